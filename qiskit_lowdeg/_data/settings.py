@@ -1,0 +1,182 @@
+"""The preparations and measurements of a run, and how they are drawn."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qiskit_lowdeg._checks import as_int, as_qubits
+from qiskit_lowdeg._paulis import digits
+
+#: For each (repetitions, ascending qubits), the probabilities of the qubits' 9^k choices of bases.
+#: A choice is Σ_i (3 prep_basis_i + meas_basis_i) 9^i. Whatever is not listed is uniform.
+Design = Mapping[tuple[int, tuple[int, ...]], np.ndarray]
+
+MAX_REPETITIONS = 4096
+MAX_SETTING_ENTRIES = 2**30
+
+
+class Settings:
+    """What is prepared and measured on each qubit, one row per setting, in the order of running.
+
+    Args:
+        prep_basis: Shape (settings, qubits); 0, 1, 2 are X, Y, Z.
+        prep_sign: 0 for the eigenvalue +1, and 1 for -1.
+        meas_basis: The measured bases.
+        repetitions: How often the layer is applied: one number, or one per setting.
+        meas_sign: 1 where the measured axis is reversed, so that the detector's 0 means -1.
+        design: Where bases are not uniform, ``{(repetitions, qubits): probabilities}``. The
+            qubits ascend, and the probabilities are indexed by Σ_i (3 prep_i + meas_i) 9^i.
+    """
+
+    def __init__(
+        self,
+        prep_basis: Any,
+        prep_sign: Any,
+        meas_basis: Any,
+        repetitions: Any = 1,
+        *,
+        meas_sign: Any = None,
+        design: Design | None = None,
+    ) -> None:
+        self.prep_basis = small_integers(prep_basis, "prep_basis", 2)
+        shape = self.prep_basis.shape
+        if len(shape) != 2 or 0 in shape:
+            raise ValueError(
+                f"prep_basis must have shape (settings, qubits) and not be empty; it has {shape}."
+            )
+        self.prep_sign = small_integers(prep_sign, "prep_sign", 1, shape)
+        self.meas_basis = small_integers(meas_basis, "meas_basis", 2, shape)
+        flips = np.zeros(shape, np.uint8) if meas_sign is None else meas_sign
+        self.meas_sign = small_integers(flips, "meas_sign", 1, shape)
+        self.repetitions = per_setting(repetitions, "repetitions", shape[0], MAX_REPETITIONS)
+        self.design = _checked_design(design or {}, shape[1])
+
+    @property
+    def num_settings(self) -> int:
+        """The number of rows."""
+        return self.prep_basis.shape[0]
+
+    @property
+    def num_qubits(self) -> int:
+        """The number of columns."""
+        return self.prep_basis.shape[1]
+
+    def _rows(self, rows: Any) -> Settings:
+        """Return the selected rows."""
+        return Settings(
+            self.prep_basis[rows],
+            self.prep_sign[rows],
+            self.meas_basis[rows],
+            self.repetitions[rows],
+            meas_sign=self.meas_sign[rows],
+            design=self.design,
+        )
+
+    def __repr__(self) -> str:
+        depths = np.unique(self.repetitions).tolist()
+        return f"<Settings: {self.num_settings} on {self.num_qubits} qubits, repetitions {depths}>"
+
+
+def small_integers(
+    values: Any, name: str, largest: int, shape: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """Return a read-only copy of integers in 0 .. ``largest``: bytes, if they fit."""
+    array = in_range(values, name, largest)
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but should have shape {shape}.")
+    array = array.astype(np.uint8 if largest < 256 else np.int64, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def in_range(values: Any, name: str, largest: int) -> np.ndarray:
+    """Return ``values`` as an array, without copying, if all are integers in 0 .. ``largest``."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"The rows of {name} differ in length.") from None
+    if array.size and array.dtype.kind not in "iub":
+        raise ValueError(f"{name} must hold integers, but has dtype {array.dtype}.")
+    if array.size and not 0 <= int(array.min()) <= int(array.max()) <= largest:
+        value = int(array.min()) if int(array.min()) < 0 else int(array.max())
+        place = np.argwhere(array == value)[0].tolist() or ""
+        raise ValueError(f"{name}{place} is {value}, outside the range 0 to {largest}.")
+    return array
+
+
+def per_setting(values: Any, name: str, count: int, largest: int) -> np.ndarray:
+    """Return one integer per setting from one number or a sequence."""
+    array = in_range(values, name, largest)
+    return small_integers(array if array.ndim else np.full(count, array), name, largest, (count,))
+
+
+def _checked_design(design: Design, num_qubits: int) -> Design:
+    checked = {}
+    taken: set[tuple[int, int]] = set()
+    for (depth, on), values in design.items():
+        key = as_int(depth, "The design's repetitions"), as_qubits(on, num_qubits, "the design")
+        table = np.array(values, dtype=float)
+        used = {(key[0], qubit) for qubit in key[1]}
+        if list(key[1]) != sorted(key[1]) or used & taken:
+            raise ValueError(f"The design's qubits {key[1]} must ascend and appear only once.")
+        if table.shape != (9 ** len(key[1]),) or table.min() < 0 or not abs(table.sum() - 1) < 1e-6:
+            raise ValueError(
+                f"The design for qubits {key[1]} must be {9 ** len(key[1])} probabilities."
+            )
+        taken |= used
+        checked[key] = table
+    return checked
+
+
+def as_repetitions(repetitions: Any) -> tuple[int, ...]:
+    """Return one depth, or a sequence of depths, as a tuple."""
+    if isinstance(repetitions, numbers.Integral) or not isinstance(repetitions, Iterable):
+        repetitions = [repetitions]
+    depths = tuple(as_int(depth, "Each of repetitions") for depth in repetitions)
+    if not depths:
+        raise ValueError("repetitions is empty.")
+    if max(depths) > MAX_REPETITIONS:
+        raise ValueError(f"repetitions may be at most {MAX_REPETITIONS}, not {max(depths)}.")
+    return depths
+
+
+def check_num_settings(num_settings: Any, depths: Sequence[int], num_qubits: int) -> int:
+    """Return ``num_settings`` if it is enough for error bars and fits in memory."""
+    count = as_int(num_settings, "num_settings")
+    if count < 2 * len(depths):
+        raise ValueError(
+            f"num_settings={count} is too few for an error bar: each of the repetitions "
+            f"{tuple(depths)} needs at least 2 settings, and a few hundred to be useful."
+        )
+    if count * num_qubits > MAX_SETTING_ENTRIES:
+        raise ValueError(
+            f"num_settings={count} on {num_qubits} qubits is past the limit of "
+            f"{MAX_SETTING_ENTRIES} settings × qubits."
+        )
+    return count
+
+
+def draw(
+    num_qubits: int, num_settings: int, repetitions: Any, seed: Any, design: Design | None = None
+) -> Settings:
+    """Draw independent settings, cycling through ``repetitions`` so that the depths interleave.
+
+    Calibration rows are measured in the prepared basis, and every measured axis gets a random sign.
+    """
+    depths = as_repetitions(repetitions)
+    shape = check_num_settings(num_settings, depths, num_qubits), num_qubits
+    rng = np.random.default_rng(seed)
+    depth_of = np.resize(depths, shape[0])
+    choices = rng.integers(9, size=shape, dtype=np.uint8)
+    for (depth, qubits), table in (design or {}).items():
+        rows = np.flatnonzero(depth_of == depth)
+        drawn = rng.choice(len(table), size=len(rows), p=table)
+        choices[np.ix_(rows, qubits)] = digits(9, len(qubits))[drawn]
+    prep, meas = np.divmod(choices, 3)
+    meas[depth_of == 0] = prep[depth_of == 0]
+    prep_sign, meas_sign = rng.integers(2, size=(2, *shape), dtype=np.uint8)
+    return Settings(prep, prep_sign, meas, depth_of, meas_sign=meas_sign, design=design)

@@ -1,0 +1,216 @@
+"""Settings together with their shots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from qiskit_lowdeg._data.settings import Design, Settings, in_range, per_setting
+
+_MAX_SHOTS = 2**40
+
+
+class Snapshots:
+    """The raw data of a run: what was prepared and measured, and every shot.
+
+    Column q of every array is qubit q. The bits are stored packed, eight to a byte.
+
+    Args:
+        prep_basis: Shape (settings, qubits); 0, 1, 2 are X, Y, Z.
+        prep_sign: 0 for the eigenvalue +1, and 1 for -1.
+        meas_basis: The measured bases.
+        outcomes: Shape (settings, shots, qubits), with 0 for the eigenvalue +1; or a list with one
+            array of shape (shots, qubits) per setting, if the shots differ.
+        repetitions: How often the layer was applied: one number, or one per setting. Rows with 0
+            are calibration.
+        meas_sign: 1 where the measured axis was reversed. ``outcomes`` are eigenvalues all the
+            same, so the detector's bit was ``outcomes ^ meas_sign``.
+        design: How the bases were drawn, if not uniformly; see :class:`Settings`.
+        attempted: The shots attempted per setting, if some were discarded as leaked.
+
+    >>> Snapshots([[2], [0]], [[0], [1]], [[2], [0]], [[[0], [0]], [[1], [0]]])
+    <Snapshots: 2 settings and 4 shots on 1 qubits, repetitions [1]>
+    """
+
+    #: The preparations and measurements.
+    settings: Settings
+    #: The number of shots kept for each setting.
+    shots: np.ndarray
+    #: The number of shots attempted for each setting.
+    attempted: np.ndarray
+    # One row per shot, setting by setting; qubit q is bit q % 8 of byte q // 8.
+    _bits: np.ndarray
+    _offsets: np.ndarray
+
+    def __init__(
+        self,
+        prep_basis: Any,
+        prep_sign: Any,
+        meas_basis: Any,
+        outcomes: Any,
+        repetitions: Any = 1,
+        *,
+        meas_sign: Any = None,
+        design: Design | None = None,
+        attempted: Any = None,
+    ) -> None:
+        settings = Settings(
+            prep_basis, prep_sign, meas_basis, repetitions, meas_sign=meas_sign, design=design
+        )
+        self._fill(settings, *_pack(outcomes, *settings.prep_basis.shape), attempted)
+
+    @classmethod
+    def _from_packed(
+        cls, settings: Settings, bits: np.ndarray, shots: Any, attempted: Any = None
+    ) -> Snapshots:
+        """Take over bits that are already packed as ``_bits`` is."""
+        snapshots = cls.__new__(cls)
+        snapshots._fill(settings, bits, shots, attempted)
+        return snapshots
+
+    def _fill(self, settings: Settings, bits: np.ndarray, shots: Any, attempted: Any) -> None:
+        count = settings.num_settings
+        self.settings = settings
+        self.shots = per_setting(shots, "shots", count, _MAX_SHOTS)
+        self.attempted = self.shots
+        if attempted is not None:
+            self.attempted = per_setting(attempted, "attempted", count, _MAX_SHOTS)
+        if (row := np.flatnonzero(self.attempted < self.shots)).size:
+            raise ValueError(
+                f"Setting {row[0]} has {self.shots[row[0]]} shots, but attempted is only "
+                f"{self.attempted[row[0]]}."
+            )
+        if (row := np.flatnonzero(self.attempted == 0)).size:
+            raise ValueError(f"Setting {row[0]} has no shots.")
+        self._offsets = np.concatenate([[0], np.cumsum(self.shots)])
+        expected = int(self._offsets[-1]), -(-settings.num_qubits // 8)
+        if bits.dtype != np.uint8 or bits.shape != expected:
+            raise ValueError(f"The packed outcomes have shape {bits.shape}, not {expected}.")
+        self._bits = bits
+
+    @property
+    def num_qubits(self) -> int:
+        """The number of qubits."""
+        return self.settings.num_qubits
+
+    @property
+    def num_settings(self) -> int:
+        """The number of settings."""
+        return self.settings.num_settings
+
+    @property
+    def prep_basis(self) -> np.ndarray:
+        """The prepared bases, shape (settings, qubits)."""
+        return self.settings.prep_basis
+
+    @property
+    def prep_sign(self) -> np.ndarray:
+        """The prepared signs, shape (settings, qubits)."""
+        return self.settings.prep_sign
+
+    @property
+    def meas_basis(self) -> np.ndarray:
+        """The measured bases, shape (settings, qubits)."""
+        return self.settings.meas_basis
+
+    @property
+    def repetitions(self) -> np.ndarray:
+        """How often the layer was applied in each setting."""
+        return self.settings.repetitions
+
+    @property
+    def outcomes(self) -> Any:
+        """The unpacked shots: shape (settings, shots, qubits), or a list if the shots differ."""
+        bits = self._unpack(self._bits)
+        if np.ptp(self.shots):
+            return np.split(bits, self._offsets[1:-1])
+        return bits.reshape(self.num_settings, -1, self.num_qubits)
+
+    def _unpack(self, packed: np.ndarray) -> np.ndarray:
+        return np.unpackbits(packed, axis=-1, count=self.num_qubits, bitorder="little")
+
+    def _chunks(
+        self, rows: np.ndarray, size: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield the shots of ``rows``, about ``size`` at a time.
+
+        Each item is (positions in ``rows``, bits of shape (m, length, qubits), a mask of shape
+        (m, length) that is False on padding). A long setting is spread over several items.
+        """
+        shots = self.shots[rows]
+        length = int(min(size, shots.max(initial=1), 2 * shots.mean() + 1))
+        pieces = -(-shots // max(length, 1))
+        owner = np.repeat(np.arange(len(rows)), pieces)
+        skipped = (np.arange(len(owner)) - np.repeat(np.cumsum(pieces) - pieces, pieces)) * length
+        step = size // length
+        for start in range(0, len(owner), step):
+            where = owner[start : start + step]
+            shot = skipped[start : start + step, None] + np.arange(length)
+            valid = shot < shots[where, None]
+            index = self._offsets[rows[where], None] + shot * valid
+            yield where, self._unpack(self._bits.take(index, axis=0)), valid
+
+    @classmethod
+    def concatenate(cls, runs: Iterable[Snapshots]) -> Snapshots:
+        """Merge separate runs of one layer, in the order given.
+
+        Raises:
+            ValueError: If the runs differ in their qubits or in how their settings were drawn.
+        """
+        runs = list(runs)
+        if not runs:
+            raise ValueError("There are no runs to merge.")
+        parts = [run.settings for run in runs]
+        if len(widths := {part.num_qubits for part in parts}) > 1:
+            raise ValueError(f"The runs have different numbers of qubits: {sorted(widths)}.")
+        if len({bool(part.meas_sign.any()) for part in parts}) > 1:
+            raise ValueError("Only some of the runs have a meas_sign; analyse them separately.")
+        design = {key: table for part in parts for key, table in part.design.items()}
+        for part in parts:
+            depths = set(part.repetitions.tolist())
+            for key, table in design.items():
+                if key[0] in depths and not np.allclose(part.design.get(key, -1), table):
+                    raise ValueError(
+                        f"The runs drew the bases of qubits {key[1]} with different designs; "
+                        "analyse them separately."
+                    )
+
+        def join(name: str, owners: list[Any]) -> np.ndarray:
+            return np.concatenate([getattr(owner, name) for owner in owners])
+
+        names = "prep_basis", "prep_sign", "meas_basis", "repetitions", "meas_sign"
+        settings = Settings(**{name: join(name, parts) for name in names}, design=design)
+        return cls._from_packed(
+            settings, join("_bits", runs), join("shots", runs), join("attempted", runs)
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Snapshots: {self.num_settings} settings and {len(self._bits)} shots on "
+            f"{self.num_qubits} qubits, repetitions {np.unique(self.repetitions).tolist()}>"
+        )
+
+
+def _pack(outcomes: Any, num_settings: int, num_qubits: int) -> tuple[np.ndarray, Any]:
+    """Return the packed bits and the shots per setting."""
+    expected = f"({num_settings}, shots, {num_qubits})"
+    if not isinstance(outcomes, (list, tuple)):
+        outcomes = np.asarray(outcomes)
+        if outcomes.ndim != 3 or outcomes.shape[::2] != (num_settings, num_qubits):
+            raise ValueError(f"outcomes has shape {outcomes.shape}, but should have {expected}.")
+        packed = np.packbits(in_range(outcomes, "outcomes", 1), axis=-1, bitorder="little")
+        return packed.reshape(-1, packed.shape[-1]), outcomes.shape[1]
+    if len(outcomes) != num_settings:
+        raise ValueError(f"outcomes has {len(outcomes)} settings, but should have {expected}.")
+    rows = []
+    for index, shots in enumerate(outcomes):
+        array = in_range(shots, f"outcomes[{index}]", 1)
+        if array.size and array.shape[1:] != (num_qubits,):
+            raise ValueError(
+                f"outcomes[{index}] has shape {array.shape}, but should have (shots, {num_qubits})."
+            )
+        array = array.astype(np.uint8).reshape(-1, num_qubits)
+        rows.append(np.packbits(array, axis=-1, bitorder="little"))
+    return np.concatenate(rows), [len(row) for row in rows]

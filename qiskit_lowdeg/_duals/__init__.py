@@ -1,0 +1,1 @@
+"""One block's frame, its best inverse, and the bases that suit it."""

@@ -1,0 +1,93 @@
+"""Choices of bases that suit each gate."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_lowdeg._checks import as_choice
+from qiskit_lowdeg._data.settings import Settings, as_repetitions, check_num_settings, draw
+from qiskit_lowdeg._duals.dual import Dual, moments
+from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
+from qiskit_lowdeg._layer import check_repeatable, split_layer
+from qiskit_lowdeg._paulis import chi_functionals
+
+# What each design minimises: a weighted sum of the variances of the fidelity, the Pauli rates and
+# the angles, each relative to the uniform design's.
+_GOALS = {"balanced": (0.4, 0.15, 1.0), "pauli": (1.0, 1.0, 0.0)}
+DESIGNS = ("balanced", "pauli", "uniform")
+
+_GUESSED_INFIDELITY = 0.005
+_UNIFORM_SHARE = 0.1  # keeps every choice possible, so that every entry stays determined
+_ROUNDS = 6
+
+
+def draw_settings(
+    layer: QuantumCircuit,
+    num_settings: int,
+    *,
+    repetitions: Any = (0, 1),
+    design: str = "balanced",
+    seed: Any = None,
+) -> Settings:
+    """Draw the random preparations and measurements for a layer.
+
+    Args:
+        layer: The layer of gates.
+        num_settings: The total, shared equally among the entries of ``repetitions``.
+        repetitions: How often the layer is applied. The depths take turns; 0 is calibration.
+        design: ``"balanced"`` favours the bases in which each gate's errors show, ``"pauli"`` does
+            so at the expense of the angles, and ``"uniform"`` is the paper's design. Blocks of more
+            than two qubits are always uniform.
+        seed: Anything that ``numpy.random.default_rng`` takes.
+
+    >>> draw_settings(QuantumCircuit(3), 100, seed=1)
+    <Settings: 100 on 3 qubits, repetitions [0, 1]>
+    """
+    as_choice(design, "design", DESIGNS)
+    blocks, depths = split_layer(layer), as_repetitions(repetitions)
+    check_repeatable(blocks, depths)
+    check_num_settings(num_settings, depths, layer.num_qubits)
+    tables = {
+        (depth, block.qubits): suited_choices(np.linalg.matrix_power(block.ptm, depth), design)
+        for depth in sorted(set(depths) - {0})
+        for block in blocks
+        if design != "uniform" and block.width <= 2
+    }
+    return draw(layer.num_qubits, num_settings, depths, seed, tables)
+
+
+def suited_choices(gate: np.ndarray, design: str) -> np.ndarray:
+    """Return the chance of each choice of bases for a gate of one or two qubits, from its PTM."""
+    return _suited_choices(len(gate), (np.round(gate, 9) + 0.0).tobytes(), design)
+
+
+@lru_cache(maxsize=1024)
+def _suited_choices(size: int, ptm: bytes, design: str) -> np.ndarray:
+    """Iterate q ∝ √(the choice's share of the variance), solving for the dual anew each time."""
+    k = 1 if size == 4 else 2
+    gate = np.frombuffer(ptm).reshape(size, size)
+    noisy = gate.copy()
+    noisy[1:] *= 1 - _GUESSED_INFIDELITY * size / (size - 1)
+    every = np.arange(size)
+    diagonal = chi_functionals(every, every, k).real
+    angles = chi_functionals(0 * every[1:], every[1:], k).imag
+    functionals = np.concatenate([diagonal, angles]) @ gate
+    kind = np.repeat([0, 1, 2], [1, size - 1, size - 1])
+    choices = np.full(9**k, 9.0**-k)
+    importance = None
+    for _ in range(_ROUNDS):
+        cells = cell_probabilities(choices)
+        estimator = Dual(noisy, cells, np.ones(k), 0.0).estimator(functionals)
+        mean, square = moments(estimator(np.arange(18**k)), noisy)
+        shares = cells[:, None] * np.maximum(square - mean**2, 0)
+        if importance is None:
+            importance = (np.array(_GOALS[design]) / np.bincount(kind, shares.sum(axis=0)))[kind]
+        root = np.sqrt(choices * np.bincount(choice_of_cell(k), shares @ importance))
+        choices = (1 - _UNIFORM_SHARE) * root / root.sum() + _UNIFORM_SHARE / 9**k
+    # Rounding keeps a seeded draw the same where linear algebra libraries differ in the last bits.
+    choices = np.round(choices, 6)
+    return choices / choices.sum()

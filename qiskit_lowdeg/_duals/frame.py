@@ -1,0 +1,88 @@
+"""One block's frame: how its transfer matrix sets the mean of every measured parity.
+
+A *cell* is one block's share of a setting: Σ_i (2 (3 prep_basis_i + meas_basis_i) + prep_sign_i)
+18^i. For a subset A of the qubits, the mean product of their outcomes (±1) is
+
+    y[cell, A] = Σ_B R[P_A, Q_B] s_B,
+
+where B runs over subsets, P_A is the measured Pauli on A, Q_B the prepared Pauli on B, s_B the
+product of the prepared signs on B, and R the Pauli transfer matrix. Subsets and outcomes are
+bitmasks with the block's first qubit least significant.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from qiskit_lowdeg._data.settings import Settings
+from qiskit_lowdeg._paulis import digits, from_digits, walsh, width
+
+
+def cells_of(settings: Settings, qubits: Sequence[int], rows: np.ndarray) -> np.ndarray:
+    """Return the cell of ``qubits`` in each of the rows."""
+    index = np.ix_(rows, qubits)
+    choice = 3 * settings.prep_basis[index] + settings.meas_basis[index]
+    return from_digits(2 * choice + settings.prep_sign[index], 18)
+
+
+@cache
+def choice_of_cell(num_qubits: int) -> np.ndarray:
+    """Return every cell's choice of bases, numbered as in a design."""
+    return from_digits(digits(18, num_qubits) // 2, 9)
+
+
+def cell_probabilities(choices: np.ndarray) -> np.ndarray:
+    """Return the chance of every cell from that of each choice of bases, with fair signs."""
+    num_qubits = round(np.log(len(choices)) / np.log(9))
+    return choices[choice_of_cell(num_qubits)] / 2**num_qubits
+
+
+def uniform_cells(num_qubits: int) -> np.ndarray:
+    """Return the chance of every cell in the paper's design."""
+    return np.full(18**num_qubits, 18.0**-num_qubits)
+
+
+def frame_rows(num_qubits: int, cells: np.ndarray) -> sparse.csr_array:
+    """Return the matrix from a flattened PTM to the flattened y[cells, subsets]."""
+    size = 2**num_qubits
+    own = digits(18, num_qubits)[cells]
+    places = (digits(2, num_qubits) * 4 ** np.arange(num_qubits)).T
+    measured = ((own // 2 % 3 + 1) @ places).astype(np.int32)
+    prepared = ((own // 6 + 1) @ places).astype(np.int32)
+    columns = measured[:, :, None] * np.int32(size**2) + prepared[:, None, :]
+    signs = np.repeat(walsh(num_qubits)[from_digits(own % 2, 2)], size, axis=0)
+    starts = np.arange(len(cells) * size + 1, dtype=np.int32) * np.int32(size)
+    return sparse.csr_array(
+        (signs.ravel(), columns.ravel(), starts), shape=(len(cells) * size, size**4)
+    )
+
+
+@cache
+def frame(num_qubits: int) -> sparse.csr_array:
+    """Return :func:`frame_rows` for every cell."""
+    return frame_rows(num_qubits, np.arange(18**num_qubits))
+
+
+def parities(ptm: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+    """Return y[cells, subsets] for a channel; by default for every cell."""
+    k = width(ptm)
+    rows = frame(k) if cells is None else frame_rows(k, cells)
+    return (rows @ ptm.ravel()).reshape(-1, 2**k)
+
+
+def subset_products(values: np.ndarray) -> np.ndarray:
+    """Return the product over each subset of the last axis."""
+    products = np.ones((*values.shape[:-1], 1))
+    for i in range(values.shape[-1]):
+        products = np.concatenate([products, products * values[..., i, None]], axis=-1)
+    return products
+
+
+def outcome_probabilities(means: np.ndarray) -> np.ndarray:
+    """Return the outcomes' probabilities from the parities' means on the last axis."""
+    size = means.shape[-1]
+    return means @ walsh(size.bit_length() - 1) / size

@@ -1,0 +1,1 @@
+"""From snapshots to χ entries, marginals, error rates and their errors."""

@@ -1,0 +1,144 @@
+"""A circuit as disjoint blocks, each with its unitary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Barrier, ControlFlowOp, Delay, Gate, Instruction, Operation
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Operator
+
+from qiskit_lowdeg._paulis import unitary_ptm
+
+MAX_BLOCK_QUBITS = 4
+MAX_REPEATED_BLOCK_QUBITS = 2
+
+_Placed = tuple[Operation, tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Qubits that gates join, in ascending order, and the unitary on them.
+
+    The first qubit is the unitary's least significant. ``name`` lists the gates, or is "idle".
+    """
+
+    qubits: tuple[int, ...]
+    unitary: np.ndarray
+    name: str
+
+    @property
+    def width(self) -> int:
+        """The number of qubits."""
+        return len(self.qubits)
+
+    @cached_property
+    def ptm(self) -> np.ndarray:
+        """The Pauli transfer matrix of the unitary."""
+        return unitary_ptm(self.unitary)
+
+
+def split_layer(layer: QuantumCircuit, joined: Iterable[Sequence[int]] = ()) -> tuple[Block, ...]:
+    """Split a circuit into blocks that cover every qubit, ordered by their first qubit.
+
+    Args:
+        layer: Unitary gates, delays and barriers.
+        joined: Sets of qubits to keep in one block whether or not a gate joins them.
+
+    Raises:
+        ValueError: If the circuit is not unitary, has free parameters, or joins too many qubits.
+
+    >>> circuit = QuantumCircuit(3)
+    >>> _ = circuit.cx(2, 0)
+    >>> [(block.qubits, block.name) for block in split_layer(circuit)]
+    [((0, 2), 'cx'), ((1,), 'idle')]
+    """
+    if not isinstance(layer, QuantumCircuit):
+        raise ValueError(f"The layer must be a QuantumCircuit, not {type(layer).__name__}.")
+    if layer.num_qubits == 0:
+        raise ValueError("The layer has no qubits.")
+    if layer.parameters:
+        names = ", ".join(parameter.name for parameter in layer.parameters)
+        raise ValueError(f"The layer has unbound parameters ({names}); use assign_parameters.")
+    gates = list(_gates(layer, range(layer.num_qubits)))
+    members = {qubit: frozenset([qubit]) for qubit in range(layer.num_qubits)}
+    for qubits in [*(qubits for _, qubits in gates), *joined]:
+        union = frozenset().union(*(members[qubit] for qubit in qubits))
+        members.update(dict.fromkeys(union, union))
+        if len(union) > MAX_BLOCK_QUBITS:
+            raise ValueError(_too_wide(sorted(union), gates))
+    contents: dict[frozenset[int], list[_Placed]] = {union: [] for union in members.values()}
+    for gate, qubits in gates:
+        contents[members[qubits[0]]].append((gate, qubits))
+    return tuple(_block(tuple(sorted(union)), inside) for union, inside in contents.items())
+
+
+def check_repeatable(blocks: Iterable[Block], repetitions: Iterable[int]) -> None:
+    """Refuse depths from which one layer's noise cannot be learned."""
+    depths = sorted({int(depth) for depth in repetitions})
+    if 1 not in depths:
+        raise ValueError(
+            f"repetitions must include 1, but holds only {depths}: without it, one layer's "
+            "errors cannot be told from errors that cancel or wrap around."
+        )
+    for block in blocks:
+        if depths[-1] > 1 and block.width > MAX_REPEATED_BLOCK_QUBITS:
+            raise ValueError(
+                f"repetitions above 1 need blocks of at most {MAX_REPEATED_BLOCK_QUBITS} qubits, "
+                f"but {block.name} joins qubits {list(block.qubits)}. Use repetitions=(0, 1)."
+            )
+
+
+def _gates(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[_Placed]:
+    """Yield the gates and their qubits, opening instructions that only wrap a circuit."""
+    for instruction in circuit.data:
+        operation = instruction.operation
+        qubits = tuple(wires[circuit.find_bit(qubit).index] for qubit in instruction.qubits)
+        if isinstance(operation, (Barrier, Delay)):
+            continue
+        wrapper = type(operation) is Instruction or (type(operation) is Gate and len(qubits) > 2)
+        if wrapper and operation.definition is not None:
+            yield from _gates(operation.definition, qubits)
+        elif isinstance(operation, ControlFlowOp):
+            raise ValueError(
+                f"The layer holds control flow ('{operation.name}' on qubits {list(qubits)}); "
+                "it may hold only gates, delays and barriers."
+            )
+        elif instruction.clbits or operation.name in ("reset", "initialize", "store"):
+            raise ValueError(
+                f"The layer holds '{operation.name}' on qubits {list(qubits)}, which is not a "
+                "gate. Remove it: the experiment adds its own preparations and measurements."
+            )
+        elif qubits:
+            yield operation, qubits
+
+
+def _too_wide(union: list[int], gates: list[_Placed]) -> str:
+    joining = dict.fromkeys(
+        f"{gate.name} on {list(qubits)}"
+        for gate, qubits in gates
+        if len(qubits) > 1 and set(qubits) <= set(union)
+    )
+    return (
+        f"Qubits {union} form one block, joined by {', '.join(joining) or 'the design'}, but a "
+        f"block may have at most {MAX_BLOCK_QUBITS} qubits. If the circuit has several layers, "
+        "characterise them one at a time."
+    )
+
+
+def _block(qubits: tuple[int, ...], gates: list[_Placed]) -> Block:
+    total = Operator(np.eye(2 ** len(qubits)))
+    for gate, on in gates:
+        try:
+            matrix = Operator(gate)
+        except (QiskitError, TypeError, ValueError):
+            matrix = None
+        if matrix is None or not matrix.is_unitary(atol=1e-6):
+            raise ValueError(f"'{gate.name}' on qubits {list(on)} has no unitary matrix.")
+        total = total.compose(matrix, qargs=[qubits.index(qubit) for qubit in on])
+    name = " ".join(dict.fromkeys(gate.name for gate, _ in gates)) or "idle"
+    return Block(qubits, np.array(total.data, dtype=complex), name)
