@@ -76,6 +76,16 @@ class Settings:
             design=self.design,
         )
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Settings):
+            return NotImplemented
+        arrays = "prep_basis", "prep_sign", "meas_basis", "meas_sign", "repetitions"
+        return (
+            all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
+            and self.design.keys() == other.design.keys()
+            and all(np.array_equal(table, other.design[key]) for key, table in self.design.items())
+        )
+
     def __repr__(self) -> str:
         depths = np.unique(self.repetitions).tolist()
         return f"<Settings: {self.num_settings} on {self.num_qubits} qubits, repetitions {depths}>"

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_lowdeg._data import archive
+from qiskit_lowdeg._data.atomic import PathLike, atomic_write
 from qiskit_lowdeg._data.settings import Design, Settings, in_range, per_setting
 
 _MAX_SHOTS = 2**40
@@ -184,6 +186,44 @@ class Snapshots:
         settings = Settings(**{name: join(name, parts) for name in names}, design=design)
         return cls._from_packed(
             settings, join("_bits", runs), join("shots", runs), join("attempted", runs)
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write one file at exactly ``path``; a failed write leaves what was there untouched."""
+        with atomic_write(path) as file:
+            archive.write(self, file)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Snapshots:
+        """Read a file written by :meth:`save`.
+
+        Raises:
+            ValueError: If the file is truncated, of another kind, or from a newer release.
+        """
+        with open(path, "rb") as file:
+            packed = archive.read(file, str(path))
+        try:
+            return cls._from_packed(*packed)
+        except ValueError as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+
+    def __json_encode__(self) -> dict[str, Any]:
+        return archive.to_json(self)
+
+    @classmethod
+    def __json_decode__(cls, value: dict[str, Any]) -> Snapshots:
+        return cls._from_packed(*archive.from_json(value))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Snapshots):
+            return NotImplemented
+        used = 0xFF >> (-self.num_qubits % 8)
+        return (
+            self.settings == other.settings
+            and np.array_equal(self.shots, other.shots)
+            and np.array_equal(self.attempted, other.attempted)
+            and np.array_equal(self._bits[:, :-1], other._bits[:, :-1])
+            and np.array_equal(self._bits[:, -1] & used, other._bits[:, -1] & used)
         )
 
     def __repr__(self) -> str:
