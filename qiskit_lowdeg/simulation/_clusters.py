@@ -109,10 +109,13 @@ class Cluster:
             return
         actions: list[list[Channel]] = [[]]
         action_of = np.zeros(len(mixture.options), dtype=np.int16)
+        known: dict[tuple[tuple[int, bytes], ...], int] = {(): 0}
         for index, option in enumerate(mixture.options):
-            if own := [Channel((i,), option[q]) for i, q in enumerate(self.qubits) if q in option]:
-                action_of[index] = len(actions)
-                actions.append(own)
+            own = [(i, option[qubit]) for i, qubit in enumerate(self.qubits) if qubit in option]
+            key = tuple((i, ptm.tobytes()) for i, ptm in own)
+            action_of[index] = known.setdefault(key, len(actions))
+            if action_of[index] == len(actions):
+                actions.append([Channel((i,), ptm) for i, ptm in own])
         self.branches.append(Branch(mixture, action_of, actions))
         self.steps.append(self.branches[-1])
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import PTM, Pauli, SuperOp
+from qiskit.quantum_info import PTM, Operator, Pauli, SuperOp
 
 from qiskit_lowdeg._checks import as_int, as_qubits
 from qiskit_lowdeg._paulis import matrices, parse_pauli, ptm_to_chi, unitary_ptm
@@ -19,6 +19,9 @@ MAX_CHANNEL_QUBITS = 6
 MAX_MARGINAL_QUBITS = 5
 _TOLERANCE = 1e-7
 _PAULI_PTMS = [unitary_ptm(matrix) for matrix in matrices(1)]
+
+# The chance of each Pauli, which is a set of (qubit, letter).
+_Flips = dict[frozenset[tuple[int, int]], float]
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ class PlantedNoise:
         self._operations: list[Channel | Mixture] = []
         self._members = [frozenset([qubit]) for qubit in range(self.num_qubits)]
         self._split: list[Cluster] | None = None
+        # If the last operation is made of Pauli errors, the chance of each of their products.
+        self._flips: _Flips = {}
         self._lossy = False
         self._readout: list[ReadoutFlip] = []
         # The length of each prepared Bloch vector.
@@ -61,15 +66,16 @@ class PlantedNoise:
         """Add a channel on up to six qubits.
 
         Args:
-            channel: A Qiskit channel, operator, gate or circuit, or an Aer ``QuantumError``. If it
-                lowers the trace, the shots that it loses are discarded as leaked.
+            channel: A Qiskit channel, operator, gate or circuit, or an Aer ``QuantumError``; an
+                array is taken as an operator. If the channel lowers the trace, the shots that it
+                loses are discarded as leaked.
             qubits: Where the channel's qubits 0, 1, ... act.
         """
         on = self._channel_qubits(qubits)
         if getattr(channel, "num_qubits", None) not in (None, len(on)):
             raise ValueError(f"The channel is on {channel.num_qubits} qubits, not on {list(on)}.")
         try:
-            superop = SuperOp(channel)
+            superop = SuperOp(Operator(channel) if isinstance(channel, np.ndarray) else channel)
         except (QiskitError, TypeError, ValueError) as error:
             raise ValueError(f"{type(channel).__name__} is not a channel: {error}") from None
         size = 2 ** len(on)
@@ -100,8 +106,18 @@ class PlantedNoise:
 
         Letter i of ``pauli`` is on the i-th of ``qubits``.
         """
-        option = {q: _PAULI_PTMS[letter] for q, letter in self._letters(pauli, qubits).items()}
-        return self._add(Mixture(_probabilities(probability, "probability", 1), [option]))
+        letters = self._letters(pauli, qubits)
+        (chance,) = _probabilities(probability, "probability", 1)
+        before: _Flips = {frozenset(): 1.0}
+        # Flips in a row on the same few qubits share one mixture, which keeps the exact χ cheap.
+        if self._flips and len({*letters, *self._operations[-1].qubits}) <= 2:
+            before = self._flips
+            self._operations.pop()
+        flips = _with_flip(before, letters, chance)
+        options = [{q: _PAULI_PTMS[letter] for q, letter in flip} for flip in flips if flip]
+        self._add(Mixture(np.array([flips[flip] for flip in flips if flip]), options))
+        self._flips = flips
+        return self
 
     def add_correlated_kraus(self, strength: float, qubits: Any = None) -> PlantedNoise:
         """Add the paper's correlated model, with ε = ``strength``, on n qubits (by default all).
@@ -165,13 +181,13 @@ class PlantedNoise:
         return self.chi(("", []), ("", [])).real
 
     def __repr__(self) -> str:
-        return f"<PlantedNoise: {len(self._operations)} layer errors on {self.num_qubits} qubits>"
+        return f"<PlantedNoise on {self.num_qubits} qubits>"
 
     def _add(self, operation: Channel | Mixture) -> PlantedNoise:
         if isinstance(operation, Channel):
             join(self._members, operation.qubits)
         self._operations.append(operation)
-        self._split = None
+        self._split, self._flips = None, {}
         return self
 
     def _clusters(self) -> list[Cluster]:
@@ -201,6 +217,17 @@ class PlantedNoise:
         if not letters.any():
             raise ValueError(f"{pauli!r} is the identity, which is no error.")
         return {qubit: int(letters[qubit]) for qubit in on if letters[qubit]}
+
+
+def _with_flip(flips: _Flips, letters: dict[int, int], chance: float) -> _Flips:
+    """Compose a Pauli channel with one more independent flip."""
+    result = {flip: (1 - chance) * weight for flip, weight in flips.items()}
+    for flip, weight in flips.items():
+        product = dict(flip)
+        product |= {qubit: product.get(qubit, 0) ^ letter for qubit, letter in letters.items()}
+        key = frozenset(item for item in product.items() if item[1])
+        result[key] = result.get(key, 0.0) + chance * weight
+    return result
 
 
 def _finite(value: Any, name: str) -> float:

@@ -149,7 +149,7 @@ class _Batch:
 
     def _throw(self, mixture: Mixture, ends: np.ndarray) -> np.ndarray:
         """Return rows of shot, repetition and option for the times that a mixture acts."""
-        total = mixture.probabilities.sum()
+        total = float(mixture.probabilities.sum())
         trial = self._successes(int(ends[-1]), total)
         shot = np.searchsorted(ends, trial, side="right")
         bounds = np.cumsum(mixture.probabilities)[:-1]
