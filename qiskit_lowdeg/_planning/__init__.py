@@ -1,0 +1,1 @@
+"""Variances, shots and depths, worked out before any shot is spent."""
