@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from qiskit_lowdeg._data import archive
+from qiskit_lowdeg._data import archive, csv_table, tomography
 from qiskit_lowdeg._data.atomic import PathLike, atomic_write
+from qiskit_lowdeg._data.counts import from_dictionaries
 from qiskit_lowdeg._data.settings import Design, Settings, in_range, per_setting
 
 _MAX_SHOTS = 2**40
@@ -206,6 +207,67 @@ class Snapshots:
             return cls._from_packed(*packed)
         except ValueError as error:
             raise ValueError(f"{path} is damaged: {error}") from None
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the table of counts that :meth:`from_csv` reads.
+
+        Everything is kept but the order of the shots within a setting. A failed write leaves what
+        was at ``path`` untouched.
+        """
+        with atomic_write(path) as file:
+            csv_table.write(self, file)
+
+    @classmethod
+    def from_csv(cls, path: PathLike) -> Snapshots:
+        """Read a table with the columns ``prep,meas,outcome,count``, such as ``Z+X-,ZY,01,57``.
+
+        Qubit 0 is on the right. The columns ``repetitions``, ``setting``, ``meas_sign``,
+        ``attempted`` and ``design`` are optional, and others are ignored. The rows of a setting are
+        added up.
+
+        Raises:
+            ValueError: If a cell is invalid or ambiguous; the message names the line.
+        """
+        return cls._from_packed(*csv_table.read(path))
+
+    @classmethod
+    def from_counts(
+        cls,
+        prep_basis: Any,
+        prep_sign: Any,
+        meas_basis: Any,
+        counts: Iterable[Mapping[Any, int]],
+        repetitions: Any = 1,
+        *,
+        meas_sign: Any = None,
+        design: Design | None = None,
+        attempted: Any = None,
+    ) -> Snapshots:
+        """Read one Qiskit counts dictionary per setting; the other arguments are the class's.
+
+        The keys are the bits as the detector gave them, with qubit 0 on the right, so they are
+        flipped here wherever ``meas_sign`` is 1. Equal settings are merged, unless a ``design``
+        (``{}`` is the uniform one) says that they are separate random draws.
+
+        >>> Snapshots.from_counts([[2, 0]], [[0, 0]], [[2, 0]], [{"01": 2}]).outcomes.tolist()
+        [[[1, 0], [1, 0]]]
+        """
+        settings = Settings(
+            prep_basis, prep_sign, meas_basis, repetitions, meas_sign=meas_sign, design=design
+        )
+        packed = from_dictionaries(settings, counts, attempted, merge=design is None)
+        return cls._from_packed(*packed)
+
+    @classmethod
+    def from_process_tomography(cls, data: Any) -> Snapshots:
+        """Read a run of qiskit-experiments' ``ProcessTomography`` in the Pauli bases.
+
+        The readout circuits of a ``MitigatedProcessTomography`` become calibration rows.
+
+        Args:
+            data: The run's ``ExperimentData``, or the list that its ``data()`` returns.
+        """
+        return cls._from_packed(*tomography.read(data))
 
     def __json_encode__(self) -> dict[str, Any]:
         return archive.to_json(self)
