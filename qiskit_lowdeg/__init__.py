@@ -9,6 +9,9 @@ from qiskit_lowdeg._duals.designs import draw_settings
 
 # These load qiskit-experiments, Aer or Matplotlib, so they are imported on first use.
 _LAZY: dict[str, str] = {
+    "LowDegreeNoiseAnalysis": "_experiment.analysis",
+    "LowDegreeNoiseTomography": "_experiment.tomography",
+    "covering_layers": "_experiment.covering",
     # "PublicName": "_package.module",
 }
 

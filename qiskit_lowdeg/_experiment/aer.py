@@ -1,0 +1,171 @@
+"""Aer's methods, noise models and seeds."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import math
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from types import SimpleNamespace
+from typing import Any
+
+from qiskit.circuit import Barrier, Delay
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.backends.aerbackend import AerBackend
+from qiskit_aer.noise import NoiseModel, PauliError, PauliLindbladError, RelaxationNoisePass
+
+from qiskit_lowdeg._experiment.native import Step
+
+#: Aer seeds shot i of circuit j with seed + 2113 j + i, so longer circuits share their shots.
+SEED_STRIDE = 2113
+MPS = "matrix_product_state"
+
+
+def option(backend: Any, options: Mapping[str, Any], name: str) -> Any:
+    """Return a simulator option: that of the run if it is set, or else the backend's."""
+    return options[name] if options.get(name) is not None else backend.options.get(name)
+
+
+def derive_seed(seed: int | None, *keys: Any) -> int:
+    """Return a seed for Aer that is far from those of other seeds and keys; at random for None."""
+    if seed is None:
+        return secrets.randbits(62)
+    return int.from_bytes(hashlib.sha256(repr((seed, keys)).encode()).digest()[:8], "big") >> 2
+
+
+@cache
+def _basis(method: str) -> frozenset[str]:
+    return frozenset(AerSimulator(method=method).configuration().basis_gates)
+
+
+def gates_of_method(backend: AerBackend, options: Mapping[str, Any]) -> frozenset[str]:
+    """Return the gates that can be given to the simulator as they are."""
+    method = option(backend, options, "method") or "automatic"
+    return _basis("density_matrix") & _basis(MPS) if method == "automatic" else _basis(method)
+
+
+def noisy_names(backend: AerBackend, options: Mapping[str, Any]) -> frozenset[str]:
+    """Return the gate names and labels to which the simulator attaches noise."""
+    noise = option(backend, options, "noise_model")
+    return frozenset(noise.noise_instructions if noise else ())
+
+
+def noise_of(backend: Any, options: Mapping[str, Any], steps: Iterable[Step]) -> NoiseModel | None:
+    """Return the simulator's noise, or build a fake device's for these steps alone.
+
+    Building the whole of a large device's takes many seconds.
+    """
+    noise = option(backend, options, "noise_model")
+    if noise is not None or isinstance(backend, AerBackend):
+        return noise
+    device = backend.target
+    target = Target(
+        num_qubits=device.num_qubits, dt=device.dt, qubit_properties=device.qubit_properties
+    )
+    used = {(gate.name, on) for gate, on in steps}
+    for name in device.operation_names:
+        if places := {on: known for on, known in device[name].items() if (name, on) in used}:
+            target.add_instruction(device.operation_from_name(name), places, name=name)
+    names = list(device.operation_names)
+    return NoiseModel.from_backend(
+        SimpleNamespace(version=2, operation_names=names, target=target, dt=device.dt)
+    )
+
+
+def is_local(noise: NoiseModel | None) -> bool:
+    """Whether every error acts on the qubits of the instruction that it follows, and no others."""
+    return noise is None or (
+        type(noise) is NoiseModel
+        and all(type(extra) is RelaxationNoisePass for extra in noise._custom_noise_passes)
+        and all(len(on) == 1 for on in noise._local_readout_errors)
+    )
+
+
+def restrict(noise: NoiseModel | None, steps: Iterable[Step]) -> NoiseModel | None:
+    """Return the part of a local model that these steps meet. Aer converts it at each call."""
+    if noise is None:
+        return None
+    used = {(gate.label or gate.name, on) for gate, on in steps}
+    names, qubits = {name for name, _ in used}, {qubit for _, on in used for qubit in on}
+    part = copy.copy(noise)
+    part._default_quantum_errors = {
+        name: error for name, error in noise._default_quantum_errors.items() if name in names
+    }
+    part._local_quantum_errors = {
+        name: {on: error for on, error in errors.items() if qubits.issuperset(on)}
+        for name, errors in noise._local_quantum_errors.items()
+        if name in names
+    }
+    part._local_readout_errors = {
+        on: error for on, error in noise._local_readout_errors.items() if on[0] in qubits
+    }
+    return part
+
+
+def choose_method(
+    backend: Any, options: Mapping[str, Any], steps: list[Step], width: int, *, free: bool
+) -> str:
+    """Return a method that can simulate ``width`` qubits with these steps and the backend's noise.
+
+    Args:
+        backend: Aer or a fake device.
+        options: The run options.
+        steps: The layer.
+        width: The number of qubits that are simulated together.
+        free: Whether an automatic method may be replaced, which it cannot be inside a sampler.
+
+    Raises:
+        ValueError: If the method cannot do it; the message says which to choose.
+    """
+    method = option(backend, options, "method") or "automatic"
+    if method == "automatic" and width <= 16:
+        return method
+    if method in ("automatic", "stabilizer"):
+        noise = option(backend, options, "noise_model")
+        if (isinstance(backend, AerBackend) or noise is not None) and _is_clifford(steps, noise):
+            return method
+        if method == "automatic" and free:
+            return MPS
+        reason = "gates or noise that are not Clifford"
+        if method == "automatic" and width <= _widest("statevector"):
+            return method
+    elif method in ("statevector", "density_matrix") and width > _widest(method):
+        reason = "this machine's memory"
+    else:
+        return method
+    source = "AerSimulator(" if isinstance(backend, AerBackend) else "AerSimulator.from_backend("
+    raise ValueError(
+        f"Aer's {method} method cannot simulate {width} qubits with {reason}. Choose "
+        f"{source}..., method='{MPS}')."
+    )
+
+
+@cache
+def _widest(method: str) -> int:
+    return AerSimulator(method=method).configuration().n_qubits
+
+
+def _is_clifford(steps: list[Step], noise: NoiseModel | None) -> bool:
+    def gates() -> Iterator[Any]:
+        yield from (gate for gate, _ in steps)
+        if noise is not None:
+            local = [error for on in noise._local_quantum_errors.values() for error in on.values()]
+            for error in [*noise._default_quantum_errors.values(), *local]:
+                if not isinstance(error, (PauliError, PauliLindbladError)):
+                    yield from (item.operation for case in error.circuits for item in case.data)
+
+    if not is_local(noise) or (
+        noise and noise._custom_noise_passes and any(isinstance(s[0], Delay) for s in steps)
+    ):
+        return False
+    return all(
+        isinstance(gate, Barrier)
+        or (
+            gate.name in _basis("stabilizer")
+            and (gate.name != "rz" or abs(math.remainder(gate.params[0], math.pi / 2)) < 1e-12)
+        )
+        for gate in gates()
+    )

@@ -1,0 +1,75 @@
+"""Layers that together hold every working edge of a device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import rustworkx
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
+from qiskit.providers import BackendV2
+
+from qiskit_lowdeg._checks import as_qubits
+from qiskit_lowdeg._experiment.backends import device_target, works
+
+
+def covering_layers(
+    backend: BackendV2, *, gate: Gate | None = None, qubits: Sequence[int] | None = None
+) -> list[QuantumCircuit]:
+    """Return few layers of native gates that together hold each working edge exactly once.
+
+    Dead edges are left out, and a directed gate keeps the device's direction. A bipartite lattice
+    needs as many layers as a qubit has neighbours, three for heavy-hex; others at most one more.
+
+    Args:
+        backend: The device.
+        gate: A native two-qubit gate, such as ``RZZGate(0.3)``. By default each edge gets its own
+            native gate that has no angle.
+        qubits: Cover only the edges among these qubits.
+
+    Returns:
+        Device-wide circuits. Give the experiment ``physical_qubits=qubits`` to measure only those.
+
+    Raises:
+        ValueError: If there is no working edge to cover.
+
+    >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+    >>> [dict(layer.count_ops()) for layer in covering_layers(FakeManilaV2())]
+    [{'cx': 2}, {'cx': 2}]
+    """
+    target = device_target(backend)
+    if target is None:
+        raise ValueError("The backend models no device, so it has no coupling map to cover.")
+    width = target.num_qubits
+    chosen = set(as_qubits(range(width) if qubits is None else qubits, width))
+    if gate is None:
+        natives = map(target.operation_from_name, sorted(target.operation_names))
+        gates = [g for g in natives if isinstance(g, Gate) and g.num_qubits == 2 and not g.params]
+    elif isinstance(gate, Gate) and gate.num_qubits == 2 and gate.name in target:
+        gates = [gate]
+    else:
+        name = getattr(gate, "name", gate)
+        raise ValueError(f"gate must be a native two-qubit Gate of the backend, not {name!r}.")
+    graph: rustworkx.PyGraph = rustworkx.PyGraph()
+    graph.add_nodes_from(range(width))
+    for native in gates:
+        for edge in sorted(filter(None, target[native.name])):
+            if (
+                chosen >= set(edge)
+                and works(target, native.name, edge)
+                and not graph.has_edge(*edge)
+            ):
+                graph.add_edge(edge[0], edge[1], (native, edge))
+    if not graph.num_edges():
+        raise ValueError("The backend has no working edge among these qubits.")
+    if rustworkx.is_bipartite(graph):
+        colours = rustworkx.graph_bipartite_edge_color(graph)
+    else:
+        colours = rustworkx.graph_misra_gries_edge_color(graph)
+    layers = {
+        colour: QuantumCircuit(width, name=f"layer_{index}", metadata={"device_wide": True})
+        for index, colour in enumerate(sorted(set(colours.values())))
+    }
+    for index, colour in sorted(colours.items()):
+        layers[colour].append(*graph.get_edge_data_by_index(index))
+    return list(layers.values())

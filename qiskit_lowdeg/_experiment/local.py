@@ -1,0 +1,166 @@
+"""Running a program on Aer, with seeds under our control."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Barrier
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.providers import BackendV2, JobStatus, JobV1
+from qiskit_aer import AerError, AerSimulator
+from qiskit_aer.backends.aerbackend import AerBackend
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from qiskit_lowdeg._experiment import aer
+from qiskit_lowdeg._experiment.native import steps_of
+from qiskit_lowdeg._experiment.program import Program
+
+#: Called with the number of settings just simulated, which may be fractional.
+Progress = Callable[[float], Any]
+
+_DENSITY_MATRIX_QUBITS = 5
+
+
+class LocalJob(JobV1):
+    """A simulation in the background. Jobs take turns; a cancelled one stops at its next step."""
+
+    _worker = ThreadPoolExecutor(max_workers=1)
+
+    def __init__(
+        self,
+        backend: BackendV2,
+        work: Callable[[Progress], list[SamplerPubResult]],
+        progress: Progress | None,
+    ) -> None:
+        super().__init__(backend, str(uuid.uuid4()))
+        self._progress = progress
+        self._cancelled = False
+        self._future = self._worker.submit(work, self._advance)
+
+    def _advance(self, settings: float) -> None:
+        if self._cancelled:
+            raise CancelledError
+        if self._progress is not None:
+            self._progress(settings)
+
+    def submit(self) -> None:
+        """Do nothing: the job starts when it is made."""
+
+    def result(self) -> PrimitiveResult:
+        """Wait for the shots."""
+        return PrimitiveResult(self._future.result())
+
+    def cancel(self) -> None:
+        """Stop the simulation."""
+        self._cancelled = True
+        self._future.cancel()
+
+    def status(self) -> JobStatus:
+        """Return the job's state."""
+        if not self._future.done():
+            return JobStatus.RUNNING if self._future.running() else JobStatus.QUEUED
+        if self._future.cancelled() or isinstance(self._future.exception(), CancelledError):
+            return JobStatus.CANCELLED
+        return JobStatus.ERROR if self._future.exception() else JobStatus.DONE
+
+    def error_message(self) -> str:
+        """Return why the job failed."""
+        return str(self._future.exception()) if self.status() == JobStatus.ERROR else ""
+
+
+class Simulation:
+    """A program on Aer or on a fake device.
+
+    Aer's noise acts only on the qubits of the instruction that carries it, so qubits that no
+    instruction joins are independent. Under the automatic method, each such part is simulated alone
+    as a small density matrix. That is exact, and its cost hardly grows with the shots.
+    """
+
+    def __init__(self, program: Program, backend: Any, options: Mapping[str, Any]) -> None:
+        self.program = program
+        self.backend = backend
+        self.options = options
+        self.simulator = backend if isinstance(backend, AerBackend) else AerSimulator()
+        layer = program.layer
+        self.split = (
+            type(self.simulator) is AerSimulator
+            and aer.option(backend, options, "method") in (None, "automatic")
+            and aer.is_local(aer.option(backend, options, "noise_model"))
+        )
+        self.parts = self._independent_parts() if self.split else [list(range(len(layer.qubits)))]
+        widest = max(map(len, self.parts))
+        self.method = aer.choose_method(backend, options, layer.steps, widest, free=True)
+        self._templates: dict[tuple[int, int], QuantumCircuit] = {}
+
+    def _independent_parts(self) -> list[list[int]]:
+        layer = self.program.layer
+        column = {qubit: index for index, qubit in enumerate(layer.qubits)}
+        links = [(index, index) for index in column.values()]
+        for gate, on in layer.steps:
+            if not isinstance(gate, Barrier):
+                links += [(column[on[0]], column[qubit]) for qubit in on[1:]]
+        graph = coo_array((np.ones(len(links)), tuple(zip(*links, strict=True))))
+        count, labels = connected_components(graph, directed=False)
+        return [np.flatnonzero(labels == label).tolist() for label in range(count)]
+
+    def _template(self, part: int, depth: int) -> QuantumCircuit:
+        if (part, depth) not in self._templates:
+            columns = self.parts[part] if self.split else None
+            self._templates[part, depth] = self.program.layer.template(depth, columns)
+        return self._templates[part, depth]
+
+    @cached_property
+    def _run_options(self) -> list[dict[str, Any]]:
+        """What each part is run with."""
+        wires = range(self.program.layer.width)
+        steps = [list(steps_of(self._template(i, 1), wires)) for i in range(len(self.parts))]
+        noise = aer.noise_of(self.backend, self.options, [step for own in steps for step in own])
+        known = {k: v for k, v in self.options.items() if hasattr(self.simulator.options, k)}
+        return [
+            {
+                **known,
+                "memory": True,
+                "noise_model": aer.restrict(noise, own) if self.split else noise,
+                "method": "density_matrix"
+                if self.split and len(columns) <= _DENSITY_MATRIX_QUBITS
+                else self.method,
+            }
+            for columns, own in zip(self.parts, steps, strict=True)
+        ]
+
+    def sample(
+        self, rows: np.ndarray, metadata: dict, seed: Callable[[int], int], advance: Progress
+    ) -> SamplerPubResult:
+        """Simulate rows of one depth. ``seed`` gives the first row's seed for each part."""
+        shots, angles = self.options["shots"], self.program.angles(rows)
+        bits = np.empty((len(rows), shots, angles.shape[1]), bool)
+        for part, columns in enumerate(self.parts):
+            circuit = self._template(part, self.program.depth(rows))
+            values = angles[:, columns].reshape(len(rows), -1).T
+            result = self.simulator.run(
+                circuit,
+                parameter_binds=[dict(zip(circuit.parameters, values, strict=True))],
+                **{**self._run_options[part], "seed_simulator": seed(part)},
+            ).result()
+            if not result.success:
+                causes = {str(item.status) for item in result.results if not item.success}
+                raise AerError(f"Aer failed: {'; '.join(causes) or result.status}")
+            memory = [shot for item in result.results for shot in item.data.memory]
+            bits[:, :, columns] = _hex_bits(memory, len(columns)).reshape(len(rows), shots, -1)
+            advance(len(rows) / len(self.parts))
+        data = DataBin(c=BitArray.from_bool_array(bits, order="little"), shape=(len(rows),))
+        return SamplerPubResult(data, {"shots": shots, "circuit_metadata": metadata})
+
+
+def _hex_bits(memory: list[str], width: int) -> np.ndarray:
+    size = -(-width // 8)
+    packed = {shot: int(shot, 16).to_bytes(size, "little") for shot in set(memory)}
+    flat = np.frombuffer(b"".join(map(packed.__getitem__, memory)), np.uint8)
+    return np.unpackbits(flat.reshape(-1, size), axis=1, count=width, bitorder="little")

@@ -1,0 +1,157 @@
+"""The layer in a backend's own instructions, gate by gate, with no routing and no merging."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import permutations
+from typing import Any
+
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Barrier, Delay, Gate, Instruction
+from qiskit.circuit.library import (
+    RZGate,
+    RZZGate,
+    UnitaryGate,
+    XGate,
+    get_standard_gate_name_mapping,
+)
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Clifford, Operator
+from qiskit.transpiler import Target
+
+from qiskit_lowdeg._experiment.backends import works
+
+#: An instruction and the qubits that it acts on.
+Step = tuple[Any, tuple[int, ...]]
+
+_STANDARD = frozenset(get_standard_gate_name_mapping())
+_SYMMETRIC = frozenset(["cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"])
+_MAX_MATRIX_QUBITS = 10
+
+
+def steps_of(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[Step]:
+    """Yield a circuit's instructions, with its qubit i on ``wires[i]``."""
+    for instruction in circuit.data:
+        if instruction.qubits:
+            indices = (circuit.find_bit(qubit).index for qubit in instruction.qubits)
+            yield instruction.operation, tuple(wires[index] for index in indices)
+
+
+def for_device(step: Step, target: Target, keep_labels: bool) -> list[Step]:
+    """Return one instruction as working instructions of the target, on the same qubits.
+
+    Aer looks up noise by a gate's label in place of its name, so a label would switch off a fake
+    device's noise; it is dropped unless ``keep_labels``.
+    """
+    gate, qubits = step
+    if isinstance(gate, (Barrier, Delay)):
+        return [step]
+    if getattr(gate, "label", None) and not keep_labels:
+        gate = gate.to_mutable()
+        gate.label = None
+    for order in (qubits, qubits[::-1]) if gate.name in _SYMMETRIC else (qubits,):
+        if works(target, gate.name, order) and _accepts(target, gate, order):
+            return _fold_rzz(gate, order, target)
+    if _is_wrapper(gate) and len(qubits) != 2:
+        inner = steps_of(gate.definition, qubits)
+        return [new for old in inner for new in for_device(old, target, keep_labels)]
+    return [new for old in translate(gate, qubits, target) for new in _fold_rzz(*old, target)]
+
+
+def _accepts(target: Target, gate: Any, qubits: tuple[int, ...]) -> bool:
+    """Whether the target's instruction of this name is this gate, with these angles."""
+    if gate.name in _STANDARD and type(gate) in (Gate, Instruction):
+        return False  # a user's own gate that borrows a standard name
+    if gate.name == "rzz" or gate.name not in _STANDARD:
+        return True
+    return target.instruction_supported(gate.name, qubits, parameters=gate.params)
+
+
+def translate(gate: Any, qubits: tuple[int, ...], target: Target) -> list[Step]:
+    """Synthesise one gate from the instructions that work on its own qubits."""
+    local = Target(num_qubits=len(qubits))
+    for name in target.operation_names:
+        native = target.operation_from_name(name)
+        if isinstance(native, Gate) and native.num_qubits <= 2:
+            places = permutations(range(len(qubits)), native.num_qubits)
+            usable = [on for on in places if works(target, name, tuple(qubits[i] for i in on))]
+            if usable:
+                local.add_instruction(native, dict.fromkeys(usable), name=name)
+    what = f"'{gate.name}' on physical qubits {list(qubits)}"
+    if len(qubits) == 2 and not any(len(on) == 2 for on in local.qargs or ()):
+        dead = any(on in (target.qargs or ()) for on in (qubits, qubits[::-1]))
+        cause = "their edge is dead (its reported error is 1)" if dead else "they are not coupled"
+        raise ValueError(
+            f"Cannot run {what}: {cause}. The layer is never routed; choose other physical_qubits."
+        )
+    circuit = QuantumCircuit(len(qubits))
+    circuit.append(gate, circuit.qubits)
+    try:
+        circuit = transpile(
+            circuit,
+            target=local,
+            initial_layout=list(range(len(qubits))),
+            routing_method="none",
+            optimization_level=1,
+            seed_transpiler=0,
+        )
+    except QiskitError as error:
+        raise ValueError(
+            f"Cannot build {what} from the gates that work on those qubits without routing. Give "
+            f"it in the backend's own gates. ({error})"
+        ) from None
+    if not circuit.parameters and not Operator(circuit).equiv(Operator(gate), atol=1e-6):
+        raise ValueError(f"Translating {what} changed it. Give it in the backend's own gates.")
+    return list(steps_of(circuit, qubits))
+
+
+def _fold_rzz(gate: Any, qubits: tuple[int, ...], target: Target) -> list[Step]:
+    """Bring a native RZZ's angle into [0, π/2], the range that IBM's devices accept."""
+    if gate.name != "rzz" or 0 <= float(gate.params[0]) <= math.pi / 2:
+        return [(gate, qubits)]
+    half_turns = round(float(gate.params[0]) / math.pi)
+    angle = float(gate.params[0]) - half_turns * math.pi
+    flip = for_device((XGate(), qubits[:1]), target, False) if angle < 0 else []
+    steps = [*flip, (RZZGate(min(abs(angle), math.pi / 2), label=gate.label), qubits), *flip]
+    for qubit in qubits if half_turns % 2 else ():
+        steps += for_device((RZGate(math.pi), (qubit,)), target, False)
+    return steps
+
+
+def for_aer(step: Step, basis: frozenset[str], noisy: frozenset[str]) -> list[Step]:
+    """Return one instruction in a form that Aer runs and that its noise model still recognises.
+
+    Args:
+        step: The instruction.
+        basis: The gates of the simulation method.
+        noisy: The names and labels that carry noise.
+    """
+    gate, qubits = step
+    if isinstance(gate, (Barrier, Delay)) or (gate.name in basis and not _is_wrapper(gate)):
+        return [step]
+    tag = getattr(gate, "label", None) or gate.name
+    if _is_wrapper(gate) and tag not in noisy:
+        inner = steps_of(gate.definition, qubits)
+        return [new for old in inner for new in for_aer(old, basis, noisy)]
+    if len(qubits) > _MAX_MATRIX_QUBITS:
+        raise ValueError(
+            f"Aer can attach noise to '{tag}' only as a matrix, and its {len(qubits)} qubits are "
+            f"past the limit of {_MAX_MATRIX_QUBITS}."
+        )
+    if "unitary" in basis:
+        return [(UnitaryGate(Operator(gate), label=tag), qubits)]
+    if tag not in noisy:
+        try:
+            return list(steps_of(Clifford.from_operator(Operator(gate)).to_circuit(), qubits))
+        except QiskitError:
+            pass
+    raise ValueError(
+        f"This Aer method cannot run '{tag}' on qubits {list(qubits)}. Choose "
+        "AerSimulator(method='matrix_product_state')."
+    )
+
+
+def _is_wrapper(gate: Any) -> bool:
+    """Whether the instruction is only a name for a circuit."""
+    return type(gate) in (Gate, Instruction) and gate.definition is not None
