@@ -6,6 +6,8 @@ from typing import Any as _Any
 from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.designs import draw_settings
+from qiskit_lowdeg._planning.plan import Plan, plan_experiment, recommend_repetitions
+from qiskit_lowdeg._planning.variance import EntryVariance, entry_variance
 
 # These load qiskit-experiments, Aer or Matplotlib, so they are imported on first use.
 _LAZY: dict[str, str] = {
@@ -16,9 +18,14 @@ _LAZY: dict[str, str] = {
 }
 
 __all__ = [
+    "EntryVariance",
+    "Plan",
     "Settings",
     "Snapshots",
     "draw_settings",
+    "entry_variance",
+    "plan_experiment",
+    "recommend_repetitions",
 ]
 __all__ += list(_LAZY)
 

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from qiskit_lowdeg._paulis import chi_functionals, digits, embedded, from_digits
-from qiskit_lowdeg.simulation._clusters import Cluster, Mixture
+from qiskit_lowdeg.simulation._clusters import Branch, Cluster, Mixture
 
 _MAX_COMBINATIONS = 2**14
 _MAX_TENSOR = 2**24
@@ -31,7 +31,7 @@ def chi_entry(clusters: Sequence[Cluster], left: np.ndarray, right: np.ndarray) 
     for cluster in clusters:
         own = list(cluster.qubits)
         if cluster.steps:
-            factors.append(tabulate(cluster, partial(_entry, cluster, left[own], right[own])))
+            factors.append(_tabulate(cluster, partial(_entry, cluster, left[own], right[own])))
         elif left[own].any() or right[own].any():
             return 0j
     return complex(contract(factors, ()))
@@ -71,30 +71,37 @@ def marginal_ptm(clusters: Sequence[Cluster], qubits: Sequence[int], lossy: bool
     for cluster in clusters:
         places = [i for i, qubit in enumerate(cluster.qubits) if qubit in qubits]
         if places or lossy:
-            tensor, names = tabulate(cluster, partial(sub_ptm, cluster, places))
+            tensor, names = _tabulate(cluster, partial(sub_ptm, cluster, places))
             legs = [(side, cluster.qubits[i]) for side in "rc" for i in reversed(places)]
             factors.append((tensor.reshape(*tensor.shape[:-2], *[4] * len(legs)), (*names, *legs)))
     legs = [(side, qubit) for side in "rc" for qubit in reversed(qubits)]
     return contract(factors, legs).reshape(4 ** len(qubits), -1)
 
 
-def tabulate(cluster: Cluster, function: Callable[[np.ndarray], np.ndarray | complex]) -> Factor:
-    """Evaluate a function of the branches' actions for every choice of their mixtures.
-
-    The tensor has an axis per mixture, whose last index is "no option", then the function's axes.
-    """
+def combinations(cluster: Cluster) -> np.ndarray:
+    """Return every combination of the branches' actions, one row each."""
     counts = [len(branch.actions) for branch in cluster.branches]
     if math.prod(counts) > _MAX_COMBINATIONS:
         raise ValueError(
             f"{len(counts)} far-reaching errors meet on qubits {list(cluster.qubits)}: too many "
-            "for an exact χ, though they can be sampled. Plant the nearest with add_channel."
+            "for exact values, though they can be sampled. Plant the nearest with add_channel."
         )
-    choices = itertools.product(*map(range, counts))
-    values = np.array([function(np.array(actions, dtype=np.int16)) for actions in choices])
-    values = values.reshape((*counts, *values.shape[1:]))
-    for axis, branch in enumerate(cluster.branches):
+    return np.array(list(itertools.product(*map(range, counts))), dtype=np.int16)
+
+
+def by_option(values: np.ndarray, branches: Sequence[Branch]) -> Factor:
+    """Turn values for each combination of actions into a tensor with an axis per mixture.
+
+    The last index of such an axis is "no option". The values' own axes follow, and have no names.
+    """
+    values = values.reshape((*(len(branch.actions) for branch in branches), *values.shape[1:]))
+    for axis, branch in enumerate(branches):
         values = values.take(np.append(branch.action_of, 0), axis=axis)
-    return values, tuple(branch.mixture for branch in cluster.branches)
+    return values, tuple(branch.mixture for branch in branches)
+
+
+def _tabulate(cluster: Cluster, function: Callable[[np.ndarray], np.ndarray | complex]) -> Factor:
+    return by_option(np.array([function(row) for row in combinations(cluster)]), cluster.branches)
 
 
 def contract(factors: Sequence[Factor], kept: Sequence[Hashable]) -> np.ndarray:
@@ -126,7 +133,7 @@ def _product(factors: Sequence[Factor]) -> Factor:
     sizes = {n: size for tensor, on in factors for n, size in zip(on, tensor.shape, strict=True)}
     if math.prod(sizes.values()) > _MAX_TENSOR:
         raise ValueError(
-            "The far-reaching errors are linked too densely for an exact χ, though they can be "
+            "The far-reaching errors are linked too densely for exact values, though they can be "
             "sampled. Ask for a smaller marginal, or plant fewer."
         )
     names = tuple(sizes)
