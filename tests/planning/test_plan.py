@@ -27,7 +27,8 @@ def test_a_plan_is_the_smallest_that_reaches_the_precision():
         layer, 0.01, 2e-4, confidence=0.99, entry=entry, repetitions=(0, 1, 1), **options
     )
     variance, third = entry_variance(layer, 0.01, *entry, **options), plan.num_settings // 3
-    enough, fewer = (variance.stderr(2 * n, 64, n).imag for n in (third, third - 1))
+    errors = [variance.stderr(2 * n, 64, n) for n in (third, third - 1)]
+    enough, fewer = (max(error.real, error.imag) for error in errors)
     assert enough <= 2e-4 / stats.norm.ppf(0.995) < fewer
     assert plan.stderr == pytest.approx(enough)
     assert f"{plan.num_settings:,} settings × 64 shots" in str(plan)
