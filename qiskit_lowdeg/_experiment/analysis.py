@@ -17,7 +17,7 @@ from qiskit_experiments.framework import (
 )
 from uncertainties import ufloat
 
-from qiskit_lowdeg._estimation.options import check_options
+from qiskit_lowdeg._estimation.options import check_options, check_scan
 from qiskit_lowdeg._experiment.results import read_snapshots
 
 _ESTIMATOR_OPTIONS = ("degree", "site", "dual", "average", "preparation_error")
@@ -47,12 +47,12 @@ class LowDegreeNoiseAnalysis(BaseAnalysis):
         options.update_options(plot=None)
         return options
 
-    def _estimator_options(self, degree: int) -> dict[str, Any]:
+    def _estimator_options(self, degree: int, num_qubits: int) -> dict[str, Any]:
         """Return the checked keywords for ``estimate_noise``."""
         options = {name: self.options[name] for name in _ESTIMATOR_OPTIONS}
         if options["degree"] is None:
             options["degree"] = degree
-        check_options(**options)
+        check_scan(num_qubits, check_options(**options, num_qubits=num_qubits).degree)
         return options
 
     def set_options(self, **fields: Any) -> None:
@@ -72,17 +72,16 @@ class LowDegreeNoiseAnalysis(BaseAnalysis):
         return super().run(experiment_data, replace_results, **options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
+        artifact = None
         try:
             noise = self._estimate(experiment_data)
-        except ValueError as error:
+            artifact = ArtifactData(name="noise_estimate", data=noise)
+            fidelity = _fidelity_result(noise, experiment_data.metadata["notes"])
+        except Exception as error:
+            if artifact is not None:
+                experiment_data.add_artifacts(artifact)
             # A composite would hide the failure, and end as DONE with no results.
             warnings.warn(f"LowDegreeNoiseAnalysis has no result: {error}", stacklevel=2)
-            raise
-        artifact = ArtifactData(name="noise_estimate", data=noise)
-        try:
-            fidelity = _fidelity_result(noise)
-        except Exception:
-            experiment_data.add_artifacts(artifact)
             raise
         results, figures = [fidelity, artifact], []
         try:
@@ -104,7 +103,7 @@ class LowDegreeNoiseAnalysis(BaseAnalysis):
             snapshots,
             physical_qubits=data.metadata["physical_qubits"],
             notes=[*data.metadata["notes"], *notes],
-            **self._estimator_options(data.metadata["degree"]),
+            **self._estimator_options(data.metadata["degree"], snapshots.num_qubits),
         )
 
     def _plots(self, quality: str) -> bool:
@@ -130,13 +129,13 @@ def _forgiving(job_id: str, future: Future) -> Future:
     return follower
 
 
-def _fidelity_result(noise: Any) -> AnalysisResultData:
+def _fidelity_result(noise: Any, announced: list[str]) -> AnalysisResultData:
     fidelity = noise.process_fidelity
     notes = list(dict.fromkeys(filter(None, [*noise.warnings, fidelity.warning])))
     return AnalysisResultData(
         "process_fidelity",
         ufloat(fidelity.value, fidelity.stderr),
-        quality="bad" if notes else "good",
+        quality="bad" if set(notes) - set(announced) else "good",
         extra={"method": fidelity.method, "warnings": notes},
     )
 

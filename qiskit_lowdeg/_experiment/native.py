@@ -25,7 +25,7 @@ from qiskit_lowdeg._experiment.backends import works
 #: An instruction and the qubits that it acts on.
 Step = tuple[Any, tuple[int, ...]]
 
-_STANDARD = frozenset(get_standard_gate_name_mapping())
+_STANDARD = get_standard_gate_name_mapping()
 _SYMMETRIC = frozenset(["cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"])
 _MAX_MATRIX_QUBITS = 10
 
@@ -35,7 +35,10 @@ def steps_of(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[Step]:
     for instruction in circuit.data:
         if instruction.qubits:
             indices = (circuit.find_bit(qubit).index for qubit in instruction.qubits)
-            yield instruction.operation, tuple(wires[index] for index in indices)
+            gate = instruction.operation
+            if not isinstance(gate, Instruction):  # a Clifford, or a gate with modifiers
+                gate = UnitaryGate(Operator(gate))
+            yield gate, tuple(wires[index] for index in indices)
 
 
 def for_device(step: Step, target: Target, keep_labels: bool) -> list[Step]:
@@ -44,16 +47,16 @@ def for_device(step: Step, target: Target, keep_labels: bool) -> list[Step]:
     Aer looks up noise by a gate's label in place of its name, so a label would switch off a fake
     device's noise; it is dropped unless ``keep_labels``.
     """
-    gate, qubits = step
+    gate, qubits = _recognise(step[0]), step[1]
     if isinstance(gate, (Barrier, Delay)):
         return [step]
-    if getattr(gate, "label", None) and not keep_labels:
+    if gate.label and not keep_labels:
         gate = gate.to_mutable()
         gate.label = None
     for order in (qubits, qubits[::-1]) if gate.name in _SYMMETRIC else (qubits,):
         if works(target, gate.name, order) and _accepts(target, gate, order):
             return _fold_rzz(gate, order, target)
-    if _is_wrapper(gate) and len(qubits) != 2:
+    if _is_wrapper(gate):
         inner = steps_of(gate.definition, qubits)
         return [new for old in inner for new in for_device(old, target, keep_labels)]
     return [new for old in translate(gate, qubits, target) for new in _fold_rzz(*old, target)]
@@ -61,8 +64,8 @@ def for_device(step: Step, target: Target, keep_labels: bool) -> list[Step]:
 
 def _accepts(target: Target, gate: Any, qubits: tuple[int, ...]) -> bool:
     """Whether the target's instruction of this name is this gate, with these angles."""
-    if gate.name in _STANDARD and type(gate) in (Gate, Instruction):
-        return False  # a user's own gate that borrows a standard name
+    if _borrows_name(gate):
+        return False
     if gate.name == "rzz" or gate.name not in _STANDARD:
         return True
     return target.instruction_supported(gate.name, qubits, parameters=gate.params)
@@ -127,10 +130,10 @@ def for_aer(step: Step, basis: frozenset[str], noisy: frozenset[str]) -> list[St
         basis: The gates of the simulation method.
         noisy: The names and labels that carry noise.
     """
-    gate, qubits = step
+    gate, qubits = _recognise(step[0]), step[1]
     if isinstance(gate, (Barrier, Delay)) or (gate.name in basis and not _is_wrapper(gate)):
-        return [step]
-    tag = getattr(gate, "label", None) or gate.name
+        return [(gate, qubits)]
+    tag = gate.label or gate.name
     if _is_wrapper(gate) and tag not in noisy:
         inner = steps_of(gate.definition, qubits)
         return [new for old in inner for new in for_aer(old, basis, noisy)]
@@ -154,4 +157,17 @@ def for_aer(step: Step, basis: frozenset[str], noisy: frozenset[str]) -> list[St
 
 def _is_wrapper(gate: Any) -> bool:
     """Whether the instruction is only a name for a circuit."""
-    return type(gate) in (Gate, Instruction) and gate.definition is not None
+    plain = type(gate) in (Gate, Instruction) or type(gate).__module__.startswith("qiskit.qasm2")
+    return (plain or _borrows_name(gate)) and gate.definition is not None
+
+
+def _borrows_name(gate: Any) -> bool:
+    return gate.name in _STANDARD and not isinstance(gate, _STANDARD[gate.name].base_class)
+
+
+def _recognise(gate: Any) -> Any:
+    """Return the standard gate for a copy of it, as an OpenQASM file defines ``ecr`` or ``rzz``."""
+    if not _borrows_name(gate) or len(gate.params) != len(_STANDARD[gate.name].params):
+        return gate
+    standard = _STANDARD[gate.name].base_class(*gate.params, label=gate.label)
+    return standard if Operator(standard).equiv(Operator(gate)) else gate

@@ -85,7 +85,7 @@ def read_snapshots(data: ExperimentData) -> tuple[Snapshots, list[str]]:
     if not found:
         raise ValueError(f"There are no shots to analyse. {data.job_errors()}".strip())
     found = dict(sorted(found.items()))
-    notes = []
+    notes: list[str] = []
     if unchecked and data.metadata["simulated"]:
         found, notes = independent_shots(found, unchecked, settings.num_qubits, data.metadata)
     if len(found) < settings.num_settings:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -18,6 +19,8 @@ from qiskit_lowdeg._experiment.local import LocalJob, Progress, Simulation
 from qiskit_lowdeg._experiment.program import Program
 
 _SPLIT_PUB_SHOTS = 2**16
+# The packages whose samplers are known to hand a fake device's circuits to Aer.
+_AER_SAMPLERS = ("qiskit.", "qiskit_aer.", "qiskit_ibm_runtime.")
 
 
 class Submitter:
@@ -44,6 +47,7 @@ class Submitter:
         self.program, self.backend, self.options, self.wrap = program, backend, options, wrap
         self.shots = options["shots"]
         self.simulated = is_simulator(backend)
+        given_sampler = sampler
         if backend_run:
             sampler = None
         elif sampler is None and is_ibm(backend):
@@ -59,7 +63,7 @@ class Submitter:
             self.simulation = Simulation(program, backend, options)
             if self.simulation.split:
                 self.size = max(1, min(512, _SPLIT_PUB_SHOTS // self.shots))
-        elif self.simulated:
+        elif self.simulated and (backend_run or type(sampler).__module__.startswith(_AER_SAMPLERS)):
             given = options if backend_run else _simulator_options(sampler)
             method = aer.choose_method(
                 backend, given, layer.steps, len(layer.qubits), free=backend_run
@@ -67,6 +71,17 @@ class Submitter:
             self.method = {"method": method} if method == aer.MPS else {}
         if self.simulated and self.shots > aer.SEED_STRIDE:
             self.size = 1
+        if sampler is not None or self.simulation is not None:
+            self._name_unused_options(own_sampler=sampler is not given_sampler)
+
+    def _name_unused_options(self, own_sampler: bool) -> None:
+        used = {"shots", "meas_level", "meas_return", "init_qubits", "seed_simulator"}
+        if self.simulation is not None:
+            used.update(self.simulation.simulator.options)
+        if self.simulation is not None or own_sampler:
+            used.add("rep_delay")
+        if unused := [k for k, v in self.options.items() if k not in used and v is not None]:
+            warnings.warn(f"The run options {unused} have no effect here.", stacklevel=2)
 
     def _given_seed(self) -> int | None:
         sampler = self.sampler
@@ -102,7 +117,8 @@ class Submitter:
             return self._backend_run(job)
         pubs = list(pubs_of(self.program.settings.repetitions, job, self.size))
         reseed = self.simulated and _reseeded(self.sampler, 0) is not None
-        if self.simulation is not None or (reseed and (self.seed is not None or self.size == 1)):
+        at_risk = self.seed is not None or self.shots > aer.SEED_STRIDE
+        if self.simulation is not None or (reseed and at_risk):
             return LocalJob(
                 self.backend, lambda advance: [self._run(rows, advance) for rows in pubs], progress
             )

@@ -84,7 +84,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
         self._alone = False
         analysis = LowDegreeNoiseAnalysis()
         analysis.set_options(degree=self._degree)
-        analysis._estimator_options(self._degree)
+        analysis._estimator_options(self._degree, self._layer.num_qubits)
         super().__init__(qubits, analysis, backend, backend_run=bool(backend_run))
         self.set_experiment_options(
             num_settings=num_settings, repetitions=repetitions, design=design, seed=seed
@@ -118,6 +118,9 @@ class LowDegreeNoiseTomography(BaseExperiment):
     def _settings(self) -> Settings:
         if self._drawn is None:
             recipe = {name: self.experiment_options[name] for name in arguments.RECIPE}
+            if self.physical_qubits != tuple(range(self.num_qubits)):
+                # Neighbours that run in parallel under one seed must not mirror each other.
+                recipe["seed"] = [recipe["seed"], *(qubit + 1 for qubit in self.physical_qubits)]
             self._drawn = draw_settings(self._layer, **recipe)
         return self._drawn
 
@@ -265,7 +268,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
             raise ValueError("The experiment has no backend.")
         arguments.check_run_options(self.run_options, self.transpile_options)
         if isinstance(self.analysis, LowDegreeNoiseAnalysis):
-            self.analysis._estimator_options(self._degree)
+            self.analysis._estimator_options(self._degree, self._layer.num_qubits)
         arguments.announce(self._placed().notes)
 
     def _finalize(self) -> None:
