@@ -6,6 +6,9 @@ from typing import Any as _Any
 from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.designs import draw_settings
+from qiskit_lowdeg._estimation.estimate import Estimate
+from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate, estimate_noise
+from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
 from qiskit_lowdeg._planning.plan import Plan, plan_experiment, recommend_repetitions
 from qiskit_lowdeg._planning.variance import EntryVariance, entry_variance
 
@@ -20,9 +23,13 @@ _LAZY: dict[str, str] = {
 __all__ = [
     "EntryVariance",
     "Plan",
+    "Estimate",
+    "NoiseEstimate",
+    "Reconstruction",
     "Settings",
     "Snapshots",
     "draw_settings",
+    "estimate_noise",
     "entry_variance",
     "plan_experiment",
     "recommend_repetitions",

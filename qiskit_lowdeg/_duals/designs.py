@@ -16,8 +16,12 @@ from qiskit_lowdeg._layer import check_repeatable, split_layer
 from qiskit_lowdeg._paulis import chi_functionals
 
 # What each design minimises: a weighted sum of the variances of the fidelity, the Pauli rates and
-# the angles, each relative to the uniform design's.
-_GOALS = {"balanced": (0.4, 0.15, 1.0), "pauli": (1.0, 1.0, 0.0)}
+# the angles, each relative to the uniform design's, for one and for two qubits. The balanced
+# weights gain what they can on the fidelity while the angles cost under 1.2 times the shots.
+_GOALS = {
+    "balanced": {1: (0.9, 0.3, 1.0), 2: (2.0, 0.4, 1.0)},
+    "pauli": {1: (1.0, 1.0, 0.0), 2: (1.0, 1.0, 0.0)},
+}
 DESIGNS = ("balanced", "pauli", "uniform")
 
 _GUESSED_INFIDELITY = 0.005
@@ -85,7 +89,7 @@ def _suited_choices(size: int, ptm: bytes, design: str) -> np.ndarray:
         mean, square = moments(estimator(np.arange(18**k)), noisy)
         shares = cells[:, None] * np.maximum(square - mean**2, 0)
         if importance is None:
-            importance = (np.array(_GOALS[design]) / np.bincount(kind, shares.sum(axis=0)))[kind]
+            importance = (np.array(_GOALS[design][k]) / np.bincount(kind, shares.sum(axis=0)))[kind]
         root = np.sqrt(choices * np.bincount(choice_of_cell(k), shares @ importance))
         choices = (1 - _UNIFORM_SHARE) * root / root.sum() + _UNIFORM_SHARE / 9**k
     # Rounding keeps a seeded draw the same where linear algebra libraries differ in the last bits.

@@ -25,7 +25,7 @@ from qiskit_lowdeg._duals.frame import (
 )
 from qiskit_lowdeg._paulis import walsh, weights, width
 
-TIE_BREAK = 1e-7
+TIE_BREAK = 1e-6
 
 # Four qubits have 65,536 unknowns: too many to factorise, so each function is solved by iteration.
 _MAX_FACTORISED_QUBITS = 3
@@ -94,6 +94,11 @@ class Dual:
         flat = functionals.reshape(len(functionals), -1)
         return np.abs(flat @ self._blind).max(axis=1, initial=0) > 1e-8
 
+    @property
+    def complete(self) -> bool:
+        """Whether the design determines the whole PTM."""
+        return not self._blind.size
+
     @cached_property
     def _blind(self) -> np.ndarray:
         """An orthonormal basis of the changes to the PTM that no occurring cell sees."""
@@ -111,22 +116,24 @@ class Dual:
         chances = np.maximum(means @ self._readout.T, 0)
         return (1 - self._mixing) * chances + self._mixing / 2**self.width
 
+    def precision(self) -> np.ndarray:
+        """Return, for every cell, one shot's Fisher information about its parities' means."""
+        return (self._readout.T / self._seen(None)[:, None, :]) @ self._readout
+
     def _weighted(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
         return self._readout.T @ (self._readout @ means / self._seen(cells)[:, :, None])
 
     @cached_property
-    def _inverse_root(self) -> np.ndarray:
+    def _root(self) -> np.ndarray:
         """The Cholesky factor of Fᵀ W⁻¹ F, made regular on the blind directions."""
-        scaled = self.probabilities[:, None] / self._seen(None)
-        blocks = (self._readout.T * scaled[:, None, :]) @ self._readout
-        normal = information(self.width, blocks)
+        normal = information(self.width, self.probabilities[:, None, None] * self.precision())
         if self._blind.size:
             normal += self._blind @ self._blind.T
         return linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
 
     def _solve(self, targets: np.ndarray) -> np.ndarray:
         def solve(real: np.ndarray) -> np.ndarray:
-            return linalg.cho_solve((self._inverse_root, True), real, check_finite=False)
+            return linalg.cho_solve((self._root, True), real, check_finite=False)
 
         if np.iscomplexobj(targets):
             return solve(targets.real) + 1j * solve(targets.imag)

@@ -1,0 +1,1 @@
+"""Each block's error generator, from all depths."""

@@ -1,0 +1,102 @@
+"""One layer's pair terms from what accumulates at each depth.
+
+Angles at depth k are Σ_{j<k} (V_A^-j ⊗ V_B^-j) θ, with V the blocks' fitted unitaries. In the
+eigenbases of the V this is a geometric sum for each element alone, so least squares over the depths
+is elementwise: elements that the layer leaves in place gain a factor k, and those that it echoes
+away are read from the shallow depths. A rate is taken from a deep depth only if the layer leaves
+its Pauli in place.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, special
+
+from qiskit_lowdeg._estimation.crosstalk.features import Features
+
+_LEAST_RATE_GAIN = 0.9
+
+
+class DepthWeights:
+    """The least-squares weights of the depths, for every pair of a left and a right block.
+
+    Arrays of terms have shape (..., left blocks, right blocks, left Paulis, right Paulis).
+
+    Args:
+        left: Blocks of one width.
+        right: Blocks of one width.
+        depths: The depths to use.
+        diagonals: For each side, the places of the Paulis whose rates are wanted; the place after
+            the last stands for an error of any kind.
+    """
+
+    def __init__(
+        self,
+        left: Sequence[Features],
+        right: Sequence[Features],
+        depths: Sequence[int],
+        diagonals: Sequence[np.ndarray],
+    ) -> None:
+        self.depths = list(depths)
+        self.rate_weights = {1: np.ones((1, 1, 1, 1))}
+        if len(self.depths) == 1:
+            return
+        sides = left, right
+        phases, vectors = zip(*(_eigen(side) for side in sides), strict=True)
+        self._left, self._right = vectors[0][:, None], vectors[1][None]
+        phase = phases[0][:, None, :, None] + phases[1][None, :, None, :]
+        stays = [_stays(side, own, depths[-1]) for side, own in zip(sides, diagonals, strict=True)]
+        angle_weights, angle_total, rate_total = {}, 0.0, 0.0
+        for depth in depths:
+            a, b = (np.array([block.precision(depth) for block in side]) for side in sides)
+            weight = left[0].data.samples[depth].num_shots * (a[:, None] * b)[..., None, None]
+            gain = depth * special.diric(phase, depth)
+            angle_weights[depth] = weight[:, :, 0] * gain * np.exp(0.5j * (depth - 1) * phase)
+            angle_total = angle_total + weight[:, :, 0] * gain**2
+            gain = np.einsum(
+                "ajp,bjq->abpq", stays[0][:, :depth], stays[1][:, :depth], optimize=True
+            )
+            gain *= gain >= _LEAST_RATE_GAIN * depth
+            self.rate_weights[depth] = weight[:, :, 1] * gain
+            rate_total = rate_total + weight[:, :, 1] * gain**2
+        self._angle_weights = {
+            depth: (weight / angle_total).astype(np.complex64)
+            for depth, weight in angle_weights.items()
+        }
+        self.rate_weights = {depth: own / rate_total for depth, own in self.rate_weights.items()}
+
+    def angles(self, accumulated: dict[int, np.ndarray]) -> np.ndarray:
+        """Return one layer's angles."""
+        if len(self.depths) == 1:
+            return accumulated[1]
+        left, right = self._left.conj().swapaxes(-1, -2), self._right.conj()
+        total = sum(
+            self._angle_weights[depth] * (left @ accumulated[depth] @ right)
+            for depth in self.depths
+        )
+        return (self._left @ total @ self._right.swapaxes(-1, -2)).real
+
+    def rates(self, accumulated: dict[int, np.ndarray], power: int = 1) -> np.ndarray:
+        """Return one layer's rates, or with ``power`` their cumulants of that order."""
+        if len(self.depths) == 1:
+            return accumulated[1]
+        terms = [self.rate_weights[depth] ** power * accumulated[depth] for depth in self.depths]
+        return sum(terms[1:], terms[0])
+
+
+def _eigen(side: Sequence[Features]) -> tuple[np.ndarray, np.ndarray]:
+    forms, vectors = zip(*(linalg.schur(b.turn, output="complex") for b in side), strict=True)
+    return np.angle(np.diagonal(forms, axis1=1, axis2=2)), np.array(vectors, dtype=np.complex64)
+
+
+def _stays(side: Sequence[Features], places: np.ndarray, count: int) -> np.ndarray:
+    """Return how much of each Pauli is still itself after 0 .. count - 1 layers."""
+    turns = np.array([block.turn for block in side])
+    power = np.broadcast_to(np.eye(turns.shape[1]), turns.shape)
+    stays = np.ones((len(side), count, turns.shape[1] + 1))
+    for step in range(1, count):
+        power = power @ turns
+        stays[:, step, :-1] = np.diagonal(power, axis1=1, axis2=2) ** 2
+    return stays[:, :, places]

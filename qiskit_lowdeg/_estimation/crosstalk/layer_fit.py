@@ -1,0 +1,140 @@
+"""The joint fit of the blocks and of the crosstalk between them."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from qiskit_lowdeg._duals.dual import Undetermined
+from qiskit_lowdeg._estimation.blocks.fit import BlockFit, Dressing
+from qiskit_lowdeg._estimation.crosstalk.features import Features
+from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
+from qiskit_lowdeg._estimation.crosstalk.pair_scan import PairScan, scan, tiles
+from qiskit_lowdeg._estimation.inputs.dataset import Dataset
+from qiskit_lowdeg._estimation.options import FALSE_ALARM, check_scan, count_paulis
+from qiskit_lowdeg._estimation.statistics import critical_score
+
+#: The most pairs of blocks that are fitted beyond first order; the most significant are taken.
+MAX_FITTED_PAIRS = 400
+_ROUNDS = 4
+
+
+class LayerFit:
+    """The blocks' generators and the terms between blocks, each computed when first needed.
+
+    Blocks of more than two qubits have too many parameters for a fit, and get None.
+    """
+
+    def __init__(self, data: Dataset) -> None:
+        self.data = data
+        self._alone: dict[int, BlockFit | None] = {}
+        #: The score from which a term joins the model.
+        self.critical = critical_score(FALSE_ALARM, self.count_terms(max(data.options.degree, 2)))
+
+    def count_terms(self, degree: int) -> int:
+        """Return the number of angles, rates and shifts up to a weight."""
+        return 2 * (count_paulis(self.data.num_qubits, degree) - 1) + 3 * self.data.num_qubits
+
+    @cached_property
+    def undetermined(self) -> list[int]:
+        """The blocks whose design cannot determine all of their noise."""
+        blocks = range(len(self.data.blocks))
+        lacking = [b for b in blocks if not self.data.samples[1].probabilities[b].all()]
+        return [block for block in lacking if not self.data.dual(1, block).complete]
+
+    def alone(self, block: int) -> BlockFit | None:
+        """Return a block's fit with any crosstalk counted as its own noise."""
+        if block in self.undetermined:
+            raise Undetermined(
+                "This design cannot determine all of the noise on "
+                f"{self.data.name(self.data.blocks[block].qubits)}: the settings lack preparations "
+                "or measurements that it needs. chi() gives the entries that it does determine."
+            )
+        if block not in self._alone:
+            narrow = self.data.blocks[block].width <= 2
+            self._alone[block] = BlockFit(self.data, block) if narrow else None
+        return self._alone[block]
+
+    @cached_property
+    def features(self) -> list[Features]:
+        """Every block's features."""
+        blocks = range(len(self.data.blocks))
+        return [Features(self.data, block, self.alone(block)) for block in blocks]
+
+    @cached_property
+    def scans(self) -> list[PairScan]:
+        """The first-order terms between all blocks."""
+        check_scan(self.data.num_qubits, 2)
+        if len(self.data.blocks) == 1:
+            return []
+        for block in self.features:
+            _ = block.moments
+        pairs = combinations_with_replacement(tiles(self.features), 2)
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(lambda pair: scan(*pair), pairs))
+
+    @cached_property
+    def linked(self) -> list[tuple[int, int]]:
+        """The pairs of blocks with a significant term between them, the most significant first."""
+        found = []
+        for own in self.scans:
+            scores = [terms.score.max(axis=(2, 3)) for terms in (own.angles, own.rates)]
+            best = np.max([*scores, own.growth - 0.5], axis=0)
+            if own.left is own.right:
+                best = np.triu(best, 1)
+            found += [
+                (-best[i, j], own.left.blocks[i].block, own.right.blocks[j].block)
+                for i, j in np.argwhere(best > self.critical)
+            ]
+        return [(left, right) for _, left, right in sorted(found)]
+
+    @property
+    def pairs(self) -> dict[tuple[int, int], PairFit]:
+        """The fits of the linked pairs."""
+        return self._joint[0]
+
+    @property
+    def blocks(self) -> list[BlockFit | None]:
+        """The blocks' fits, with the significant crosstalk taken out."""
+        return self._joint[1]
+
+    @cached_property
+    def _joint(self) -> tuple[dict[tuple[int, int], PairFit], list[BlockFit | None]]:
+        """Alternate between the pairs and the blocks until neither moves."""
+        fits = [self.alone(block) for block in range(len(self.data.blocks))]
+        pairs = {
+            (a, b): PairFit(self.features[a], self.features[b], self.critical)
+            for a, b in self.linked[:MAX_FITTED_PAIRS]
+        }
+        effects: dict[int, dict[tuple[int, int], Dressing]] = {}
+        pending = [key for key, pair in pairs.items() if pair.exact]
+        for _ in range(_ROUNDS):
+            moved: set[int] = set()
+            for key in pending:
+                models = [fit.model for block in key if (fit := fits[block])]
+                others = [_together(effects.get(block, {}), key).maps for block in key]
+                if pairs[key].refine(models, others) > 0.5:
+                    moved.update(key)
+                for side, block in enumerate(key):
+                    effect = Dressing(*pairs[key].dressing(side, models[side]))
+                    effects.setdefault(block, {})[key] = effect
+            for block in moved:
+                fits[block] = BlockFit(self.data, block, _together(effects[block]), fits[block])
+            pending = [key for key, pair in pairs.items() if pair.exact and moved & set(key)]
+        return pairs, fits
+
+
+def _together(
+    effects: dict[tuple[int, int], Dressing], skipped: tuple[int, int] | None = None
+) -> Dressing:
+    """Return the product of several pairs' effects on a block; it is exact if they commute."""
+    maps: dict[int, np.ndarray] = {}
+    errors = []
+    for key, effect in effects.items():
+        if key != skipped:
+            maps = {k: own @ maps[k] if maps else own for k, own in effect.maps.items()}
+            errors += effect.errors
+    return Dressing(maps, errors)

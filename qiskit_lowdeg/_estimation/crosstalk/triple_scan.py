@@ -1,0 +1,60 @@
+"""Errors that span three blocks, from the third cumulants of their duals at depth one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qiskit_lowdeg._estimation.crosstalk.features import Features
+from qiskit_lowdeg._estimation.crosstalk.pair_scan import Terms
+from qiskit_lowdeg._estimation.products.column_sums import choices, product_sums
+from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Scatter, normal_score, poisson_score
+from qiskit_lowdeg._paulis import weights
+
+
+def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndarray, Terms, Terms]:
+    """Return the terms as rows of three (block, Pauli) pairs, their angles and their rates."""
+    sample = features[0].data.samples[1]
+    places = [np.flatnonzero(weights(block.width)[block.paulis] == 1) for block in features]
+    columns = [block.columns(own, own) for block, own in zip(features, places, strict=True)]
+    labels = np.array(
+        [
+            (b.block, pauli)
+            for b, own in zip(features, places, strict=True)
+            for pauli in b.paulis[own]
+        ],
+        dtype=np.int32,
+    )
+    triples = choices(len(labels), 3)
+    kept = np.all(np.diff(labels[triples, 0], axis=1) > 0, axis=1)
+    triples = triples[kept]
+    angles, rates = Scatter(), Scatter()
+    for span in sample.spans(64):
+        row_sums, diagonal_sums = np.zeros(len(kept), np.float32), np.zeros(len(kept), np.float32)
+        for chunk in sample.chunks(range(len(features)), 4096, span):
+            parts = []
+            for index, (block, own) in enumerate(zip(features, columns, strict=True)):
+                table = block.table(1, chunk.positions)[:, :, own].astype(np.float32)
+                parts.append(chunk.lookup(index, table).reshape(chunk.weights.size, 3, -1))
+            real, imag, diagonal = np.concatenate(parts, axis=2).swapaxes(0, 1)
+            shots = chunk.weights.ravel().astype(np.float32)
+            row_sums += 2 * product_sums(real + np.complex64(1j) * imag, shots, 3).imag
+            diagonal_sums += product_sums(np.ascontiguousarray(diagonal), shots, 3)
+        angles.add(row_sums[kept], sample.weights[span].sum())
+        rates.add(diagonal_sums[kept], sample.weights[span].sum())
+
+    least = ONE_EVENT / sample.num_shots
+    stderr = np.hypot(angles.stderr, least)
+    score = normal_score(angles.total, stderr, angles.dof)
+    angle = np.where(score > critical, np.arcsin(np.clip(angles.total, -0.99, 0.99)), 0)
+    angle_terms = Terms(np.where(angle, angle, angles.total), stderr / np.cos(angle), score)
+    moments = np.hstack(
+        [b.moments[1][:, own.reshape(3, -1)[2]] for b, own in zip(features, columns, strict=True)]
+    )
+    second, fourth = moments[:, triples].prod(axis=2) / sample.num_shots ** np.array([[1], [3]])
+    value = rates.total - np.sin(angle / 2) ** 2
+    stderr = np.sqrt(np.maximum(rates.stderr**2, second) + least**2 + (stderr * angle / 2) ** 2)
+    rare = poisson_score(value, second + least**2, fourth)
+    score = np.minimum(normal_score(value, stderr, rates.dof), rare)
+    return labels[triples], angle_terms, Terms(value, stderr, score)

@@ -1,0 +1,1 @@
+"""The snapshots, sorted by depth, checked and calibrated."""

@@ -1,0 +1,122 @@
+"""A layer's blocks together with its snapshots, sorted by depth and calibrated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_lowdeg._data.snapshots import Snapshots
+from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
+from qiskit_lowdeg._estimation.inputs.readout import Readout
+from qiskit_lowdeg._estimation.inputs.sample import Sample
+from qiskit_lowdeg._estimation.options import Options
+from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._paulis import digits
+
+
+class Dataset:
+    """Everything that the estimators read.
+
+    Attributes:
+        samples: The rows of each depth, calibration included.
+        depths: The depths above zero, ascending.
+        lossy: Whether shots were discarded, so that the channel does not keep the trace.
+    """
+
+    def __init__(
+        self,
+        blocks: tuple[Block, ...],
+        snapshots: Snapshots,
+        options: Options,
+        postselect: bool = False,
+    ) -> None:
+        self.blocks, self.snapshots, self.options = blocks, snapshots, options
+        self.num_qubits = snapshots.num_qubits
+        self.lossy = not postselect and bool(np.any(snapshots.attempted > snapshots.shots))
+        if not snapshots.shots.any():
+            raise ValueError("Every shot was discarded.")
+        self.samples = {
+            depth: Sample(snapshots, blocks, depth, postselect or not depth)
+            for depth in np.unique(snapshots.repetitions).tolist()
+        }
+        self.depths = [depth for depth in self.samples if depth]
+        self.readout = Readout(self.num_qubits, self.samples.get(0))
+        self.block_of = np.zeros(self.num_qubits, dtype=int)
+        for index, block in enumerate(blocks):
+            self.block_of[list(block.qubits)] = index
+        error = np.broadcast_to(options.preparation_error, self.num_qubits)
+        self._polarisation = 1 - 2 * error
+
+    @cached_property
+    def postselected(self) -> Dataset:
+        """The same data, as if the discarded shots had not been attempted."""
+        return Dataset(self.blocks, self.snapshots, self.options, True) if self.lossy else self
+
+    def survival(self, depth: int) -> Grouped:
+        """Return the share of the attempted shots that were kept."""
+        rows = np.flatnonzero(self.snapshots.repetitions == depth)
+        kept, tried = self.snapshots.shots[rows], self.snapshots.attempted[rows]
+        share, sample = kept.sum() / tried.sum(), self.samples[depth]
+        if sample.times is None or len(rows) != len(sample.rows):
+            error = np.sqrt(share * (1 - share) / tried.sum())
+            return Grouped(share, np.zeros_like(sample.shares), sample.dof, error)
+        excess = (self.snapshots.shots - share * self.snapshots.attempted)[sample.rows]
+        return sample.mean(excess / sample.weights / tried.sum()) + share
+
+    def means(self, depth: int, block: int) -> np.ndarray:
+        """Return the mean of each of a block's parities in each row, with readout undone."""
+        sample = self.samples[depth]
+        undo = self.readout.undo(sample, self.blocks[block].qubits, slice(None))
+        return np.einsum("so,soa->sa", sample.frequencies(block), undo)
+
+    def preparation(self, block: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the diagonals (a, b) for which the corrected parities follow the PTM a R b.
+
+        The stated preparation error shrinks the inputs. Calibration takes it for readout error, so
+        undoing readout stretches the outputs by as much.
+        """
+        qubits = list(self.blocks[block].qubits)
+        shrink = np.where(digits(4, len(qubits)), self._polarisation[qubits], 1.0).prod(axis=1)
+        return 1 / shrink if 0 in self.samples else np.ones_like(shrink), shrink
+
+    def as_observed(self, block: int, ptm: np.ndarray) -> np.ndarray:
+        """Return the PTM that the corrected parities follow if the noisy gate has ``ptm``."""
+        after, before = self.preparation(block)
+        return after[:, None] * ptm * before
+
+    def of_observed(self, block: int, functionals: np.ndarray) -> np.ndarray:
+        """Turn functions of one layer's noise into functions of the observed PTM."""
+        after, before = self.preparation(block)
+        of_gate = noise_functionals(functionals, self.blocks[block].ptm, self.options.site)
+        return of_gate / after[:, None] / before
+
+    def dual(
+        self, depth: int, block: int, guess: np.ndarray | None = None, mixing: float = 0.0
+    ) -> Dual:
+        """Return a block's dual, tuned to its readout and by default to the noiseless gate.
+
+        The tuning is rounded to a factor of two, so that like blocks share a solve.
+        """
+        guess = self.blocks[block].ptm if guess is None else guess
+        probabilities = self.samples[depth].probabilities[block]
+        if self.options.dual == "shadow":
+            return shared_dual(0 * guess, probabilities)
+        contrast = self.readout.contrast[list(self.blocks[block].qubits)].mean(axis=1)
+        contrast = np.maximum(1 - _rounded(1 - contrast), 0.2)
+        return shared_dual(guess, probabilities, contrast, float(_rounded(np.array(mixing))))
+
+    def name(self, qubits: Iterable[int]) -> str:
+        """Return qubits as a message names them."""
+        qubits = [int(qubit) for qubit in qubits]
+        text = f"qubit {qubits[0]}" if len(qubits) == 1 else f"qubits {qubits}"
+        physical = self.options.physical_qubits
+        if physical is None or (mapped := [physical[qubit] for qubit in qubits]) == qubits:
+            return text
+        return f"{text} (physical {mapped[0] if len(mapped) == 1 else mapped})"
+
+
+def _rounded(error: np.ndarray) -> np.ndarray:
+    return np.where(error > 1e-6, 2.0 ** np.round(np.log2(np.clip(error, 1e-6, 1))), 0.0)

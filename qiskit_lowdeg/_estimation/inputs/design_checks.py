@@ -1,0 +1,111 @@
+"""How the settings were drawn: the stated design if they agree with it, else what they show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cache, reduce
+
+import numpy as np
+from scipy.special import gammaln
+
+from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
+from qiskit_lowdeg._paulis import digits
+
+# A true design is rejected when the evidence against it passes e^12: under 10⁻⁵ of the time.
+_LOG_EVIDENCE = 12.0
+_CONCENTRATIONS = 4.0 ** np.arange(9)[:, None]
+
+
+def stated_probabilities(
+    design: Sequence[tuple[tuple[int, ...], np.ndarray]], qubits: tuple[int, ...]
+) -> np.ndarray:
+    """Return the chance of each of a block's cells from the design's tables inside the block."""
+    choices = np.ones(9 ** len(qubits))
+    for on, table in design:
+        own = digits(9, len(qubits))[:, [qubits.index(qubit) for qubit in on]]
+        choices *= table[own @ 9 ** np.arange(len(on))]
+    return cell_probabilities(choices / choices.sum())
+
+
+def block_probabilities(
+    stated: np.ndarray, cells: np.ndarray, weights: np.ndarray, size: float, width: int
+) -> np.ndarray:
+    """Return the simplest distribution of a block's cells that the settings do not contradict.
+
+    Args:
+        stated: The design's own probabilities, which are tried first.
+        cells: The block's cell in each setting.
+        weights: Each setting's share.
+        size: The effective number of independent settings.
+        width: The block's number of qubits.
+    """
+    seen = np.bincount(cells, weights, 18**width)
+    for candidate in _candidates(stated, seen, width):
+        if not _contradicts(seen * size, candidate, width):
+            return candidate
+    return seen
+
+
+def _candidates(stated: np.ndarray, seen: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    yield stated
+    singles = [np.bincount(own, seen, 18).reshape(3, 3, 2) for own in digits(18, width).T[::-1]]
+    apart = [own.sum(1, keepdims=True) * own.sum((0, 2), keepdims=True) for own in singles]
+    for factors in (apart, singles):
+        yield reduce(np.kron, [factor.ravel() for factor in factors])
+    yield cell_probabilities(np.bincount(choice_of_cell(width), seen))
+
+
+@cache
+def _views(width: int) -> list[np.ndarray]:
+    """Coarse labels of the cells; a bias shows soonest in the coarsest view that holds it."""
+    views = [np.arange(18**width), choice_of_cell(width)]
+    for own in digits(18, width).T:
+        views += [own // 2, own // 2 % 3, own % 2, 2 * (own // 6) + own % 2]
+    return views
+
+
+def _contradicts(counts: np.ndarray, probabilities: np.ndarray, width: int) -> bool:
+    """Compare with Dirichlet mixtures around the design: a valid test at any sample size."""
+    if np.any(counts[probabilities == 0] > 0):
+        return True
+    total = counts.sum()
+    spread = gammaln(_CONCENTRATIONS) - gammaln(_CONCENTRATIONS + total)
+    for view in _views(width):
+        seen, expected = np.bincount(view, counts), np.bincount(view, probabilities)
+        seen, expected = seen[seen > 0], expected[seen > 0]
+        prior = _CONCENTRATIONS * expected
+        terms = gammaln(prior + seen) - gammaln(prior) - seen * np.log(expected)
+        if np.max(terms.sum(axis=1, keepdims=True) + spread) > _LOG_EVIDENCE + 3:
+            return True
+    return False
+
+
+def check_independent(
+    codes: np.ndarray, weights: np.ndarray, size: float, block_of: np.ndarray
+) -> None:
+    """Refuse settings that are correlated between blocks; ``codes`` are one-qubit cells."""
+    if not block_of.any():
+        return
+    own = np.arange(18)
+    prep, meas = own // 6, own // 2 % 3
+    table = np.array([prep == 0, prep == 1, prep == 2, meas == 0, meas == 1, meas == 2, own % 2])
+    table = table.T.astype(np.float32)
+    count = codes.shape[1] * table.shape[1]
+    mean, products = np.zeros(count), np.zeros((count, count), np.float32)
+    for start in range(0, len(codes), 2048):
+        root = np.sqrt(weights[start : start + 2048], dtype=np.float32)
+        features = table[codes[start : start + 2048]].reshape(len(root), count) * root[:, None]
+        mean += root @ features
+        products += features.T @ features
+    scale = (1 / np.sqrt(np.maximum(mean * (1 - mean), 0) + 0.05)).astype(np.float32)
+    owner = np.repeat(block_of, table.shape[1])
+    products -= np.outer(mean.astype(np.float32), mean.astype(np.float32))
+    products *= scale * scale[:, None] * (owner != owner[:, None])
+    worst = np.unravel_index(np.argmax(np.abs(products)), products.shape)
+    if size * products[worst] ** 2 > 2 * (_LOG_EVIDENCE - 3 + np.log(count**2 / 2)):
+        first, second = sorted(int(index) // table.shape[1] for index in worst)
+        raise ValueError(
+            f"The settings of qubits {first} and {second} are correlated, but the estimator needs "
+            "them drawn independently for qubits that no gate joins (see draw_settings), or a "
+            "complete list of all their combinations."
+        )

@@ -1,0 +1,147 @@
+"""Readout error, learned from the calibration rows.
+
+With t = ±1 the bit that a perfect detector would give, the real one gives on average
+contrast × t + offset. Preparation error is part of the contrast; the user's own figure for it is
+moved to the input side later, in the functions that are estimated.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_lowdeg._duals.frame import subset_products
+from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS, Sample
+from qiskit_lowdeg._estimation.statistics import Scatter, normal_score, poisson_score
+from qiskit_lowdeg._paulis import walsh
+
+#: A qubit with less contrast than this is reported as unreadable.
+LEAST_CONTRAST = 0.2
+_ROWS_PER_BASIS = 24
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """For each pair of qubits, how far joint readout errors raise their corrected parity."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+    score: np.ndarray
+
+
+class Readout:
+    """Each qubit's contrast and offset in each measured basis; perfect without calibration.
+
+    Attributes:
+        contrast: Shape (qubits, 3).
+        offset: Shape (qubits, 3).
+        deviations: The groups' contributions to the errors of both: (groups, 2, qubits, 3).
+        by_basis: For each qubit, whether its three bases were calibrated separately.
+        both_signs: For each qubit, whether its offset could be learned.
+    """
+
+    def __init__(self, num_qubits: int, sample: Sample | None) -> None:
+        self.sample = sample
+        self.contrast, self.offset = np.ones((num_qubits, 3)), np.zeros((num_qubits, 3))
+        self.deviations = np.zeros((NUM_GROUPS, 2, num_qubits, 3))
+        self.by_basis = np.ones(num_qubits, dtype=bool)
+        self.both_signs = np.ones(num_qubits, dtype=bool)
+        if sample is not None:
+            for index, block in enumerate(sample.blocks):
+                means = sample.frequencies(index) @ walsh(block.width)
+                for i, qubit in enumerate(block.qubits):
+                    self._calibrate(sample, qubit, means[:, 1 << i])
+        self.unreadable = np.flatnonzero(self.contrast.min(axis=1) < LEAST_CONTRAST).tolist()
+        self.contrast = np.maximum(self.contrast, LEAST_CONTRAST)
+
+    def _calibrate(self, sample: Sample, qubit: int, means: np.ndarray) -> None:
+        settings, index = sample.snapshots.settings, (sample.rows, qubit)
+        basis, sign = settings.meas_basis[index], settings.prep_sign[index]
+        usable = basis == settings.prep_basis[index]
+        if not usable.any():
+            raise ValueError(
+                f"No calibration row (repetitions=0) measures qubit {qubit} in the basis in which "
+                "it was prepared."
+            )
+        raw = sign ^ settings.meas_sign[index]
+        classes = usable[:, None] & ((2 * basis + raw)[:, None] == np.arange(6))
+        self.by_basis[qubit] = classes.sum(axis=0).min() >= _ROWS_PER_BASIS
+        if not self.by_basis[qubit]:
+            classes = np.tile(usable[:, None] & (raw[:, None] == np.arange(2)), 3)
+        self.both_signs[qubit] = classes.any(axis=0).all()
+        if not self.both_signs[qubit]:
+            classes = np.tile(usable[:, None], 6)
+        agreement = (means * (1.0 - 2 * sign))[:, None]
+        shares = sample.weights @ classes
+        mean = sample.weights @ (classes * agreement) / shares
+        count = np.maximum(classes.sum(axis=0), 2)
+        scale = np.sqrt(count / (count - 1)) / shares
+        spread = sample.mean(classes * (agreement - mean) * scale).deviations
+        mix = np.array([[0.5, 0.5], [0.5, -0.5]])
+        self.contrast[qubit], self.offset[qubit] = mix @ mean.reshape(3, 2).T
+        self.deviations[:, :, qubit] = mix @ spread.reshape(-1, 3, 2).swapaxes(1, 2)
+
+    def terms(
+        self, sample: Sample, qubits: tuple[int, ...], positions: np.ndarray | slice
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the basis, the contrast and the axis sign (±1) of qubits in some rows."""
+        settings, index = sample.snapshots.settings, np.ix_(sample.rows[positions], qubits)
+        basis = settings.meas_basis[index]
+        return basis, self.contrast[list(qubits), basis], 1.0 - 2 * settings.meas_sign[index]
+
+    def undo(
+        self, sample: Sample, qubits: tuple[int, ...], positions: np.ndarray | slice
+    ) -> np.ndarray:
+        """Return each outcome's unbiased estimate of each true parity: (rows, outcomes, subsets)."""
+        parity = walsh(len(qubits))
+        if self.sample is None:
+            return parity[None]
+        basis, contrast, axis = self.terms(sample, qubits, positions)
+        shift = axis * self.offset[list(qubits), basis]
+        single = parity[:, 1 << np.arange(len(qubits))]
+        return subset_products((single - shift[:, None]) / contrast[:, None])
+
+    @cached_property
+    def correlation(self) -> Correlation | None:
+        """The covariances of the qubits' corrected agreements with their preparations."""
+        sample = self.sample
+        if sample is None:
+            return None
+        count = len(self.contrast)
+        qubits = tuple(range(count))
+        scatter, second, fourth = Scatter(), np.zeros(count), np.zeros(count)
+        settings = sample.snapshots.settings
+        usable = settings.prep_basis[sample.rows] == settings.meas_basis[sample.rows]
+        together = np.ones((count, count))
+        if not usable.all():
+            together = np.maximum((usable.T * sample.weights) @ usable, 1e-9)
+        for span in sample.spans(64):
+            products = np.zeros((count, count), np.float32)
+            for chunk in sample.chunks(range(len(sample.blocks)), 2**14, span):
+                basis, contrast, axis = self.terms(sample, qubits, chunk.positions)
+                slope = (1.0 - 2 * settings.prep_sign[sample.rows[chunk.positions]]) / contrast
+                root = np.sqrt(np.maximum(chunk.weights, 0), dtype=np.float32)
+                values = np.empty((count, *root.shape), np.float32)
+                for block, codes in zip(sample.blocks, chunk.codes, strict=True):
+                    for i, qubit in enumerate(block.qubits):
+                        values[qubit] = codes & np.uint8(1 << i) != 0
+                kept = usable[chunk.positions]
+                at_zero = kept * (slope * (1 - axis * self.offset[list(qubits), basis]) - 1)
+                values *= (-2 * kept * slope).T[:, :, None].astype(np.float32)
+                values += at_zero.T[:, :, None].astype(np.float32)
+                flat = values.reshape(count, -1)
+                fourth += np.square(np.square(flat)) @ np.square(root).ravel()
+                flat *= root.ravel()
+                products += flat @ flat.T
+            second += np.diagonal(products)
+            scatter.add(products / together, sample.weights[span].sum())
+        null = np.outer(second, second) / together**2 / sample.num_shots
+        tail = np.outer(fourth, fourth) / together**4 / sample.num_shots**3
+        apart = 1 - np.eye(count)
+        value, stderr = scatter.total * apart, np.maximum(scatter.stderr, np.sqrt(null)) * apart
+        score = np.minimum(
+            normal_score(value, stderr, scatter.dof), poisson_score(value, null, tail)
+        )
+        return Correlation(value, stderr, score)

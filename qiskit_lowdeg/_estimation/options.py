@@ -1,0 +1,91 @@
+"""The options of an analysis, and its limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
+
+MAX_DEGREE = 3
+#: The most Paulis that a scan may cover, by degree.
+MAX_PAULIS = {1: 10_000_000, 2: 10_000_000, 3: 2_000_000}
+#: The chance of any false alarm at which the fit takes an error as real.
+FALSE_ALARM = 0.05
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked keywords of ``estimate_noise``, as plain JSON values."""
+
+    degree: int
+    site: str
+    dual: str
+    average: str
+    preparation_error: float | list[float]
+    physical_qubits: list[int] | None
+    notes: list[str]
+
+
+def check_options(
+    degree: Any = 2,
+    site: Any = "after",
+    dual: Any = "optimal",
+    average: Any = "mean",
+    preparation_error: Any = 0.0,
+    physical_qubits: Any = None,
+    notes: Any = (),
+    num_qubits: int | None = None,
+) -> Options:
+    """Check the keywords of ``estimate_noise``, against the layer's width if that is given."""
+    if as_int(degree, "degree", 1) > MAX_DEGREE:
+        size = "" if num_qubits is None else f" ({count_paulis(num_qubits, degree):,} Paulis)"
+        if num_qubits is None or num_qubits > MAX_DEGREE + 1:
+            raise ValueError(f"degree={degree}{size} is past the limit of {MAX_DEGREE}.")
+    try:
+        error = np.asarray(preparation_error, dtype=float)
+    except (TypeError, ValueError):
+        error = np.array(np.nan)
+    if error.ndim > 1 or not np.all((error >= 0) & (error < 0.5)):
+        raise ValueError(
+            "preparation_error must be a probability below 0.5, or one for each qubit, not "
+            f"{preparation_error!r}."
+        )
+    if physical_qubits is not None:
+        physical_qubits = list(as_qubits(physical_qubits, None, "physical_qubits"))
+    for name, values in ("preparation_error", error.tolist()), ("physical_qubits", physical_qubits):
+        if isinstance(values, list) and num_qubits not in (None, len(values)):
+            raise ValueError(f"{name} has {len(values)} entries for {num_qubits} qubits.")
+    return Options(
+        int(degree),
+        as_choice(site, "site", ("after", "before", "gate")),
+        as_choice(dual, "dual", ("optimal", "shadow")),
+        as_choice(average, "average", ("mean", "median_of_means")),
+        error.tolist(),
+        physical_qubits,
+        [notes] if isinstance(notes, str) else [str(note) for note in notes],
+    )
+
+
+def count_paulis(num_qubits: int, degree: int) -> int:
+    """Return the number of Paulis of weight at most ``degree``.
+
+    >>> count_paulis(156, 2)
+    109279
+    """
+    return sum(
+        3**weight * comb(num_qubits, weight) for weight in range(min(degree, num_qubits) + 1)
+    )
+
+
+def check_scan(num_qubits: int, degree: int) -> None:
+    """Refuse a scan that is too large."""
+    count, limit = count_paulis(num_qubits, degree), MAX_PAULIS[min(degree, MAX_DEGREE)]
+    if count > limit:
+        raise ValueError(
+            f"degree={degree} on {num_qubits} qubits means {count:,} Paulis, past the limit of "
+            f"{limit:,}. Lower the degree, or use marginal() on the qubits of interest."
+        )

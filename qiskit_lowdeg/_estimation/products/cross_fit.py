@@ -1,0 +1,152 @@
+"""The second step of the paper's Algorithm 1: the full χ on the selected Paulis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit.quantum_info import PauliList
+
+from qiskit_lowdeg._estimation.estimate import Estimate
+from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._estimation.products.factor import Factor
+from qiskit_lowdeg._estimation.products.means import calibrated, nonzero
+from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
+from qiskit_lowdeg._estimation.products.selection import LEAST_IDENTITY, Selection, Sparse
+from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
+from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._paulis import LETTERS, digits
+
+MAX_KEPT_PAULIS = 256
+_TOLERATED_LOSS = 0.02
+
+
+def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None) -> Reconstruction:
+    """Estimate each entry from the half of the settings that did not select its Paulis.
+
+    An entry that both halves select is the mean of the two estimates, so no setting is wasted.
+    """
+    data, sample = whole.data, whole.data.samples[1]
+    chosen = [selection.chosen(half, threshold) for half in (0, 1)]
+    found = {pauli: max(own.get(pauli, 0) for own in chosen) for own in chosen for pauli in own}
+    paulis: list[Sparse] = [(), *sorted(found, key=lambda pauli: -found[pauli])]
+    warnings = []
+    if len(paulis) > MAX_KEPT_PAULIS:
+        warnings.append(
+            f"{len(paulis)} Paulis passed the threshold; the {MAX_KEPT_PAULIS} largest are kept."
+        )
+        paulis = paulis[:MAX_KEPT_PAULIS]
+    factors, indices = _factors(whole, paulis)
+    sums = _group_sums(factors, indices, paulis)
+
+    selected = [np.array([not pauli or pauli in own for pauli in paulis]) for own in chosen]
+    first, second = (np.outer(own, own).ravel() for own in selected)
+    halves = np.arange(NUM_GROUPS) >= selection.boundary
+    # Row g: whether group g's half may estimate each entry.
+    used = np.where(halves[:, None], first | ~second, second | ~first)
+    shares = used * sample.shares[:, None]
+    total = shares.sum(axis=0)
+    value = np.sum(used * sums, axis=0) / total
+    deviations = (
+        (used * sums - shares * value) / total / np.sqrt(np.maximum(1 - shares / total, 1e-9))
+    )
+    expected = np.prod([f.expected[own] for f, own in zip(factors, indices, strict=True)], axis=0)
+    floor = ONE_EVENT / sample.num_shots / total
+    raw = Grouped(value + expected, deviations, sample.dof, floor)
+    chi = calibrated(raw, factors, indices)
+
+    count = len(paulis)
+    chi = chi[np.arange(count**2).reshape(count, count)]
+    chi = chi.linear(lambda x: (x + x.conj().swapaxes(-1, -2)) / 2, chi.floor)
+    trace = chi.linear(lambda x: np.einsum("...ii", x).real, chi.floor[0, 0])
+    missing = trace * -1.0 + 1.0
+    doubt = whole.doubt(range(len(data.blocks)))
+    if doubt:
+        warnings.append(doubt)
+        least = whole.typical_error(range(len(data.blocks)))
+        chi, missing = chi.with_floor(least), missing.with_floor(least)
+    leaked = 1 - data.survival(1).value if data.lossy else 0.0
+    if missing.value - leaked > max(_TOLERATED_LOSS, 3 * missing.stderr):
+        warnings.append(
+            f"The kept Paulis leave out {missing.value - leaked:.1%} of the channel's weight, so "
+            f"the low-degree ansatz does not hold at degree {data.options.degree} and this "
+            "threshold. Raise the degree, take more shots, or use errors() and marginal()."
+        )
+    average = data.options.average
+    return Reconstruction(
+        _pauli_list(whole, paulis),
+        hermitian(chi.estimate("whole-layer estimator, cross-fitted", average, doubt)),
+        missing.estimate("1 - trace of χ on the kept Paulis", average, doubt),
+        tuple(warnings),
+    )
+
+
+def hermitian(estimate: Estimate) -> Estimate:
+    """Give the diagonal of a χ matrix, which is real, no imaginary part and no error of one."""
+    apart = 1 - np.eye(len(estimate.value))
+    value, stderr = (x.real + 1j * apart * x.imag for x in (estimate.value, estimate.stderr))
+    return Estimate(value, stderr, estimate.method, estimate.warning)
+
+
+def _factors(whole: WholeLayer, paulis: Sequence[Sparse]) -> tuple[list[Factor], list[np.ndarray]]:
+    """Return each block's factor, and which of its functions each flattened entry uses."""
+    factors, indices = [], []
+    for block in range(len(whole.data.blocks)):
+        own, place = np.unique([dict(pauli).get(block, 0) for pauli in paulis], return_inverse=True)
+        factors.append(
+            whole.factor(block, np.repeat(own, len(own)).tolist(), np.tile(own, len(own)).tolist())
+        )
+        indices.append((place[:, None] * len(own) + place).ravel())
+    return factors, indices
+
+
+def _group_sums(
+    factors: Sequence[Factor], indices: Sequence[np.ndarray], paulis: Sequence[Sparse]
+) -> np.ndarray:
+    """Return every group's weighted sum for each flattened entry.
+
+    Entries whose two Paulis share no block factorise, and come from one matrix product.
+    """
+    sample, count = factors[0].sample, len(paulis)
+    supports = [{block for block, _ in pauli} for pauli in paulis]
+    sharing = [
+        (a, b, sorted(supports[a] | supports[b]))
+        for a in range(count)
+        for b in range(a, count)
+        if supports[a] & supports[b]
+    ]
+    sums = np.zeros((NUM_GROUPS, count, count), complex)
+    for chunk in sample.chunks(range(len(factors)), 2**13, tally=True):
+        product, ratios = chunk.weights.copy(), []
+        for block, factor in enumerate(factors):
+            table = factor.table(chunk.positions)
+            identity = nonzero(table[:, :, :1].real, LEAST_IDENTITY)
+            product *= chunk.lookup(block, identity[:, :, 0])
+            ratios.append(table / identity)
+
+        def values(a: int, b: int, blocks: Sequence[int]) -> np.ndarray:
+            result = np.ones(product.shape, complex)  # noqa: B023
+            for block in blocks:
+                result *= chunk.lookup(block, ratios[block][:, :, indices[block][a * count + b]])  # noqa: B023
+            return result
+
+        column = np.array([values(a, 0, sorted(support)) for a, support in enumerate(supports)])
+        shared = np.array([np.sum(product * values(*entry), axis=1) for entry in sharing])
+        for group, rows in sample.segments(chunk):
+            own = column[:, rows].reshape(count, -1)
+            part = own * product[rows].ravel() @ own.conj().T
+            if sharing:
+                a, b = np.array([entry[:2] for entry in sharing]).T
+                part[a, b] = shared[:, rows].sum(axis=1)
+                part[b, a] = part[a, b].conj()
+            sums[group] += part
+    return sums.reshape(NUM_GROUPS, -1)
+
+
+def _pauli_list(whole: WholeLayer, paulis: Sequence[Sparse]) -> PauliList:
+    letters = np.zeros((len(paulis), whole.data.num_qubits), int)
+    for row, pauli in zip(letters, paulis, strict=True):
+        for block, own in pauli:
+            qubits = whole.data.blocks[block].qubits
+            row[list(qubits)] = digits(4, len(qubits))[own]
+    return PauliList(["".join(LETTERS[i] for i in row[::-1]) for row in letters])

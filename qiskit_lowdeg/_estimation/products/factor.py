@@ -1,0 +1,113 @@
+"""One block's factor in a product of duals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_lowdeg._duals.dual import Dual, Undetermined
+from qiskit_lowdeg._duals.frame import parities
+from qiskit_lowdeg._estimation.inputs.dataset import Dataset
+from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._paulis import digits
+
+_ROWS_AT_ONCE = 2**21
+
+
+class Factor:
+    """The one-shot estimators of some linear functions of a block's observed PTM.
+
+    Args:
+        data: The data.
+        depth: Which rows to use.
+        block: The block's index.
+        functionals: Matrices c, each standing for Σ c ⊙ R.
+        model: A guess of R. Its mean in each setting is subtracted and its overall mean added
+            back, which removes variance between settings and never biases the result.
+        dual: By default, the one for the noiseless gate.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        depth: int,
+        block: int,
+        functionals: np.ndarray,
+        model: np.ndarray,
+        dual: Dual | None = None,
+    ) -> None:
+        self.data, self.sample, self.block = data, data.samples[depth], block
+        self.qubits = data.blocks[block].qubits
+        try:
+            self._coefficients = (dual or data.dual(depth, block)).estimator(functionals)
+        except Undetermined as error:
+            raise Undetermined(
+                f"This design cannot determine the entry on {data.name(self.qubits)}: {error}."
+            ) from None
+        self._model = model
+        self._cell_means = parities(model) if len(self.qubits) <= 2 else None
+        #: The functions' values for the model.
+        self.expected = np.real_if_close(np.tensordot(functionals, model), tol=1e4)
+
+    @classmethod
+    def of_noise(cls, data: Dataset, block: int, functionals: np.ndarray) -> Factor:
+        """Return the paper's estimators of functions of one layer's noise."""
+        ideal = data.as_observed(block, data.blocks[block].ptm)
+        return cls(data, 1, block, data.of_observed(block, functionals), ideal)
+
+    def table(self, positions: np.ndarray | slice) -> np.ndarray:
+        """Return the values for each code of a chunk: shape (rows, 2^k + 1, functions)."""
+        cells = self.sample.cells(self.block)[positions]
+        size = 2 ** len(self.qubits)
+        rows = np.empty((len(cells), size + 1, size))
+        rows[:, :-1] = self.data.readout.undo(self.sample, self.qubits, positions)
+        known = self._cell_means
+        rows[:, -1] = parities(self._model, cells) if known is None else known[cells]
+        return rows @ self._coefficients(cells)
+
+    def pieces(self) -> list[slice]:
+        """Return slices of the rows whose tables are small."""
+        step = max(1, _ROWS_AT_ONCE // (len(self.expected) << len(self.qubits)))
+        return [slice(start, start + step) for start in range(0, len(self.sample.rows), step)]
+
+    @cached_property
+    def mean(self) -> Grouped:
+        """The estimates, with the calibration taken as exact."""
+        frequencies = self.sample.frequencies(self.block)
+        weights = np.column_stack([frequencies, -np.ones(len(frequencies))])[:, None]
+        rows = [(weights[piece] @ self.table(piece))[:, 0] for piece in self.pieces()]
+        return self.sample.mean(np.concatenate(rows)) + self.expected
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        """The estimates' derivatives: for each qubit and basis by contrast and by offset, then by
+        the scale of each subset's parity."""
+        k = len(self.qubits)
+        inside = digits(2, k).T
+        means = self.data.means(self.sample.depth, self.block)
+        total = np.zeros((6 * k + 2**k, len(self.expected)), self.expected.dtype)
+        for piece in self.pieces():
+            basis, contrast, axis = self.data.readout.terms(self.sample, self.qubits, piece)
+            own = means[piece] * self.sample.weights[piece, None]
+            # A corrected outcome is (outcome - axis × offset) / contrast.
+            lower = own[:, np.arange(2**k) ^ (1 << np.arange(k))[:, None]] * axis[:, :, None]
+            parts = np.stack([own[:, None] * inside, lower * inside], axis=1)
+            chosen = (basis[:, :, None] == np.arange(3)) / -contrast[:, :, None]
+            rows = (parts[:, :, :, None] * chosen[:, None, :, :, None]).reshape(len(own), -1, 2**k)
+            rows = np.concatenate([rows, own[:, None] * np.eye(2**k)], axis=1)
+            coefficients = self._coefficients(self.sample.cells(self.block)[piece])
+            total = total + np.tensordot(rows, coefficients, ([0, 2], [0, 1]))
+        return total
+
+    @cached_property
+    def calibration_deviations(self) -> np.ndarray:
+        """What each group of calibration rows contributes to the estimates' errors."""
+        deviations = self.data.readout.deviations[:, :, list(self.qubits)]
+        return deviations.reshape(len(deviations), -1) @ self._slopes[: deviations[0].size]
+
+    def stretch(self, places: Sequence[int]) -> np.ndarray:
+        """Return the estimates' derivative by the scale of the parities that hold all ``places``."""
+        k = len(self.qubits)
+        return digits(2, k)[:, list(places)].all(axis=1) @ self._slopes[6 * k :]

@@ -1,0 +1,99 @@
+"""Entries of the whole layer's χ matrix, and whether their error bars can be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_lowdeg._estimation.inputs.dataset import Dataset
+from qiskit_lowdeg._estimation.products.factor import Factor
+from qiskit_lowdeg._estimation.products.means import calibrated, product_mean
+from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._paulis import chi_functionals, from_digits
+
+# The shots needed beyond the count at which the events that make up the variance begin to occur.
+_MARGIN = 10.0
+_USELESS_ERROR = 0.5
+
+
+class WholeLayer:
+    """The paper's estimator: a product over every block, most of which contribute g_II."""
+
+    def __init__(self, data: Dataset) -> None:
+        self.data = data
+        self._identities: dict[int, Factor] = {}
+        self._tails: dict[Factor, np.ndarray] = {}
+
+    def factor(self, block: int, left: Sequence[int], right: Sequence[int]) -> Factor:
+        """Return a block's estimators of χ[left_i, right_i]."""
+        if list(left) == list(right) == [0] and block in self._identities:
+            return self._identities[block]
+        functionals = chi_functionals(left, right, self.data.blocks[block].width)
+        factor = Factor.of_noise(self.data, block, functionals)
+        if list(left) == list(right) == [0]:
+            self._identities[block] = factor
+        return factor
+
+    def identity(self, block: int) -> Factor:
+        """Return a block's estimator of χ[I,I]."""
+        return self.factor(block, [0], [0])
+
+    def entry(self, left: np.ndarray, right: np.ndarray) -> tuple[Grouped, str | None]:
+        """Return χ for the letters on each qubit, and why its error is doubtful if it is."""
+        factors, untouched = [], []
+        for index, block in enumerate(self.data.blocks):
+            a, b = (int(from_digits(side[list(block.qubits)], 4)) for side in (left, right))
+            factors.append(self.factor(index, [a], [b]))
+            untouched += [] if a or b else [index]
+        entry = self.mean(factors).with_floor(ONE_EVENT / self.data.samples[1].num_shots)
+        doubt = self.doubt(untouched)
+        if doubt:
+            entry = replace(entry, floor=np.maximum(entry.floor, self.typical_error(untouched)))
+        return entry, doubt
+
+    def mean(self, factors: Sequence[Factor]) -> Grouped:
+        """Return the calibrated mean of a product of single functions."""
+        raw = product_mean(factors).linear(lambda value: np.asarray(value)[..., None])
+        return calibrated(raw, factors, [np.zeros(1, int)] * len(factors))[0]
+
+    def _tail(self, block: int) -> np.ndarray:
+        """Return log E[g²], and the mean and variance of log(g² / E[g²]) weighted by g²."""
+        factor = self.identity(block)
+        if factor not in self._tails:
+            sample = factor.sample
+            chance = sample.weights[:, None] * sample.frequencies(block)
+            squares = np.abs(factor.table(slice(None))[:, :-1, 0]) ** 2 + 1e-30
+            moment = np.sum(chance * squares) / chance.sum()
+            tilted, logs = chance * squares / np.sum(chance * squares), np.log(squares / moment)
+            mean = np.sum(tilted * logs)
+            self._tails[factor] = np.array(
+                [np.log(moment), mean, np.sum(tilted * logs**2) - mean**2]
+            )
+        return self._tails[factor]
+
+    def typical_error(self, blocks: Sequence[int]) -> float:
+        """Return the standard error of Π g_II over the blocks if they were independent."""
+        logarithm = sum(self._tail(block)[0] for block in blocks)
+        return float(np.exp(min(logarithm - np.log(self.data.samples[1].num_shots), 600) / 2))
+
+    def doubt(self, blocks: Sequence[int]) -> str | None:
+        """Say so if the shots are too few to show the variance of Π g_II over the blocks.
+
+        The variance of a long product comes from rare shots in which many factors are large. Such
+        shots first occur at about exp(Σ mean + √Σ variance) shots, in the terms of ``_tail``.
+        """
+        if len(blocks) < 2:
+            return None
+        moment, mean, variance = np.sum([self._tail(block) for block in blocks], axis=0)
+        shots = self.data.samples[1].num_shots
+        seen = mean + np.sqrt(max(variance, 0)) + np.log(_MARGIN) < np.log(shots)
+        if moment < np.log(2) or (seen and self.typical_error(blocks) < _USELESS_ERROR):
+            return None
+        return (
+            f"The whole-layer estimator has a second moment of about 10^{moment / np.log(10):.1f} "
+            f"per shot here, too large for its error bar from {shots:.0f} shots to be trusted. "
+            "Use marginal(), errors() or process_fidelity, whose variance does not grow with the "
+            "layer's width in this way."
+        )

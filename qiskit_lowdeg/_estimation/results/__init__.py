@@ -1,0 +1,1 @@
+"""What is reported: tables, fidelities, marginals and warnings."""

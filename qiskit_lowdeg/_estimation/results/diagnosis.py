@@ -1,0 +1,174 @@
+"""How each gate performs, and whether the model describes the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qiskit_lowdeg._estimation.crosstalk.layer_fit import MAX_FITTED_PAIRS, LayerFit
+from qiskit_lowdeg._estimation.inputs.dataset import Dataset
+from qiskit_lowdeg._estimation.options import FALSE_ALARM
+from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
+from qiskit_lowdeg._estimation.results.fidelity import block_fidelity
+from qiskit_lowdeg._estimation.results.term_list import TermList
+from qiskit_lowdeg._estimation.statistics import Grouped, critical_score, family_pvalue
+from qiskit_lowdeg._paulis import weights
+
+_FLAG_LEVEL = 0.005  # the chance that a sound run has any block flagged, for each kind of flag
+_FEW_SETTINGS = 100
+_WEAK_FIDELITY = 0.5
+_NAMED = 5
+
+_FLAGS = {
+    "misfit": "The depths disagree with one repeated error channel on {}: leakage, memory or slow "
+    "noise may be present, and the error bars there do not cover that.",
+    "drift": "The noise on {} changed during the run; the result is an average over time.",
+    "too deep": "The deepest depths were left out on {}: the shots at the depths before them are "
+    "too few to follow the accumulated angles.",
+    "strong": "The fidelity on {} is below one half. Check the layer and the qubit order; errors() "
+    "may not describe noise this strong, though marginal() does.",
+}
+
+
+def gate_table(fit: LayerFit, whole: WholeLayer, terms: TermList) -> pd.DataFrame:
+    """Return a row for each block; see ``NoiseEstimate.gates``."""
+    data, rows = fit.data, []
+    for index, block in enumerate(data.blocks):
+        infidelity = block_fidelity(fit, whole, index) * -1.0 + 1.0
+        share = _coherent_share(terms.blocks[index].angles, infidelity)
+        row: dict[str, Any] = {
+            "qubits": block.qubits,
+            "gate": block.name,
+            "infidelity": float(infidelity.value),
+            "infidelity_stderr": float(infidelity.stderr),
+            "coherent_share": share[0],
+            "coherent_share_stderr": share[1],
+        }
+        row |= dict.fromkeys(["chi2", "fit_pvalue", "drift_pvalue"], np.nan)
+        own = fit.blocks[index]
+        if own and len(own.misfits) > 1:
+            scores = np.concatenate([misfit.score for misfit in own.misfits.values()])
+            row["chi2"], row["fit_pvalue"] = float(np.mean(scores**2)), family_pvalue(scores)
+        if own and own.drifts:
+            row["drift_pvalue"] = family_pvalue(np.array([drift.score for drift in own.drifts]))
+        flags = {
+            "misfit": row["fit_pvalue"] < _FLAG_LEVEL / len(data.blocks),
+            "drift": row["drift_pvalue"] < _FLAG_LEVEL / len(data.blocks),
+            "too deep": own and own.depths[-1] < data.depths[-1],
+            "strong": infidelity.value - 2 * infidelity.stderr > 1 - _WEAK_FIDELITY,
+        }
+        row["flag"] = ", ".join(name for name, raised in flags.items() if raised)
+        if (physical := data.options.physical_qubits) is not None:
+            row["physical_qubits"] = tuple(physical[qubit] for qubit in block.qubits)
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _coherent_share(angles: Grouped, infidelity: Grouped) -> tuple[float, float]:
+    """Return the share of the infidelity that the block's own rotation would cause alone."""
+    if infidelity.value < 2 * infidelity.stderr:
+        return np.nan, np.nan
+    variances = angles.stderr**2
+    # Noise in the angles adds its variance to their squares, and has a spread of its own there.
+    squares = np.sum(angles.value**2 - variances) / 4
+    size = np.sqrt(max(squares, 0))
+    slope = np.sinc(2 * size / np.pi)
+    coherent = angles.linear(lambda x: x @ angles.value * slope / 2)
+    spread = np.sqrt(max(np.sum(variances**2) / 8 - coherent.stderr**2, 0))
+    value = np.sin(size) ** 2 if squares > 0 else squares
+    share = (coherent + (value - coherent.value)).with_floor(spread) / infidelity
+    return float(share.value), float(share.stderr)
+
+
+def growth_table(fit: LayerFit) -> pd.DataFrame:
+    """Return each block's accumulated infidelity at each depth, as seen and as fitted."""
+    rows = []
+    for block, own in zip(fit.data.blocks, fit.blocks, strict=True):
+        for depth, (seen, fitted) in own.accumulated.items() if own else ():
+            rows.append((block.qubits, depth, 1 - seen.value, float(seen.stderr), 1 - fitted))
+    return pd.DataFrame(rows, columns=["qubits", "repetitions", "infidelity", "stderr", "fitted"])
+
+
+def data_warnings(data: Dataset) -> Iterator[str]:
+    """Yield what the data themselves cannot support."""
+    yield from data.options.notes
+    if 0 not in data.samples:
+        what = "result includes" if len(data.depths) == 1 else "whole-layer entries include"
+        yield (
+            f"There are no calibration rows (repetitions=0), so the {what} preparation and "
+            "readout error."
+        )
+    for depth, sample in data.samples.items():
+        if depth and sample.times is not None and sample.num_units < _FEW_SETTINGS:
+            yield (
+                f"Only {sample.num_units} settings have repetitions={depth}, so some choices of "
+                f"bases never occurred and error bars may be too small. Use {_FEW_SETTINGS} or more."
+            )
+            break
+    if data.readout.unreadable:
+        yield (
+            f"The readout of {data.name(data.readout.unreadable)} is close to a coin toss. Results "
+            "that involve it, the layer's fidelity included, are not reliable."
+        )
+    if not data.readout.both_signs.all():
+        yield (
+            f"The calibration prepares {data.name(np.flatnonzero(~data.readout.both_signs))} with "
+            "one sign only, so its readout error is taken to be symmetric."
+        )
+    if data.lossy:
+        yield (
+            "Some shots were discarded. chi(), marginal(), reconstruct() and the fidelity count "
+            "them as lost; errors() and gates() describe the shots that were kept."
+        )
+    if len(data.blocks) > 1 and any(map(data.samples[1].polarised, range(len(data.blocks)))):
+        yield (
+            "The prepared states do not average to the mixed state, so crosstalk can show in "
+            "errors() and gates() as an error of one block."
+        )
+    if (correlation := data.readout.correlation) is not None:
+        critical = critical_score(FALSE_ALARM / 10, correlation.score.size // 2)
+        if pairs := np.argwhere(np.triu(correlation.score) > critical).tolist():
+            yield (
+                f"Readout or preparation errors are correlated on {_some(data, pairs)}. They have "
+                "been corrected for as readout errors, and are not reported as crosstalk."
+            )
+
+
+def fit_warnings(fit: LayerFit, gates: pd.DataFrame, significant: pd.DataFrame) -> Iterator[str]:
+    """Yield where the model does not describe the data."""
+    data = fit.data
+    for name, text in _FLAGS.items():
+        if flagged := list(gates.qubits[gates.flag.str.contains(name)]):
+            yield text.format(_some(data, flagged))
+    if len(fit.linked) > MAX_FITTED_PAIRS:
+        yield (
+            f"{len(fit.linked)} pairs of blocks show crosstalk. The {MAX_FITTED_PAIRS} most "
+            "significant were fitted; the others also count in their blocks' own rates."
+        )
+    beyond = []
+    for pair in fit.pairs.values():
+        left, right = (np.append(weights(side.width)[side.paulis], 9) for side in pair.sides)
+        heavy = np.add.outer(left, right) > data.options.degree
+        if np.any(pair.terms.score[:, heavy] > fit.critical + 0.5):
+            beyond.append(sorted(pair.sides[0].qubits + pair.sides[1].qubits))
+    if beyond:
+        yield (
+            f"There are correlated errors on {_some(data, beyond)} that the listed terms of "
+            f"weight up to {data.options.degree} do not explain. Raise the degree, or look at "
+            "marginal() there."
+        )
+    negative = significant[(significant.kind == "pauli") & (significant.value < 0)]
+    if len(negative):
+        yield (
+            f"Some Pauli probabilities on {_some(data, list(dict.fromkeys(negative.qubits)))} are "
+            "significantly negative. The usual causes are preparation error (see "
+            "preparation_error) and errors of a weight above the degree."
+        )
+
+
+def _some(data: Dataset, supports: list) -> str:
+    more = f" and {len(supports) - _NAMED} more" if len(supports) > _NAMED else ""
+    return ", ".join(data.name(support) for support in supports[:_NAMED]) + more

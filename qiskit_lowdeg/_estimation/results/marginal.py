@@ -1,0 +1,174 @@
+"""The channel of a few qubits, with the rest traced out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
+from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
+from qiskit_lowdeg._estimation.inputs.dataset import Dataset
+from qiskit_lowdeg._estimation.products.factor import Factor
+from qiskit_lowdeg._estimation.products.means import calibrated, outer_mean
+from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._paulis import chi_functionals, chi_to_ptm, digits, embedded
+
+MAX_MARGINAL_QUBITS = 4
+_FUNCTIONALS_AT_ONCE = 2**24
+
+
+class Marginal:
+    """The PTM of some qubits' noise, the first listed qubit least significant.
+
+    Attributes:
+        ptm: The estimate.
+        covariance: For qubits of one fitted block, the covariance of the entries below the first
+            row; otherwise None.
+    """
+
+    def __init__(self, data: Dataset, fit: LayerFit | None, qubits: Sequence[int]) -> None:
+        self._data, self._fit, self._qubits = data, fit, list(qubits)
+        blocks = sorted(set(data.block_of[self._qubits].tolist()))
+        # For each block, the places of its listed qubits in the block and in the marginal.
+        self._places = {
+            block: [
+                (i, self._qubits.index(q))
+                for i, q in enumerate(data.blocks[block].qubits)
+                if q in qubits
+            ]
+            for block in blocks
+        }
+        self.covariance = None
+        repeated = len(data.depths) > 1
+        fits = [fit and (fit.blocks[b] if repeated else fit.alone(b)) for b in blocks]
+        if len(blocks) == 1 and fits[0] and not self._unbalanced():
+            inside = embedded([data.blocks[blocks[0]].qubits.index(qubit) for qubit in qubits])
+            self.ptm: Grouped = fits[0].channel[inside[:, None], inside]
+            entries = ((inside[1:, None] - 1) * len(fits[0].channel.value) + inside).ravel()
+            self.covariance = fits[0].covariance[np.ix_(entries, entries)]
+            return
+        self.ptm = self._from_depth_one()
+        if fit and repeated:
+            self._sharpen(fit)
+
+    def _unbalanced(self) -> list[int]:
+        """Return the other blocks that must be traced out by a dual, in a small listed design.
+
+        Ignoring a block's outcomes traces it out only if its inputs average to the mixed state.
+        """
+        sample = self._data.samples[1]
+        if not sample.listed or self._data.num_qubits > MAX_MARGINAL_QUBITS:
+            return []
+        others = [block for block in range(len(sample.blocks)) if block not in self._places]
+        return [block for block in others if sample.polarised(block)]
+
+    def _factor(self, block: int, entries: slice = slice(None)) -> Factor:
+        data, size = self._data, 4 ** self._data.blocks[block].width
+        inside = embedded([place for place, _ in self._places.get(block, [])])
+        flat = (inside[:, None] * size + inside).ravel()[entries]
+        functionals = np.zeros((len(flat), size * size))
+        functionals[np.arange(len(flat)), flat] = 1
+        functionals = functionals.reshape(-1, size, size)
+        own = self._fit and self._fit.alone(block)
+        if not own:
+            return Factor.of_noise(data, block, functionals)
+        dual = data.dual(1, block, *own.model.weighting(1))
+        return Factor(
+            data, 1, block, data.of_observed(block, functionals), own.model.observed(1), dual
+        )
+
+    def _from_depth_one(self) -> Grouped:
+        """Return the mean product of the blocks' duals, which assumes nothing of the noise."""
+        blocks = [*self._places, *self._unbalanced()]
+        size = 4 ** len(self._qubits)
+        widest = max(
+            blocks, key=lambda b: (self._data.blocks[b].width, len(self._places.get(b, [])))
+        )
+        step = _FUNCTIONALS_AT_ONCE // 16 ** self._data.blocks[widest].width
+        others = [self._factor(block) for block in blocks if block != widest]
+        value, floor = np.zeros((2, size, size))
+        deviations = np.zeros((len(self._data.samples[1].shares), size, size))
+        for start in range(0, 16 ** len(self._places.get(widest, [])), step):
+            factors = [self._factor(widest, slice(start, start + step)), *others]
+            indices = list(np.indices([len(f.expected) for f in factors]).reshape(len(factors), -1))
+            part = calibrated(outer_mean(factors), factors, indices)
+            row = column = np.zeros(len(part.value), int)
+            for factor, own in zip(factors, [indices[0] + start, *indices[1:]], strict=True):
+                outside = embedded([place for _, place in self._places.get(factor.block, [])])
+                row, column = (
+                    row + outside[own // len(outside)],
+                    column + outside[own % len(outside)],
+                )
+            value[row, column], floor[row, column] = part.value, part.floor
+            deviations[:, row, column] = part.deviations
+        return Grouped(value, deviations, part.dof, floor)
+
+    def _sharpen(self, fit: LayerFit) -> None:
+        """Replace what all depths determine better: each block's noise, and the pair terms."""
+        count = len(self._qubits)
+        letters = digits(4, count)
+        better = worse = Grouped(1.0, np.zeros((len(self.ptm.deviations), 1, 1)), np.inf)
+        for block, places in self._places.items():
+            own = letters[:, [place for _, place in places]]
+            inside = own @ 4 ** np.array([place for place, _ in places])
+            outside = own @ 4 ** np.array([place for _, place in places])
+            if fitted := fit.blocks[block]:
+                better = better * fitted.channel[inside[:, None], inside]
+                worse = worse * self.ptm[outside[:, None], outside]
+        connected = replace(self.ptm - worse, floor=0.0)
+        result = better + connected
+        blocks = list(self._places)
+        for i, a in enumerate(blocks):
+            for b in blocks[i + 1 :]:
+                result = result + self._pair_change(fit, a, b, connected)
+        self.ptm = result
+
+    def _pair_change(self, fit: LayerFit, a: int, b: int, connected: Grouped) -> Grouped:
+        """Return the change from a pair's terms at depth one to those from all depths."""
+        if (b, a) in fit.pairs:
+            a, b = b, a
+        pair = fit.pairs.get((a, b)) or PairFit(fit.features[a], fit.features[b], np.inf)
+        inside, outside = (
+            [embedded([place[side] for place in self._places[block]])[1:] for block in (a, b)]
+            for side in (0, 1)
+        )
+        rows, columns = (index.ravel() for index in np.meshgrid(*inside, indexing="ij"))
+        paulis = np.add.outer(*outside).ravel()
+        count, size = len(self._qubits), 4 ** len(self._qubits)
+        both = [place for block in (a, b) for _, place in self._places[block]]
+        rest = ~digits(4, count)[:, [i for i in range(count) if i not in both]].any(axis=1)
+        angle = pair.estimate[0, rows - 1, columns - 1]
+        rate = pair.estimate[1, rows - 1, columns - 1]
+        rate = (
+            rate
+            + angle.apply(angle.value**2 / 4, angle.value / 2)
+            * pair.modelled[0, rows - 1, columns - 1]
+        )
+        angle = angle.apply(np.sin(angle.value), np.cos(angle.value))
+        # Only the Paulis of weight one in each block are followed across depths.
+        single = np.isin(rows - 1, pair.sides[0].listed) & np.isin(
+            columns - 1, pair.sides[1].listed
+        )
+        own = [index[single] for index in (paulis, np.repeat(outside[0], len(outside[1])))]
+        paulis, firsts = own[0], own[1]
+        scale = 4 ** (count - len(both)) * np.outer(rest, rest)
+        readers = np.concatenate(
+            [
+                2 * chi_functionals(0 * paulis, paulis, count).imag * scale,
+                chi_functionals(paulis, paulis, count).real * scale,
+            ]
+        ).reshape(2 * len(paulis), -1)
+        chis = np.zeros((2, len(paulis), size, size), complex)
+        each = np.arange(len(paulis))
+        chis[0, each, 0, paulis], chis[0, each, paulis, 0] = 0.5j, -0.5j
+        for pauli, sign in (paulis, 1), (0, 1), (firsts, -1), (paulis - firsts, -1):
+            chis[1, each, pauli, pauli] = sign
+        shapes = chi_to_ptm(chis.reshape(-1, size, size)).real
+        old = connected.linear(lambda x: x.reshape(*x.shape[:-2], -1) @ readers.T)
+        changes = [
+            (new[single] - old[part]).linear(lambda x, part=part: np.tensordot(x, shapes[part], 1))
+            for new, part in ((angle, slice(len(paulis))), (rate, slice(len(paulis), None)))
+        ]
+        return changes[0] + changes[1]
