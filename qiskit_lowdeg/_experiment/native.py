@@ -157,7 +157,8 @@ def for_aer(step: Step, basis: frozenset[str], noisy: frozenset[str]) -> list[St
 
 def _is_wrapper(gate: Any) -> bool:
     """Whether the instruction is only a name for a circuit."""
-    plain = type(gate) in (Gate, Instruction) or type(gate).__module__.startswith("qiskit.qasm2")
+    kind = gate.base_class
+    plain = kind in (Gate, Instruction) or kind.__module__.startswith("qiskit.qasm2")
     return (plain or _borrows_name(gate)) and gate.definition is not None
 
 
