@@ -67,6 +67,12 @@ def frame(num_qubits: int) -> sparse.csr_array:
     return frame_rows(num_qubits, np.arange(18**num_qubits))
 
 
+@cache
+def inputs(num_qubits: int) -> np.ndarray:
+    """Return the mean of every Pauli in every cell's prepared state."""
+    return frame(num_qubits)[:: 2**num_qubits, : 4**num_qubits].toarray()
+
+
 def parities(ptm: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
     """Return y[cells, subsets] for a channel; by default for every cell."""
     k = width(ptm)

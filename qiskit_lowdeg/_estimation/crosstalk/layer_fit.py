@@ -9,7 +9,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from qiskit_lowdeg._duals.dual import Undetermined
-from qiskit_lowdeg._estimation.blocks.fit import BlockFit, Dressing
+from qiskit_lowdeg._estimation.blocks.fit import BlockFit
+from qiskit_lowdeg._estimation.blocks.rows import Dressing
 from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
 from qiskit_lowdeg._estimation.crosstalk.pair_scan import PairScan, scan, tiles
@@ -116,11 +117,10 @@ class LayerFit:
             for key in pending:
                 models = [fit.model for block in key if (fit := fits[block])]
                 others = [_together(effects.get(block, {}), key).maps for block in key]
-                if pairs[key].refine(models, others) > 0.5:
-                    moved.update(key)
-                for side, block in enumerate(key):
-                    effect = Dressing(*pairs[key].dressing(side, models[side]))
-                    effects.setdefault(block, {})[key] = effect
+                change, dressings = pairs[key].refine(models, others)
+                moved.update(key if change > 0.5 else ())
+                for block, dressing in zip(key, dressings, strict=True):
+                    effects.setdefault(block, {})[key] = dressing
             for block in moved:
                 fits[block] = BlockFit(self.data, block, _together(effects[block]), fits[block])
             pending = [key for key, pair in pairs.items() if pair.exact and moved & set(key)]
@@ -131,10 +131,9 @@ def _together(
     effects: dict[tuple[int, int], Dressing], skipped: tuple[int, int] | None = None
 ) -> Dressing:
     """Return the product of several pairs' effects on a block; it is exact if they commute."""
-    maps: dict[int, np.ndarray] = {}
-    errors = []
+    total = Dressing()
     for key, effect in effects.items():
         if key != skipped:
-            maps = {k: own @ maps[k] if maps else own for k, own in effect.maps.items()}
-            errors += effect.errors
-    return Dressing(maps, errors)
+            maps = {k: own @ total.maps[k] if total.maps else own for k, own in effect.maps.items()}
+            total = Dressing(maps, total.errors + effect.errors, total.signals + effect.signals)
+    return total

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_lowdeg._data.snapshots import Snapshots
-from qiskit_lowdeg._duals.frame import cells_of, frame
+from qiskit_lowdeg._duals.frame import cells_of, inputs
 from qiskit_lowdeg._estimation.inputs import design_checks
 from qiskit_lowdeg._estimation.statistics import Grouped
 from qiskit_lowdeg._layer import Block
@@ -142,8 +142,7 @@ class Sample:
         width = self.blocks[block].width
         if not np.ptp(self.probabilities[block]):
             return False
-        inputs = frame(width)[:: 2**width].T @ self.probabilities[block]
-        return bool(np.abs(inputs[1:]).max() > 0.05)
+        return bool(np.abs(self.probabilities[block] @ inputs(width))[1:].max() > 0.05)
 
     def cells(self, block: int) -> np.ndarray:
         """Return a block's cell in each row."""

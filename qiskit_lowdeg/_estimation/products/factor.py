@@ -41,7 +41,7 @@ class Factor:
         self.data, self.sample, self.block = data, data.samples[depth], block
         self.qubits = data.blocks[block].qubits
         try:
-            self._coefficients = (dual or data.dual(depth, block)).estimator(functionals)
+            self.coefficients = (dual or data.dual(depth, block)).estimator(functionals)
         except Undetermined as error:
             raise Undetermined(
                 f"This design cannot determine the entry on {data.name(self.qubits)}: {error}."
@@ -65,7 +65,7 @@ class Factor:
         rows[:, :-1] = self.data.readout.undo(self.sample, self.qubits, positions)
         known = self._cell_means
         rows[:, -1] = parities(self._model, cells) if known is None else known[cells]
-        return rows @ self._coefficients(cells)
+        return rows @ self.coefficients(cells)
 
     def pieces(self) -> list[slice]:
         """Return slices of the rows whose tables are small."""
@@ -97,7 +97,7 @@ class Factor:
             chosen = (basis[:, :, None] == np.arange(3)) / -contrast[:, :, None]
             rows = (parts[:, :, :, None] * chosen[:, None, :, :, None]).reshape(len(own), -1, 2**k)
             rows = np.concatenate([rows, own[:, None] * np.eye(2**k)], axis=1)
-            coefficients = self._coefficients(self.sample.cells(self.block)[piece])
+            coefficients = self.coefficients(self.sample.cells(self.block)[piece])
             total = total + np.tensordot(rows, coefficients, ([0, 2], [0, 1]))
         return total
 

@@ -49,11 +49,12 @@ def gate_table(fit: LayerFit, whole: WholeLayer, terms: TermList) -> pd.DataFram
         }
         row |= dict.fromkeys(["chi2", "fit_pvalue", "drift_pvalue"], np.nan)
         own = fit.blocks[index]
-        if own and len(own.misfits) > 1:
-            scores = np.concatenate([misfit.score for misfit in own.misfits.values()])
+        checks = list(own.checks.values()) if own else []
+        if len(checks) > 1:
+            scores = np.concatenate([check.misfit for check in checks])
             row["chi2"], row["fit_pvalue"] = float(np.mean(scores**2)), family_pvalue(scores)
-        if own and own.drifts:
-            row["drift_pvalue"] = family_pvalue(np.array([drift.score for drift in own.drifts]))
+        if any(check.drift.size for check in checks):
+            row["drift_pvalue"] = family_pvalue(np.concatenate([check.drift for check in checks]))
         flags = {
             "misfit": row["fit_pvalue"] < _FLAG_LEVEL / len(data.blocks),
             "drift": row["drift_pvalue"] < _FLAG_LEVEL / len(data.blocks),
@@ -87,7 +88,10 @@ def growth_table(fit: LayerFit) -> pd.DataFrame:
     """Return each block's accumulated infidelity at each depth, as seen and as fitted."""
     rows = []
     for block, own in zip(fit.data.blocks, fit.blocks, strict=True):
-        for depth, (seen, fitted) in own.accumulated.items() if own else ():
+        if own is None:
+            continue
+        for depth in own.checks:
+            seen, fitted = own.accumulated(depth)
             rows.append((block.qubits, depth, 1 - seen.value, float(seen.stderr), 1 - fitted))
     return pd.DataFrame(rows, columns=["qubits", "repetitions", "infidelity", "stderr", "fitted"])
 
