@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from qiskit_lowdeg._experiment.aer import SEED_STRIDE
 
@@ -55,29 +56,33 @@ def independent_shots(
 def _share_random_numbers(settings: list[np.ndarray], num_qubits: int) -> bool:
     """Test whether shot i of one setting says something about shot i of another.
 
-    Independent shots are exchangeable within a setting, so the overlap of two settings' deviations
-    from their means is zero on average. One seed for every circuit shows in all pairs; one seed for
-    every job shows in the pairs that are a job's length apart. Each sum is judged against its own
-    terms' scatter, at thresholds that independent data pass all but once in a million runs.
+    Independent shots are exchangeable within a setting. The overlap of two settings' deviations
+    from their means is then zero on average, with a known variance. One seed for every circuit
+    shows in the sum over all pairs; one seed for every job shows in the pairs that are a job's
+    length apart. The thresholds allow for about one false alarm in a million runs.
     """
     shots = min(_MAX_SHOTS, *map(len, settings))
     packed = np.array([bits[:shots] for bits in settings[:_MAX_SETTINGS]])
     bits = np.unpackbits(packed, axis=-1, count=num_qubits, bitorder="little")
     columns = np.unique(np.linspace(0, num_qubits - 1, _MAX_QUBITS).round().astype(int))
-    values = bits[..., columns].astype(np.float32)
-    # With one shot there is only the mean over settings, which the random readout sign makes 1/2.
-    values -= values.mean(axis=1, keepdims=True) if shots > 1 else 0.5
-    flat = values.reshape(len(values), -1)
-    gram = (flat @ flat.T).astype(float)
-    lags = range(1, len(gram))
-    sums = np.array([np.trace(gram, lag) for lag in lags])
-    squares = np.array([np.sum(np.diagonal(gram, lag) ** 2) for lag in lags])
-    # Asymmetric readout moves that mean a little, so single shots must also overlap by a margin.
-    margins = (0.03 if shots == 1 else 0) * np.diagonal(gram).mean() * (len(gram) - np.array(lags))
-    excess = sums - margins
-    features = max(1, (shots - 1) * len(columns))
-    # The sum over all pairs is a chi-square with one degree of freedom per feature.
-    threshold = 6 + 20 / np.sqrt(features)
+    values, count = bits[..., columns].astype(np.float32), len(bits)
+    if shots > 1:
+        # Only outcomes that are close to coin flips count: rare events have long tails.
+        mean = values.mean(axis=1, keepdims=True)
+        values = (values - mean) * (np.abs(mean - 0.5) <= 0.25)
+        spread = (values.transpose(0, 2, 1) @ values).reshape(count, -1)
+        variance, margin = spread @ spread.T / (shots - 1), 0.0
+    else:
+        # The random readout sign makes single bits fair coins, but for the readout's asymmetry.
+        values -= 0.5
+        variance, margin = np.full((count, count), len(columns) / 16), 0.03 * len(columns) / 4
+    flat = values.reshape(count, -1)
+    overlap = flat @ flat.T - margin
+    sums = np.array([np.trace(overlap, lag) for lag in range(1, count)])
+    variances = np.array([np.trace(variance, lag) for lag in range(1, count)])
+    # The sum over all pairs is a chi-square, whose tail is longest if one qubit has all the coins.
+    freedom = shots - 1 or len(columns)
+    threshold = (chdtri(freedom, 1e-7) - freedom) / np.sqrt(2 * freedom)
     return bool(
-        excess.sum() > threshold * np.sqrt(squares.sum()) or (excess > 6.5 * np.sqrt(squares)).any()
+        sums.sum() > threshold * np.sqrt(variances.sum()) or (sums > 7 * np.sqrt(variances)).any()
     )

@@ -1,0 +1,85 @@
+"""The package's own share of a 156-qubit run: building, submitting and unpacking.
+
+A stand-in sampler checks the PUBs as a real one does and answers at once with random bits, so no
+backend's time is counted. The baseline is the framework's usual way, a circuit for each setting and
+a string for each shot, given the same circuits with no transpiler.
+"""
+
+import time
+import tracemalloc
+import uuid
+from types import SimpleNamespace
+
+import numpy as np
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit_experiments.framework import BatchExperiment
+from qiskit_ibm_runtime.fake_provider import FakeFez
+
+from qiskit_lowdeg import LowDegreeNoiseTomography, covering_layers
+from qiskit_lowdeg._experiment.results import read_snapshots
+
+SHOTS = 64
+
+
+class InstantSampler:
+    """Answers each PUB with random bits."""
+
+    def __init__(self, backend):
+        self._backend = backend
+        self.rng = np.random.default_rng(0)
+
+    def run(self, pubs, shots):
+        results = []
+        for pub in (SamplerPub.coerce(pub, shots) for pub in pubs):
+            width = pub.circuit.num_clbits
+            packed = self.rng.integers(
+                256, size=(*pub.shape, shots, -(-width // 8)), dtype=np.uint8
+            )
+            packed[..., 0] >>= -width % 8
+            data = DataBin(c=BitArray(packed, width), shape=pub.shape)
+            results.append(SamplerPubResult(data, {"circuit_metadata": pub.circuit.metadata}))
+        name = str(uuid.uuid4())
+        return SimpleNamespace(job_id=lambda: name, result=lambda: PrimitiveResult(results))
+
+
+def templates(layer, backend, settings):
+    experiment = LowDegreeNoiseTomography(layer, backend, num_settings=settings, seed=1)
+    data = experiment.run(sampler=InstantSampler(backend), analysis=None, shots=SHOTS)
+    snapshots, _ = read_snapshots(data.block_for_results())
+    assert snapshots.shots.sum() == settings * SHOTS
+
+
+def bound_circuits(layer, backend, settings):
+    experiment = LowDegreeNoiseTomography(layer, backend, num_settings=settings, seed=1)
+    batch = BatchExperiment([experiment])
+    data = batch.run(sampler=InstantSampler(backend), analysis=None, shots=SHOTS)
+    assert len(data.block_for_results().data()) == settings
+
+
+def main(quick: bool = False) -> None:
+    backend = FakeFez()
+    layer = covering_layers(backend)[0]
+    many, few = (256, 16) if quick else (6144, 256)
+    templates(layer, backend, 8)  # imports and the design's tables, which are made once
+    print(f"FakeFez, 156 qubits, {layer.size()} CZs, {SHOTS} shots a setting\n")
+    print("| way | settings | ms per setting | peak Python kB per setting |")
+    print("| --- | --- | --- | --- |")
+    for name, way, settings in [
+        ("templates and packed shots, to Snapshots", templates, many),
+        ("the same at the default size", templates, min(many, 1024)),
+        ("baseline: a circuit per setting, to strings", bound_circuits, few),
+    ]:
+        start = time.perf_counter()
+        way(layer, backend, settings)
+        seconds = time.perf_counter() - start
+        tracemalloc.start()
+        way(layer, backend, settings)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        row = name, settings, f"{1e3 * seconds / settings:.2f}", f"{peak / 1e3 / settings:.1f}"
+        print("|", " | ".join(map(str, row)), "|")
+
+
+if __name__ == "__main__":
+    main()
