@@ -185,7 +185,7 @@ def draw(
     for (depth, qubits), table in (design or {}).items():
         rows = np.flatnonzero(depth_of == depth)
         drawn = rng.choice(len(table), size=len(rows), p=table)
-        choices[np.ix_(rows, qubits)] = digits(9, len(qubits))[drawn]
+        choices[np.ix_(rows, np.array(qubits))] = digits(9, len(qubits))[drawn]
     prep, meas = np.divmod(choices, 3)
     meas[depth_of == 0] = prep[depth_of == 0]
     prep_sign, meas_sign = rng.integers(2, size=(2, *shape), dtype=np.uint8)

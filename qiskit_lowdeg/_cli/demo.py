@@ -1,0 +1,108 @@
+"""``lowdeg demo``: the experiment on Aer, with errors planted for it to find."""
+
+from __future__ import annotations
+
+import math
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import RZZGate
+from qiskit.quantum_info import process_fidelity
+from qiskit_aer import AerSimulator, noise
+
+from qiskit_lowdeg import estimate_noise
+from qiskit_lowdeg._cli import outputs
+from qiskit_lowdeg._cli.jobs import finish
+from qiskit_lowdeg._cli.results import UNITS, Results, error_name, in_units, listed, work_out
+from qiskit_lowdeg._cli.terminal import aligned, progress
+from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
+
+_NUM_QUBITS, _SETTINGS, _SHOTS = 8, 600, 512
+_READOUT_ERROR = 0.01
+
+
+class _Fault(NamedTuple):
+    cause: str
+    kind: str
+    pauli: str
+    qubits: tuple[int, ...]
+    size: float
+
+
+_OVER_ROTATION = _Fault("over-rotation", "coherent", "ZZ", (0, 1), 0.06)
+_CROSSTALK = _Fault("crosstalk", "coherent", "ZZ", (2, 5), 0.09)
+_FLIP = _Fault("bit flip", "pauli", "X", (6,), 0.02)
+_DECAY = _Fault("decay", "nonunital", "Z", (7,), 0.05)
+_CHANNELS = {
+    _OVER_ROTATION: noise.coherent_unitary_error(RZZGate(_OVER_ROTATION.size).to_matrix()),
+    _CROSSTALK: noise.coherent_unitary_error(RZZGate(_CROSSTALK.size).to_matrix()),
+    _FLIP: noise.pauli_error([("X", _FLIP.size), ("I", 1 - _FLIP.size)]),
+    _DECAY: noise.amplitude_damping_error(_DECAY.size),
+}
+
+
+class _Device(AerSimulator):
+    """Aer with the faults after each layer. A noise model alone cannot reach across gates."""
+
+    def run(self, circuits: QuantumCircuit, *args: Any, **options: Any) -> Any:
+        faulty = circuits.copy_empty_like()
+        for instruction in circuits.data:
+            faulty.append(instruction)
+            if instruction.name == "id":  # the layer's last instruction
+                for fault, channel in _CHANNELS.items():
+                    faulty.append(channel.to_quantumchannel().to_instruction(), fault.qubits)
+        return super().run(faulty, *args, **options)
+
+
+def command(args: Namespace) -> None:
+    """Run the demonstration."""
+    files = outputs.requested(args)
+    layer = QuantumCircuit(_NUM_QUBITS)
+    layer.cz([0, 2, 4], [1, 3, 5])
+    layer.id(7)
+    readout = noise.NoiseModel()
+    wrong, right = _READOUT_ERROR, 1 - _READOUT_ERROR
+    readout.add_all_qubit_readout_error([[right, wrong], [wrong, right]])
+    device = _Device(method="density_matrix", noise_model=readout)
+    experiment = LowDegreeNoiseTomography(layer, device, num_settings=_SETTINGS, seed=args.seed)
+    experiment.set_run_options(shots=_SHOTS, seed_simulator=args.seed)
+    with progress("Simulating settings", _SETTINGS) as bar:
+        [(_, handle)] = experiment._submit(progress=bar.update)
+        snapshots = finish(experiment, handle)
+    line = [[qubit, qubit + 1] for qubit in range(_NUM_QUBITS - 1)]
+    source = {"layer": "the demonstration's layer", "backend": "Aer, with planted errors"}
+    results = work_out(estimate_noise(layer, snapshots), source, line)
+    outputs.deliver(results, files, _comparison(results))
+
+
+def _comparison(results: Results) -> str:
+    """Return the planted errors beside the recovered ones, and whatever else was reported."""
+    planted = {(fault.kind, fault.pauli, fault.qubits): fault for fault in _CHANNELS}
+    rows = []
+    for row in results.errors.itertuples():
+        fault = planted.get((row.kind, row.pauli, row.qubits))
+        if fault or row.significant:
+            factor, unit = UNITS[row.kind]
+            rows.append(
+                [
+                    fault.cause if fault else "false alarm",
+                    error_name(row.kind, row.pauli),
+                    listed(row.qubits),
+                    f"{fault.size * factor if fault else 0:g} {unit}",
+                    in_units(row.value, row.stderr, factor, unit),
+                    "yes" if row.significant else "no",
+                ]
+            )
+    header = ["fault", "error", "qubits", "planted", "recovered", "significant"]
+    exact = math.prod(process_fidelity(error.to_quantumchannel()) for error in _CHANNELS.values())
+    return "\n\n".join(
+        [
+            f"Three CZ gates and two idle qubits on Aer, with {_READOUT_ERROR:.0%} readout error: "
+            f"{_SETTINGS} settings × {_SHOTS} shots.",
+            f"Process fidelity: {results.noise.process_fidelity} (planted: {exact:.4f})",
+            aligned([header, *sorted(rows, key=lambda row: row[2])]),
+            *outputs.warning_lines(results),
+            f"The analysis was not told where to look.\n{results.verdict()}",
+        ]
+    )

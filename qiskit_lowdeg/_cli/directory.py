@@ -1,0 +1,208 @@
+"""A run's directory: what was asked for, the jobs, and the raw data as they arrive."""
+
+from __future__ import annotations
+
+import json
+import re
+import shutil
+from dataclasses import asdict, dataclass, field
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qiskit import QuantumCircuit, qpy
+
+from qiskit_lowdeg._data.archive import check_version
+from qiskit_lowdeg._data.atomic import atomic_write
+from qiskit_lowdeg._data.layer_file import read_layer
+from qiskit_lowdeg._data.snapshots import Snapshots
+
+if TYPE_CHECKING:
+    from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
+
+FORMAT = "qiskit-lowdeg run"
+VERSION = 1
+MANIFEST, LAYER, SETTINGS, SNAPSHOTS = "run.json", "layer.qpy", "settings.json", "snapshots.npz"
+_PARTS = "jobs"
+
+
+@dataclass
+class Job:
+    """Consecutive settings that are submitted together.
+
+    Attributes:
+        id: The service's id for it, once it has one.
+        submitting: Whether a submission began but gave no id, so that it may exist all the same.
+        failed_ids: Earlier attempts.
+    """
+
+    start: int
+    stop: int
+    id: str | None = None
+    submitting: bool = False
+    failed_ids: list[str] = field(default_factory=list)
+
+    @property
+    def rows(self) -> range:
+        """The settings."""
+        return range(self.start, self.stop)
+
+
+@dataclass
+class Manifest:
+    """The contents of ``run.json``; docs/formats.md describes them."""
+
+    created: str
+    layer_name: str
+    backend: str
+    account: str | None
+    fractional: bool
+    physical_qubits: list[int]
+    coupling_map: list[list[int]] | None
+    degree: int
+    shots: int
+    options: dict[str, Any]
+    checksum: str
+    notes: list[str]
+    jobs: list[Job]
+
+
+def check_new(path: Path) -> None:
+    """Refuse a place for a new run that holds anything."""
+    if (path / MANIFEST).exists():
+        raise ValueError(
+            f"{path} already holds a run. Finish it with 'lowdeg run --resume {path}', or choose "
+            "another directory with --out."
+        )
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise ValueError(f"{path} exists and is not an empty directory; choose another with --out.")
+
+
+class RunDirectory:
+    """An existing run. Every file in it is written atomically."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.manifest = _read_manifest(path / MANIFEST)
+
+    @classmethod
+    def create(
+        cls, path: Path, experiment: LowDegreeNoiseTomography, **source: Any
+    ) -> RunDirectory:
+        """Store an experiment. ``source`` names its layer and backend, as the manifest does."""
+        check_new(path)
+        metadata = experiment._metadata()
+        manifest = Manifest(
+            **source,
+            **{key: metadata[key] for key in ("coupling_map", "degree", "shots", "checksum")},
+            created=datetime.now(timezone.utc).isoformat(timespec="seconds"),
+            physical_qubits=list(experiment.physical_qubits),
+            options=dict(experiment.experiment_options),
+            notes=metadata["notes"],
+            jobs=[Job(rows.start, rows.stop) for rows in experiment._job_ranges()],
+        )
+        path.mkdir(parents=True, exist_ok=True)
+        (path / _PARTS).mkdir()  # fails for the second of two commands that start at once
+        with atomic_write(path / LAYER) as file:
+            qpy.dump(metadata["layer"], file)
+        _write_json(path / SETTINGS, metadata["settings"])
+        _write_manifest(path, manifest)
+        return cls(path)
+
+    def save(self) -> None:
+        """Store the state of the jobs."""
+        _write_manifest(self.path, self.manifest)
+
+    def layer(self) -> QuantumCircuit:
+        """Return the layer."""
+        return read_layer(self.path / LAYER)[0]
+
+    def experiment(self, backend: Any = None) -> LowDegreeNoiseTomography:
+        """Rebuild the experiment with the very settings that it drew."""
+        from qiskit_lowdeg._experiment import record
+        from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
+
+        manifest = self.manifest
+        experiment = LowDegreeNoiseTomography(
+            self.layer(), backend, manifest.physical_qubits, degree=manifest.degree
+        )
+        experiment.set_experiment_options(**manifest.options)
+        experiment.set_run_options(shots=manifest.shots)
+        stored = _read_json(self.path / SETTINGS)
+        experiment._drawn = record.decode(stored)
+        if experiment._checksum() != manifest.checksum:
+            raise ValueError(
+                f"{LAYER} or {SETTINGS} in {self.path} has changed since the run began."
+            )
+        return experiment
+
+    def _part(self, job: Job) -> Path:
+        return self.path / _PARTS / f"{job.start}-{job.stop}.npz"
+
+    def unfinished(self) -> list[Job]:
+        """Return the jobs whose data are not stored."""
+        if (self.path / SNAPSHOTS).exists():
+            return []
+        return [job for job in self.manifest.jobs if not self._part(job).exists()]
+
+    def store(self, job: Job, snapshots: Snapshots) -> None:
+        """Store a job's data."""
+        self._part(job).parent.mkdir(exist_ok=True)
+        snapshots.save(self._part(job))
+
+    def snapshots(self) -> tuple[Snapshots, list[str]]:
+        """Return the data that are stored, and notes on the run and on what is missing."""
+        jobs, notes = self.manifest.jobs, list(self.manifest.notes)
+        if (self.path / SNAPSHOTS).exists():
+            return Snapshots.load(self.path / SNAPSHOTS), notes
+        missing, resume = self.unfinished(), f"'lowdeg run --resume {self.path}'"
+        if len(missing) == len(jobs):
+            raise ValueError(f"{self.path} holds no data yet. Fetch them with {resume}.")
+        if missing:
+            notes.append(
+                f"{sum(len(job.rows) for job in missing)} of {jobs[-1].stop} settings are missing, "
+                f"because the run is unfinished; {resume} finishes it."
+            )
+        parts = [Snapshots.load(self._part(job)) for job in jobs if job not in missing]
+        return Snapshots.concatenate(parts), notes
+
+    def merge(self) -> None:
+        """Replace the files of a finished run's jobs by one."""
+        if not (self.path / SNAPSHOTS).exists():
+            self.snapshots()[0].save(self.path / SNAPSHOTS)
+            shutil.rmtree(self.path / _PARTS)
+
+
+def _write_manifest(directory: Path, manifest: Manifest) -> None:
+    _write_json(directory / MANIFEST, {"format": FORMAT, "version": VERSION, **asdict(manifest)})
+
+
+def _write_json(path: Path, value: Any) -> None:
+    # Lists of numbers go on one line.
+    text = re.sub(r"\[\n[-+.e0-9,\s]*\]", _on_one_line, json.dumps(value, indent=1))
+    with atomic_write(path) as file:
+        file.write(f"{text}\n".encode())
+
+
+def _on_one_line(match: re.Match[str]) -> str:
+    return json.dumps(json.loads(match[0]))
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is truncated or damaged ({error}).") from None
+
+
+def _read_manifest(path: Path) -> Manifest:
+    fields = _read_json(path) if path.is_file() else None
+    if not isinstance(fields, dict) or fields.pop("format", None) != FORMAT:
+        raise ValueError(
+            f"{path.parent} is not the directory of a run: it has no {MANIFEST} of ours."
+        )
+    check_version(fields.pop("version", None), VERSION, str(path))
+    try:
+        return Manifest(**fields | {"jobs": [Job(**job) for job in fields["jobs"]]})
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({error}).") from None

@@ -1,0 +1,168 @@
+"""The command's arguments."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from qiskit_lowdeg._cli.terminal import one_line
+
+#: The options that define a run, and which a resumed run therefore takes from its directory.
+RUN_OPTIONS = (
+    "backend",
+    "fractional",
+    "qubits",
+    "settings",
+    "shots",
+    "repetitions",
+    "design",
+    "degree",
+    "seed",
+    "settings_per_job",
+)
+#: What ``plan`` assumes where no device reports its errors.
+GATE_ERROR, READOUT_ERROR = 0.005, 0.01
+_MAX_LISTED = 10_000
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, one_line(f"lowdeg: error: {message}. See '{self.prog} --help'.") + "\n")
+
+
+def _integers(text: str) -> list[int]:
+    """Read a list such as ``0,3,8-11``.
+
+    >>> _integers("0, 3,8-11")
+    [0, 3, 8, 9, 10, 11]
+    """
+    values: list[int] = []
+    for item in re.split(r"[,\s]+", text.strip("()[], ")):
+        match = re.fullmatch("([0-9]{1,9})(?:-([0-9]{1,9}))?", item)
+        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        if not span:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a list like 0,3,8-11")
+        if len(values) + len(span) > _MAX_LISTED:
+            raise argparse.ArgumentTypeError(f"{text!r} lists more than {_MAX_LISTED} numbers")
+        values += span
+    return values
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch("0*[1-9][0-9]{0,17}", text.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _fraction(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Return the parser. An option that was not given is None, and takes the library's default."""
+    parser = _Parser(
+        prog="lowdeg",
+        description="Measure the coherent, stochastic and correlated noise of a layer of gates.",
+        epilog="Start with 'lowdeg demo'. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"lowdeg {version('qiskit-lowdeg')}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        sub = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+        sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return sub
+
+    demo = add("demo", "find planted errors in a simulated layer of eight qubits")
+    demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    _add_files(demo)
+
+    plan = add("plan", "say what a run would cost and how precise it would be")
+    plan.add_argument("layer", type=Path, metavar="LAYER", help="an OpenQASM 2 or 3 or QPY file")
+    _add_experiment(plan)
+    plan.add_argument(
+        "--precision",
+        type=_fraction,
+        metavar="X",
+        help="choose the settings that give the layer's fidelity to ±X, with 95%% confidence",
+    )
+    for name, guess in ("gate", GATE_ERROR), ("readout", READOUT_ERROR):
+        text = f"the expected {name} error; default: the device's own, or {guess}"
+        plan.add_argument(f"--{name}-error", type=float, metavar="P", help=text)
+    plan.add_argument("--json", action="store_true", help="print JSON")
+
+    run = add("run", "run the experiment on a layer, store the data and analyse them")
+    source = run.add_mutually_exclusive_group(required=True)
+    source.add_argument(
+        "layer", type=Path, nargs="?", metavar="LAYER", help="an OpenQASM 2 or 3 or QPY file"
+    )
+    source.add_argument("--resume", type=Path, metavar="DIR", help="finish an interrupted run")
+    run.add_argument("--out", type=Path, metavar="DIR", help="a new directory; default: LAYER-run")
+    run.add_argument("-y", "--yes", action="store_true", help="spend device time without asking")
+    _add_experiment(run)
+
+    analyze = add("analyze", "analyse stored data")
+    analyze.add_argument(
+        "data", type=Path, metavar="DATA", help="a run's directory, a snapshots file or a CSV table"
+    )
+    _add_analysis(analyze)
+    _add_files(analyze)
+    return parser
+
+
+def _add_degree(group: Any) -> None:
+    group.add_argument(
+        "--degree", type=_count, metavar="N", help="the most qubits in one error; default: 2"
+    )
+
+
+def _add_experiment(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the experiment")
+    add = group.add_argument
+    add("--backend", metavar="NAME", help="aer (noiseless), a fake device (fake_fez), or ibm_...")
+    add("--account", metavar="NAME", help="a saved IBM account other than the default")
+    add("--fractional", action="store_true", default=None, help="use IBM's fractional gates")
+    add("--qubits", type=_integers, metavar="LIST", help="the physical qubits, as in 0,3,8-11")
+    add("--settings", type=_count, metavar="N", help="random settings in all; default: 1024")
+    add("--shots", type=_count, metavar="N", help="shots per setting; default: 64")
+    add("--repetitions", type=_integers, metavar="LIST", help="uses of the layer; default: 0,1")
+    add("--design", choices=("balanced", "pauli", "uniform"), help="how bases are drawn")
+    _add_degree(group)
+    add("--seed", type=int, metavar="N", help="fixes the settings, and a simulator's shots")
+    add("--settings-per-job", type=_count, metavar="N", help="split the run into smaller jobs")
+
+
+def _add_analysis(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the analysis")
+    add = group.add_argument
+    add("--layer", type=Path, metavar="FILE", help="the layer, unless DATA is a run's directory")
+    add("--qubits", type=_integers, metavar="LIST", help="the physical qubits, as in 0,3,8-11")
+    _add_degree(group)
+    add("--site", choices=("after", "before"), help="where the noise acts; default: after")
+    add("--preparation-error", type=float, metavar="P", help="if known; default: 0")
+    add("--false-alarm", type=_fraction, metavar="P", help="for the whole scan; default: 0.05")
+
+
+def _add_files(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output files (- is standard output)").add_argument
+    add("--html", type=Path, metavar="FILE", help="a self-contained report")
+    add("--json", type=Path, metavar="FILE", help="the results")
+    add("--csv", type=Path, metavar="FILE", help="every error term")
+    add("--gates-csv", type=Path, metavar="FILE", help="each gate's infidelity")
+    add("--force", action="store_true", help="overwrite these files if they exist")
+
+
+def given(args: argparse.Namespace, *names: str, **renamed: str) -> dict[str, Any]:
+    """Return the options that the user gave, by the library's names for them."""
+    names_of = {name: name for name in names} | renamed
+    values = {keyword: getattr(args, name) for keyword, name in names_of.items()}
+    return {keyword: value for keyword, value in values.items() if value is not None}

@@ -1,0 +1,34 @@
+import json
+from pathlib import Path
+
+import pytest
+
+
+def test_size_and_cost_on_an_ibm_device_without_submitting(lowdeg, service):
+    plan = "plan layer.qasm --backend ibm_stand_in --settings 6000 --shots 2000"
+    facts = json.loads(lowdeg(f"{plan} --json").out)
+    # IBM takes 10 million shots in a job, and charges 2 s a job and 0.35 ms a shot.
+    assert (facts["shots"], facts["jobs"]) == (12_000_000, 2)
+    assert facts["device_seconds"] == pytest.approx(2 * 2 + 12e6 * 0.35e-3, rel=0.01)
+    assert facts["assumed_noise"] == "the backend's reported errors"
+    assert "about 70 min" in lowdeg(plan).out
+    assert not service.jobs
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_run_reaches_the_planned_precision(lowdeg):
+    options = "layer.qasm --backend fake_manila --qubits 4,3,0"
+    facts = json.loads(lowdeg(f"plan {options} --precision 0.008 --json").out)
+    assert facts["fidelity_stderr"] == pytest.approx(0.008 / 1.96, rel=0.01)
+    same = json.loads(lowdeg(f"plan {options} --json --settings", facts["settings"]).out)
+    assert same["fidelity_stderr"] == pytest.approx(facts["fidelity_stderr"])
+    lowdeg(f"run {options} --seed 1 --settings", facts["settings"])
+    fidelity = json.loads(Path("layer-run/result.json").read_text())["process_fidelity"]
+    assert fidelity["stderr"] == pytest.approx(facts["fidelity_stderr"], rel=0.3)
+
+
+def test_what_will_really_run_is_announced_once(lowdeg):
+    Path("cz.qasm").write_text("qreg q[2]; cz q[0], q[1];")
+    status, _, err = lowdeg("plan cz.qasm --backend fake_manila")
+    assert status == 0
+    assert err.count("warning: 'cz' on physical qubits [0, 1] is not native") == 1
