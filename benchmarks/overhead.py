@@ -8,6 +8,7 @@ a string for each shot, given the same circuits with no transpiler.
 import time
 import tracemalloc
 import uuid
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -25,11 +26,13 @@ SHOTS = 64
 class InstantSampler:
     """Answers each PUB with random bits."""
 
-    def __init__(self, backend):
-        self._backend = backend
+    def __init__(self, backend, encode=False):
+        self._backend, self.encode = backend, encode
         self.rng = np.random.default_rng(0)
 
     def run(self, pubs, shots):
+        if self.encode:
+            encode_request(pubs, shots, self._backend)
         results = []
         for pub in (SamplerPub.coerce(pub, shots) for pub in pubs):
             width = pub.circuit.num_clbits
@@ -43,9 +46,20 @@ class InstantSampler:
         return SimpleNamespace(job_id=lambda: name, result=lambda: PrimitiveResult(results))
 
 
-def templates(layer, backend, settings):
+def encode_request(pubs, shots, backend):
+    """Do what the runtime's sampler does before the network. These modules are its internals."""
+    from qiskit_ibm_runtime.executor_sampler.prepare import prepare
+    from qiskit_ibm_runtime.options_models import SamplerOptions
+    from qiskit_ibm_runtime.quantum_program import params_converters
+
+    converters = params_converters.QUANTUM_PROGRAM_PARAMS_CONVERTERS
+    program, options = prepare(pubs, SamplerOptions(), shots, backend=backend)
+    converters[max(converters)].encoder(program, options).model_dump_json()
+
+
+def templates(layer, backend, settings, encode=False):
     experiment = LowDegreeNoiseTomography(layer, backend, num_settings=settings, seed=1)
-    data = experiment.run(sampler=InstantSampler(backend), analysis=None, shots=SHOTS)
+    data = experiment.run(sampler=InstantSampler(backend, encode), analysis=None, shots=SHOTS)
     snapshots, _ = read_snapshots(data.block_for_results())
     assert snapshots.shots.sum() == settings * SHOTS
 
@@ -65,11 +79,16 @@ def main(quick: bool = False) -> None:
     print(f"FakeFez, 156 qubits, {layer.size()} CZs, {SHOTS} shots a setting\n")
     print("| way | settings | ms per setting | peak Python kB per setting |")
     print("| --- | --- | --- | --- |")
-    for name, way, settings in [
+    ways = [
         ("templates and packed shots, to Snapshots", templates, many),
         ("the same at the default size", templates, min(many, 1024)),
         ("baseline: a circuit per setting, to strings", bound_circuits, few),
-    ]:
+    ]
+    if not quick:
+        encoded = partial(templates, encode=True)
+        encoded(layer, backend, 8)
+        ways.insert(2, ("the same with the runtime's encoding of the request", encoded, 1024))
+    for name, way, settings in ways:
         start = time.perf_counter()
         way(layer, backend, settings)
         seconds = time.perf_counter() - start

@@ -53,6 +53,21 @@ def noisy_names(backend: AerBackend, options: Mapping[str, Any]) -> frozenset[st
     return frozenset(noise.noise_instructions if noise else ())
 
 
+def foreign_gates(backend: AerBackend, options: Mapping[str, Any], steps: list[Step]) -> list[str]:
+    """Return a warning if the noise is a device's, but that device lacks some of the gates."""
+    noise = option(backend, options, "noise_model")
+    if not noise or RelaxationNoisePass not in map(type, noise._custom_noise_passes):
+        return []
+    known = {*noise.basis_gates, *noise.noise_instructions, "delay"}
+    names = sorted({gate.label or gate.name for gate, _ in steps if gate.name != "barrier"} - known)
+    if not names:
+        return []
+    return [
+        f"The noise model is of a device without the gates {names}, so they run without noise. "
+        "To have them translated, use AerSimulator.from_backend or the fake backend itself."
+    ]
+
+
 def noise_of(backend: Any, options: Mapping[str, Any], steps: Iterable[Step]) -> NoiseModel | None:
     """Return the simulator's noise, or build a fake device's for these steps alone.
 

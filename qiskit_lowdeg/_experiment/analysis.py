@@ -17,7 +17,9 @@ from qiskit_experiments.framework import (
 )
 from uncertainties import ufloat
 
+from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate, estimate_noise
 from qiskit_lowdeg._estimation.options import check_options, check_scan
+from qiskit_lowdeg._experiment.backends import coupled_pairs
 from qiskit_lowdeg._experiment.results import read_snapshots
 
 _ESTIMATOR_OPTIONS = ("degree", "site", "dual", "average", "preparation_error")
@@ -94,9 +96,7 @@ class LowDegreeNoiseAnalysis(BaseAnalysis):
             warnings.warn(f"The figures are left out: {error!r}", stacklevel=2)
         return results, figures
 
-    def _estimate(self, data: ExperimentData) -> Any:
-        from qiskit_lowdeg import estimate_noise
-
+    def _estimate(self, data: ExperimentData) -> NoiseEstimate:
         snapshots, notes = read_snapshots(data)
         return estimate_noise(
             data.metadata["layer"],
@@ -129,7 +129,7 @@ def _forgiving(job_id: str, future: Future) -> Future:
     return follower
 
 
-def _fidelity_result(noise: Any, announced: list[str]) -> AnalysisResultData:
+def _fidelity_result(noise: NoiseEstimate, announced: list[str]) -> AnalysisResultData:
     fidelity = noise.process_fidelity
     notes = list(dict.fromkeys(filter(None, [*noise.warnings, fidelity.warning])))
     return AnalysisResultData(
@@ -140,13 +140,13 @@ def _fidelity_result(noise: Any, announced: list[str]) -> AnalysisResultData:
     )
 
 
-def _gate_results(noise: Any) -> list[AnalysisResultData]:
+def _gate_results(noise: NoiseEstimate) -> list[AnalysisResultData]:
     return [
         AnalysisResultData(
             name,
             ufloat(float(row[column]), float(row[f"{column}_stderr"])),
             quality="bad" if row["flag"] else "good",
-            device_components=[Qubit(noise.physical_qubits[qubit]) for qubit in row["qubits"]],
+            device_components=[Qubit(int(qubit)) for qubit in row["physical_qubits"]],
             extra={"gate": row["gate"], "flag": row["flag"]},
         )
         for row in noise.gates().to_dict("records")
@@ -154,5 +154,14 @@ def _gate_results(noise: Any) -> list[AnalysisResultData]:
     ]
 
 
-def _figures(noise: Any, data: ExperimentData) -> list[FigureData]:
-    return []
+def _figures(noise: NoiseEstimate, data: ExperimentData) -> list[FigureData]:
+    from qiskit_lowdeg.plots._standard import standard_figures
+
+    edges = data.metadata["coupling_map"]
+    if edges is None and data.backend is not None:
+        edges = coupled_pairs(data.backend)  # from the jobs, if JSON lost the backend
+    qubits = "_".join(f"Q{qubit}" for qubit in data.metadata["physical_qubits"][:5])
+    return [
+        FigureData(figure, f"{name}_{qubits}_{data.experiment_id[:8]}.svg")
+        for name, figure in standard_figures(noise, edges).items()
+    ]

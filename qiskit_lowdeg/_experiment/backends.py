@@ -60,7 +60,7 @@ def coupled_pairs(backend: BackendV2) -> list[list[int]] | None:
 
 def check_qubits(target: Target, qubits: Sequence[int]) -> list[str]:
     """Refuse qubits that cannot be used, and return a warning about those that are of no use."""
-    if max(qubits) >= target.num_qubits:
+    if target.num_qubits is not None and max(qubits) >= target.num_qubits:
         raise ValueError(
             f"There is no qubit {max(qubits)} on this backend, which has {target.num_qubits}."
         )

@@ -38,7 +38,7 @@ def covering_layers(
     [{'cx': 2}, {'cx': 2}]
     """
     target = device_target(backend)
-    if target is None:
+    if target is None or not target.num_qubits:
         raise ValueError("The backend models no device, so it has no coupling map to cover.")
     width = target.num_qubits
     chosen = set(as_qubits(range(width) if qubits is None else qubits, width))

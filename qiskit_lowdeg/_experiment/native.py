@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import permutations
 from typing import Any
 
@@ -73,40 +75,58 @@ def _accepts(target: Target, gate: Any, qubits: tuple[int, ...]) -> bool:
 
 def translate(gate: Any, qubits: tuple[int, ...], target: Target) -> list[Step]:
     """Synthesise one gate from the instructions that work on its own qubits."""
-    local = Target(num_qubits=len(qubits))
-    for name in target.operation_names:
+    usable = []
+    for name in sorted(target.operation_names):
         native = target.operation_from_name(name)
         if isinstance(native, Gate) and native.num_qubits <= 2:
             places = permutations(range(len(qubits)), native.num_qubits)
-            usable = [on for on in places if works(target, name, tuple(qubits[i] for i in on))]
-            if usable:
-                local.add_instruction(native, dict.fromkeys(usable), name=name)
+            working = tuple(p for p in places if works(target, name, tuple(qubits[i] for i in p)))
+            if working:
+                usable.append((name, _Keyed(repr(native.params), native), working))
     what = f"'{gate.name}' on physical qubits {list(qubits)}"
-    if len(qubits) == 2 and not any(len(on) == 2 for on in local.qargs or ()):
+    if len(qubits) == 2 and not any(native.gate.num_qubits == 2 for _, native, _ in usable):
         dead = any(on in (target.qargs or ()) for on in (qubits, qubits[::-1]))
         cause = "their edge is dead (its reported error is 1)" if dead else "they are not coupled"
         raise ValueError(
             f"Cannot run {what}: {cause}. The layer is never routed; choose other physical_qubits."
         )
-    circuit = QuantumCircuit(len(qubits))
-    circuit.append(gate, circuit.qubits)
+    key = tuple(gate.params) if gate.is_parameterized() else Operator(gate).data.tobytes()
     try:
-        circuit = transpile(
-            circuit,
-            target=local,
-            initial_layout=list(range(len(qubits))),
-            routing_method="none",
-            optimization_level=1,
-            seed_transpiler=0,
-        )
+        circuit = _synthesise(_Keyed((gate.name, key), gate), tuple(usable))
     except QiskitError as error:
         raise ValueError(
             f"Cannot build {what} from the gates that work on those qubits without routing. Give "
             f"it in the backend's own gates. ({error})"
         ) from None
-    if not circuit.parameters and not Operator(circuit).equiv(Operator(gate), atol=1e-6):
-        raise ValueError(f"Translating {what} changed it. Give it in the backend's own gates.")
     return list(steps_of(circuit, qubits))
+
+
+@dataclass(frozen=True)
+class _Keyed:
+    """A gate with a hashable key, so that the many equal gates of a layer share one synthesis."""
+
+    key: Hashable
+    gate: Any = field(compare=False)
+
+
+@lru_cache(maxsize=1024)
+def _synthesise(wanted: _Keyed, usable: tuple[tuple[str, _Keyed, tuple], ...]) -> QuantumCircuit:
+    circuit = QuantumCircuit(wanted.gate.num_qubits)
+    circuit.append(wanted.gate, circuit.qubits)
+    local = Target(num_qubits=circuit.num_qubits)
+    for name, native, places in usable:
+        local.add_instruction(native.gate, dict.fromkeys(places), name=name)
+    result = transpile(
+        circuit,
+        target=local,
+        initial_layout=list(range(circuit.num_qubits)),
+        routing_method="none",
+        optimization_level=1,
+        seed_transpiler=0,
+    )
+    if not result.parameters and not Operator(result).equiv(Operator(circuit), atol=1e-6):
+        raise QiskitError("The transpiler changed the gate.")
+    return result
 
 
 def _fold_rzz(gate: Any, qubits: tuple[int, ...], target: Target) -> list[Step]:

@@ -108,7 +108,8 @@ def place(
         basis, noisy = aer.gates_of_method(backend, options), aer.noisy_names(backend, options)
         steps = [new for step in steps for new in for_aer(step, basis, noisy)]
         names = frozenset(gate.label or gate.name for gate, _ in steps)
-        return NativeLayer(steps, qubits, max(qubits) + 1, shielded=names & noisy)
+        notes = aer.foreign_gates(backend, options, steps)
+        return NativeLayer(steps, qubits, max(qubits) + 1, notes=notes, shielded=names & noisy)
     notes = check_qubits(target, qubits)
     native: list[Step] = []
     changes = defaultdict(list)
@@ -125,7 +126,7 @@ def place(
             f"runs as: {new_names}."
         )
     native, seconds = pad(native, qubits, target)
-    return NativeLayer(native, qubits, target.num_qubits, seconds, notes, target)
+    return NativeLayer(native, qubits, target.num_qubits or max(qubits) + 1, seconds, notes, target)
 
 
 def _check_coupled(steps: list[Step], backend: BackendV2) -> None:

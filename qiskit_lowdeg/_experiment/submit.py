@@ -140,6 +140,8 @@ class Submitter:
     def _backend_run(self, job: range) -> Any:
         options = {"memory": True, **self.method, **self.options}
         options = {name: value for name, value in options.items() if value is not None}
+        if "meas_level" not in self.backend.options:
+            options.pop("meas_level", None)
         if self.simulated or self.seed is not None:
             first = job.start * max(aer.SEED_STRIDE, self.shots)
             options["seed_simulator"] = aer.derive_seed(self.seed, self.program.checksum) + first

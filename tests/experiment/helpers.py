@@ -1,0 +1,119 @@
+"""Layers, backends and stand-ins that the experiment's tests share."""
+
+import uuid
+from functools import cache
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import RXGate, RZGate
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.providers import JobStatus
+from qiskit.quantum_info import Chi, Operator
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, coherent_unitary_error
+from qiskit_ibm_runtime import fake_provider
+
+from qiskit_lowdeg import LowDegreeNoiseTomography
+from qiskit_lowdeg._experiment.results import read_snapshots
+
+#: RX(0.3) on the first qubit and RZ(-0.2) on the second: it commutes with no CX.
+ASYMMETRIC = Operator(RZGate(-0.2)).tensor(Operator(RXGate(0.3)))
+
+
+@cache
+def fake(name):
+    """A fake device that tests must not change."""
+    return getattr(fake_provider, name)()
+
+
+def layer_of(width, *gates):
+    """A circuit from tuples such as ("cx", 0, 1)."""
+    layer = QuantumCircuit(width)
+    for name, *arguments in gates:
+        getattr(layer, name)(*arguments)
+    return layer
+
+
+def aer_with(errors, **options):
+    """Aer with an error on every gate of each name or label."""
+    noise = NoiseModel()
+    for name, error in errors.items():
+        error = coherent_unitary_error(error.data) if isinstance(error, Operator) else error
+        noise.add_all_qubit_quantum_error(error, name)
+    return AerSimulator(noise_model=noise, **options)
+
+
+def experiment_on(layer, backend=None, physical_qubits=None, **options):
+    """A seeded experiment that draws no figures."""
+    experiment = LowDegreeNoiseTomography(layer, backend, physical_qubits, **{"seed": 1, **options})
+    experiment.analysis.set_options(plot=False)
+    return experiment
+
+
+def noise_of(data):
+    data.block_for_results()
+    assert not data.errors()
+    return data.artifacts("noise_estimate").data
+
+
+def snapshots_of(experiment, **options):
+    return read_snapshots(experiment.run(analysis=None, **options).block_for_results())[0]
+
+
+def chi_of(channel):
+    chi = Chi(channel)
+    return chi.data / 2**chi.num_qubits
+
+
+def assert_close(estimate, truth, largest_stderr, sigmas=4.5):
+    """Each part is within ``sigmas`` error bars, and those are small enough to mean something."""
+    miss, stderr = np.asarray(estimate.value - truth), np.asarray(estimate.stderr)
+    assert np.abs(stderr).max() < largest_stderr
+    for part in np.real, np.imag:
+        assert np.all(np.abs(part(miss)) <= sigmas * part(stderr) + 1e-9)
+
+
+class StoredJob:
+    """A job that has ended: with this result, or in failure if that is None."""
+
+    def __init__(self, result):
+        self._result, self._id = result, str(uuid.uuid4())
+
+    def job_id(self):
+        return self._id
+
+    def status(self):
+        return JobStatus.ERROR if self._result is None else JobStatus.DONE
+
+    def result(self):
+        if self._result is None:
+            raise RuntimeError("the fridge warmed up")
+        return self._result
+
+    def error_message(self):
+        return "the fridge warmed up"
+
+
+class RecordingSampler:
+    """Keeps the PUBs of each job, and answers with one shot of zeros for each setting."""
+
+    def __init__(self, backend):
+        self._backend, self.jobs = backend, []
+
+    def run(self, pubs, shots):
+        pubs = [SamplerPub.coerce(pub, shots) for pub in pubs]
+        self.jobs.append(pubs)
+        results = []
+        for pub in pubs:
+            bits = BitArray.from_bool_array(np.zeros((*pub.shape, 1, pub.circuit.num_clbits), bool))
+            metadata = {"circuit_metadata": pub.circuit.metadata}
+            results.append(SamplerPubResult(DataBin(c=bits, shape=pub.shape), metadata))
+        return StoredJob(PrimitiveResult(results))
+
+
+def submitted(experiment, **options):
+    """The PUBs of each job that a run submits."""
+    sampler = RecordingSampler(experiment.backend)
+    experiment.run(sampler=sampler, analysis=None, **options).block_for_results()
+    return sampler.jobs
