@@ -13,6 +13,7 @@ from scipy import special
 
 from qiskit_lowdeg._checks import as_choice, as_fraction, as_int
 from qiskit_lowdeg._data.settings import MAX_SETTING_ENTRIES, as_repetitions
+from qiskit_lowdeg._estimation.statistics import _MEDIAN_GROUPS
 from qiskit_lowdeg._layer import MAX_REPEATED_BLOCK_QUBITS, check_repeatable, split_layer
 from qiskit_lowdeg._planning.fidelity import fidelity_variance
 from qiskit_lowdeg._planning.guess import as_noise
@@ -20,7 +21,6 @@ from qiskit_lowdeg._planning.hopeless import HOPELESS, REMEDY
 from qiskit_lowdeg._planning.variance import Model
 from qiskit_lowdeg.simulation._exact import marginal_ptm
 
-MEDIAN_GROUPS = 16
 # With fewer settings at a depth, the error bars are themselves uncertain.
 _LEAST_SETTINGS = 256
 _MOST_SETTINGS = 1e300
@@ -120,23 +120,26 @@ def plan_experiment(
                 "marginal, average, dual and site='gate' apply to one entry: give "
                 "entry=(left, right) too."
             )
-        variance = fidelity_variance(model, depths, shots)
+        variance, second = fidelity_variance(model, depths, shots).tolist()
         method = "process_fidelity, from each block's Cramér–Rao bound"
     else:
         if not isinstance(entry, (tuple, list)) or len(entry) != 2:
             raise ValueError(f"entry must be a pair (left, right), not {entry!r}.")
         parts = model.entry(entry[0], entry[1], marginal)
         error = parts.stderr(depths.count(1), shots, depths.count(0))
-        variance = len(depths) * max(error.real, error.imag) ** 2
+        variance, second = len(depths) * max(error.real, error.imag) ** 2, 0.0
         method = f"the {'whole-layer' if marginal is None else 'marginal'} entry"
-        method += ", from its exact variance"
+        method += ", from the exact variance of its dual"
         single = parts.between + parts.within
         if marginal is None and (worst := max(single.real, single.imag)) > HOPELESS:
             warning = (
                 f"This whole-layer entry is hopeless: its variance is {worst:.2g} per shot, and "
                 f"grows exponentially with the layer's width. {REMEDY}"
             )
-    needed = min(variance * (multiple / precision) ** 2, _MOST_SETTINGS) / len(depths)
+    # S settings give variance / S + second / S².
+    wanted = (precision / multiple) ** 2
+    root = (variance + math.hypot(variance, 2 * math.sqrt(second * wanted))) / (2 * wanted)
+    needed = min(root, _MOST_SETTINGS) / len(depths)
     count = len(depths) * max(math.ceil(needed), _LEAST_SETTINGS)
     if warning is None and count * layer.num_qubits > MAX_SETTING_ENTRIES:
         warning = (
@@ -145,7 +148,8 @@ def plan_experiment(
         )
     if warning:
         warnings.warn(warning, stacklevel=2)
-    return Plan(count, shots, depths, math.sqrt(variance / count), method, warning)
+    stderr = math.sqrt((variance + second / count) / count)
+    return Plan(count, shots, depths, stderr, method, warning)
 
 
 def _multiple(confidence: float, average: str) -> float:
@@ -154,9 +158,9 @@ def _multiple(confidence: float, average: str) -> float:
         return float(special.ndtri((1 + confidence) / 2))
     # The median misses only if half of the groups do, and Chebyshev's inequality bounds the chance
     # of each: groups × stderr² / precision².
-    half = (MEDIAN_GROUPS + 1) // 2
-    each = special.betaincinv(half, MEDIAN_GROUPS - half + 1, 1 - confidence)
-    return math.sqrt(MEDIAN_GROUPS / each)
+    half = (_MEDIAN_GROUPS + 1) // 2
+    each = special.betaincinv(half, _MEDIAN_GROUPS - half + 1, 1 - confidence)
+    return math.sqrt(_MEDIAN_GROUPS / each)
 
 
 def recommend_repetitions(

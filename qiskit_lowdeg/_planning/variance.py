@@ -13,6 +13,8 @@ from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
 from qiskit_lowdeg._duals.frame import cell_probabilities, uniform_cells
+from qiskit_lowdeg._estimation.inputs.dataset import _rounded
+from qiskit_lowdeg._estimation.inputs.readout import LEAST_CONTRAST
 from qiskit_lowdeg._layer import Block, split_layer
 from qiskit_lowdeg._paulis import chi_functionals, digits, embedded, from_digits, parse_pauli
 from qiskit_lowdeg._planning.factor import BlockFactor, block_factor
@@ -76,7 +78,8 @@ def entry_variance(
             :class:`~qiskit_lowdeg.simulation.PlantedNoise`, or a backend.
         left: A label, a ``Pauli`` or a sparse form such as ``("XZ", [0, 2])``, on the whole layer.
         right: Likewise.
-        marginal: The qubits to keep, if the others are to be traced out.
+        marginal: The qubits to keep, if the others are to be traced out. The variance is that of
+            the duals alone; ``marginal()`` also uses the fitted noise, and can do better.
         design: As for :func:`draw_settings`.
         dual: As for :func:`estimate_noise`.
         site: As for :func:`estimate_noise`.
@@ -161,8 +164,7 @@ class Model:
         """Return the dual that the analysis would choose."""
         if self.dual == "shadow":
             return shared_dual(0 * block.ptm, self.cells(block))
-        error = np.clip(1 - self.contrast[list(block.qubits)], 1e-9, 1)
-        contrast = np.maximum(1 - (error > 1e-6) * 2.0 ** np.round(np.log2(error)), 0.2)
+        contrast = np.maximum(1 - _rounded(1 - self.contrast[list(block.qubits)]), LEAST_CONTRAST)
         return shared_dual(block.ptm, self.cells(block), contrast)
 
     def _factor(self, block: Block, sides: np.ndarray, kept: Collection[int]) -> BlockFactor:
