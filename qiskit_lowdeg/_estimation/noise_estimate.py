@@ -25,7 +25,7 @@ from qiskit_lowdeg._estimation.products.cross_fit import hermitian, reconstruct
 from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
 from qiskit_lowdeg._estimation.products.selection import Selection
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
-from qiskit_lowdeg._estimation.results import diagnosis
+from qiskit_lowdeg._estimation.results import comparison, diagnosis, lindblad, summary
 from qiskit_lowdeg._estimation.results.fidelity import layer_fidelity
 from qiskit_lowdeg._estimation.results.marginal import MAX_MARGINAL_QUBITS, Marginal
 from qiskit_lowdeg._estimation.results.physical import fit_channel
@@ -48,6 +48,12 @@ def _small_matrices(function: Callable[_P, _T]) -> Callable[_P, _T]:
             return function(*args, **kwargs)
 
     return limited
+
+
+def _announced(result: _T, notes: list[str]) -> _T:
+    for text in notes:
+        warnings.warn(text, stacklevel=4)
+    return result
 
 
 def estimate_noise(
@@ -280,6 +286,45 @@ class NoiseEstimate:
             found.append(str(error))
         return tuple(dict.fromkeys(found))
 
+    @_small_matrices
+    def to_noise_model(self) -> Any:
+        """Return the layer's noise, without readout error, as an Aer ``NoiseModel``.
+
+        It acts on the physical qubits if they are known. A warning names whatever is left out.
+        """
+        from qiskit_lowdeg._estimation.results.aer_model import noise_model  # loads Aer
+
+        return _announced(*noise_model(self))
+
+    @_small_matrices
+    def to_pauli_lindblad_map(self, *, physical: bool = True) -> Any:
+        """Return the Pauli-twirled noise as a ``PauliLindbladMap`` on the layer's qubits.
+
+        Args:
+            physical: Keep the sum of the rates, but let none be negative. Otherwise they are raw.
+        """
+        return _announced(*lindblad.pauli_lindblad_map(self, physical))
+
+    @_small_matrices
+    def compare(self, other: NoiseEstimate, *, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:
+        """Return the terms of :meth:`errors` and the infidelities that differ significantly.
+
+        Args:
+            other: An independent estimate, matched by physical qubits if both know them. The
+                column ``change`` is its ``other_value`` less this one's ``value``.
+            false_alarm: The chance of any row if nothing has changed.
+        """
+        return _announced(*comparison.compare(self, other, as_fraction(false_alarm, "false_alarm")))
+
+    def __repr__(self) -> str:
+        return f"<NoiseEstimate on {self.layer.num_qubits} qubits; print it for a summary>"
+
+    def __str__(self) -> str:
+        return summary.summarise(self).text()
+
+    def _repr_html_(self) -> str:
+        return summary.summarise(self).html()
+
     @property
     def _by_fit(self) -> bool:
         """Whether the blocks' fits, rather than the paper's products alone, give the channel."""
@@ -327,6 +372,9 @@ class NoiseEstimate:
     @_small_matrices
     def _growth(self) -> pd.DataFrame:
         return diagnosis.growth_table(self._fit)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.layer, self.snapshots, self._options)
 
     def __json_encode__(self) -> dict[str, Any]:
         return {

@@ -44,7 +44,7 @@ def block_layout(blocks: Iterable[Sequence[int]]) -> Positions:
 
 
 def _lattice(graph: rx.PyGraph) -> np.ndarray | None:
-    """Put consecutive numbers side by side and other neighbours one above the other, if they fit."""
+    """Put consecutive numbers side by side and other neighbours in columns, if that fits."""
     points = np.zeros((len(graph), 2))
 
     def step(a: int, b: int) -> np.ndarray:

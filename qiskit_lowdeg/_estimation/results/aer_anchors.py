@@ -1,0 +1,109 @@
+"""The instructions of a layer to which Aer can attach one layer's noise."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Barrier, Delay, Gate, Instruction
+from qiskit.quantum_info import Operator
+
+from qiskit_lowdeg._layer import Block
+
+_UNRELIABLE = ("pauli", "diagonal", "multiplexer")  # Aer overlooks their names or labels
+_BASIS_CHANGES = ("rz", "sx")
+
+
+@dataclass(frozen=True)
+class Step:
+    """An instruction of the layer, its place in the order, and its qubits."""
+
+    index: int
+    operation: Any
+    qubits: tuple[int, ...]
+
+    @property
+    def tag(self) -> str:
+        """The name under which Aer looks up its noise."""
+        return _tag(self.operation)
+
+
+class Anchors:
+    """Chooses where noise goes. An *anchor* occurs exactly once in the layer, so it fires once.
+
+    Attributes:
+        steps: The layer's gates and delays.
+    """
+
+    def __init__(self, layer: QuantumCircuit, blocks: Sequence[Block]) -> None:
+        placed = list(_opened(layer, range(layer.num_qubits)))
+        self.steps = [Step(index, *own) for index, own in enumerate(placed)]
+        counts = Counter(key for own in placed for key in _keys(*own))
+        self._inside: dict[Block, list[Step]] = {block: [] for block in blocks}
+        block_of = {qubit: block for block in blocks for qubit in block.qubits}
+        for step in self.steps:
+            self._inside[block_of[step.qubits[0]]].append(step)
+        self._usable = {
+            step.index
+            for step in self.steps
+            if counts[step.tag, step.qubits] == 1 and step.operation.name not in _UNRELIABLE
+        }
+        # What a block borrows if it has no anchor: the first of the widest gates.
+        usable = [step for step in self.steps if step.index in self._usable]
+        self._spare = max(usable, key=_merit, default=None)
+
+    def of(self, block: Block) -> Step | None:
+        """Return the block's anchor: if possible the last gate that covers all of it."""
+        usable = [step for step in self._inside[block] if step.index in self._usable]
+        return max(usable[::-1], key=_merit, default=self._spare)
+
+    def frame(self, block: Block, anchor: Step, site: str) -> np.ndarray:
+        """Return F such that noise N at the site is the same as F N F† just after the anchor."""
+        total = Operator(np.eye(2**block.width))
+        for step in self._inside[block]:
+            between = step.index <= anchor.index if site == "before" else step.index > anchor.index
+            if between and not isinstance(step.operation, Delay):
+                places = [block.qubits.index(qubit) for qubit in step.qubits]
+                total = total.compose(Operator(step.operation), places)
+        return (total if site == "before" else total.adjoint()).data
+
+
+def _merit(step: Step) -> tuple[int, bool, bool]:
+    return len(step.qubits), step.tag not in _BASIS_CHANGES, not isinstance(step.operation, Delay)
+
+
+def _tag(operation: Any) -> str:
+    if not isinstance(operation, Instruction):  # a Clifford, or a gate with modifiers
+        return "unitary"
+    return operation.label or operation.name
+
+
+def _placed(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[tuple[Any, tuple[int, ...]]]:
+    for item in circuit.data:
+        if item.qubits and not isinstance(item.operation, Barrier):
+            yield item.operation, tuple(wires[circuit.find_bit(q).index] for q in item.qubits)
+
+
+def _opened(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[tuple[Any, tuple[int, ...]]]:
+    """Yield the instructions, opening the same wrappers as the split into blocks does."""
+    for operation, qubits in _placed(circuit, wires):
+        wrapper = type(operation) is Instruction or (type(operation) is Gate and len(qubits) > 2)
+        if wrapper and operation.definition is not None:
+            yield from _opened(operation.definition, qubits)
+        else:
+            yield operation, qubits
+
+
+def _keys(operation: Any, qubits: tuple[int, ...]) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """Yield everything that Aer might see of an instruction: a custom gate may be opened."""
+    yield _tag(operation), qubits
+    custom = isinstance(operation, Gate) and (
+        type(operation) is Gate or operation.base_class.__module__.startswith("qiskit.qasm2")
+    )
+    if custom and operation.definition is not None:
+        for inner in _placed(operation.definition, qubits):
+            yield from _keys(*inner)

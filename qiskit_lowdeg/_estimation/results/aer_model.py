@@ -1,0 +1,159 @@
+"""The learned noise as an Aer noise model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.quantum_info import Operator
+from qiskit_aer.noise import NoiseModel, QuantumError, kraus_error, mixed_unitary_error
+
+from qiskit_lowdeg._estimation.results.aer_anchors import Anchors, Step
+from qiskit_lowdeg._estimation.results.aer_nonlocal import NonlocalError, NonlocalNoiseModel
+from qiskit_lowdeg._estimation.results.parts import BlockNoise, Link, Parts, without_negatives
+from qiskit_lowdeg._estimation.results.physical import fit_channel
+from qiskit_lowdeg._paulis import matrices, ptm_to_chi
+
+if TYPE_CHECKING:
+    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+
+#: Aer turns each error into a superoperator of 16ⁿ entries.
+MAX_ERROR_QUBITS = 5
+_NEGLIGIBLE = 1e-12
+
+_Placed = tuple[QuantumError, tuple[int, ...]]
+
+
+def noise_model(noise: NoiseEstimate) -> tuple[NoiseModel, list[str]]:
+    """Return the model, and what it leaves out."""
+    parts = Parts(noise)
+    anchors = Anchors(noise.layer, [own.block for own in parts.blocks])
+    if anchors.of(parts.blocks[0].block) is None:
+        return NoiseModel(), [
+            *parts.omitted,
+            f"The noise on {parts.name([range(noise.layer.num_qubits)])} is left out, and the model "
+            "is empty: Aer attaches noise to instructions, and none occurs exactly once in this "
+            "layer. Add an id gate to the layer, and estimate again from the same snapshots.",
+        ]
+    attached: dict[int, list[_Placed]] = {}
+    for own, kraus in zip(parts.blocks, _channels(parts), strict=True):
+        if kraus and (anchor := anchors.of(own.block)):
+            frame, qubits = anchors.frame(own.block, anchor, noise.site), own.block.qubits
+            order = anchor.qubits if set(anchor.qubits) == set(qubits) else qubits
+            moved = [_widened(frame @ k @ frame.conj().T, qubits, order) for k in kraus]
+            error = kraus_error(moved) if len(moved) > 1 else mixed_unitary_error([(moved[0], 1)])
+            attached.setdefault(anchor.index, []).append((error, order))
+    too_wide = []
+    for link in parts.links:
+        touched = [own for own in parts.blocks if set(own.block.qubits) & set(link.qubits)]
+        last = max(step.index for own in touched if (step := anchors.of(own.block)))
+        if placed := _crosstalk(link, touched, anchors, anchors.steps[last], noise.site):
+            attached.setdefault(last, []).append(placed)
+        else:
+            too_wide.append(link.qubits)
+    omitted = list(parts.omitted)
+    if too_wide:
+        omitted.append(
+            f"The crosstalk on {parts.name(dict.fromkeys(too_wide))} is left out. Carried through "
+            f"the gates to where Aer can attach it, it spans more than {MAX_ERROR_QUBITS} qubits."
+        )
+    physical = noise.physical_qubits or range(noise.layer.num_qubits)
+    return _assemble(attached, anchors.steps, physical), omitted
+
+
+def _channels(parts: Parts) -> Iterator[list[np.ndarray]]:
+    """Yield each block's Kraus operators, or none if it is noiseless.
+
+    Only the residual is fitted to a physical channel, so that a well-measured rotation is not
+    shrunk to suit a less well measured fidelity.
+    """
+    chis = [
+        own.residual.linear(
+            ptm_to_chi,
+            np.hypot(np.linalg.norm(own.residual.floor) / 8**own.block.width, parts.event),
+        )
+        for own in parts.blocks
+    ]
+    stderrs = [chi.stderr for chi in chis]
+    infidelities = without_negatives(
+        np.array([1 - chi.value[0, 0].real for chi in chis]),
+        np.array([stderr[0, 0].real for stderr in stderrs]),
+    )
+    for own, chi, stderr, loss in zip(parts.blocks, chis, stderrs, infidelities, strict=True):
+        rotation = own.half @ own.half
+        if loss < _NEGLIGIBLE:
+            yield [] if _is_identity(rotation) else [rotation]
+            continue
+        target = chi.value.copy()
+        target[0, 0] = 1 - loss
+        weights, vectors = np.linalg.eigh(fit_channel(target, stderr, own.covariance))
+        kept = weights > _NEGLIGIBLE
+        roots = (vectors[:, kept] * np.sqrt(weights[kept])).T
+        yield list(rotation @ np.tensordot(roots, matrices(own.block.width), 1))
+
+
+def _crosstalk(
+    link: Link, touched: list[BlockNoise], anchors: Anchors, anchor: Step, site: str
+) -> _Placed | None:
+    """Return a link as an error just after the anchor, or None if that is too wide."""
+    frames = {own.block: anchors.frame(own.block, anchor, site) @ own.half for own in touched}
+    frames = {block: frame for block, frame in frames.items() if not _is_identity(frame)}
+    qubits = tuple(sorted({*link.qubits, *(qubit for block in frames for qubit in block.qubits)}))
+    if len(qubits) > MAX_ERROR_QUBITS:
+        return None
+    total = np.eye(2 ** len(qubits), dtype=complex)
+    for block, frame in frames.items():
+        total = _widened(frame, block.qubits, qubits) @ total
+    unitaries = [total @ _widened(u, link.qubits, qubits) @ total.conj().T for u in link.unitaries]
+    return mixed_unitary_error(list(zip(unitaries, link.chances, strict=True))), qubits
+
+
+def _assemble(
+    attached: dict[int, list[_Placed]], steps: list[Step], physical: Sequence[int]
+) -> NoiseModel:
+    local, far = [], []
+    for index, errors in attached.items():
+        step = steps[index]
+        trigger = tuple(physical[qubit] for qubit in step.qubits)
+        local += [(error, step.tag, trigger) for error, on in errors if on == step.qubits]
+        others = _merged([(error, on) for error, on in errors if on != step.qubits])
+        for error, on in others:
+            far.append(NonlocalError(error, step.tag, trigger, tuple(physical[q] for q in on)))
+    model = NonlocalNoiseModel() if far else NoiseModel()
+    # A transpiler then leaves the layer's gates as they are.
+    names = {step.operation.name for step in steps} & {"unitary", *get_standard_gate_name_mapping()}
+    model.add_basis_gates(sorted(names))
+    for own in local:
+        model.add_quantum_error(*own)
+    for entry in far:
+        model._add_nonlocal(entry)
+    return model
+
+
+def _merged(errors: list[_Placed]) -> list[_Placed]:
+    """Compose errors that share qubits, as Aer keeps no order among one gate's non-local errors."""
+    done: list[_Placed] = []
+    for error, on in errors:
+        earlier = [own for own in done if set(own[1]) & set(on)]
+        union = tuple(sorted({*on, *(qubit for _, qubits in earlier for qubit in qubits)}))
+        cases = error.size * np.prod([own.size for own, _ in earlier])
+        if not earlier or len(union) > MAX_ERROR_QUBITS - 1 or cases > 16:
+            done.append((error, on))
+            continue
+        total = mixed_unitary_error([(np.eye(2 ** len(union)), 1)])
+        for part, qubits in [*earlier, (error, on)]:
+            total = total.compose(part, [union.index(qubit) for qubit in qubits])
+        done = [own for own in done if not set(own[1]) & set(on)] + [(total, union)]
+    return done
+
+
+def _widened(matrix: np.ndarray, qubits: Sequence[int], among: Sequence[int]) -> np.ndarray:
+    """Return an operator on ``qubits`` as one on ``among``; the first is the least significant."""
+    places = [among.index(qubit) for qubit in qubits]
+    return Operator(np.eye(2 ** len(among))).compose(Operator(matrix), places).data
+
+
+def _is_identity(unitary: np.ndarray) -> bool:
+    return bool(np.allclose(unitary, unitary[0, 0] * np.eye(len(unitary)), rtol=0, atol=1e-9))

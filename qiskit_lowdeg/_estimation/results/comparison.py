@@ -1,0 +1,160 @@
+"""What changed between two estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import comb
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qiskit_lowdeg._estimation.statistics import ONE_EVENT, critical_score, normal_score
+
+if TYPE_CHECKING:
+    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+
+#: A quantity's kind, its letters and its qubits, ascending in the numbering that both sides share.
+_Key = tuple[str, str, tuple[int, ...]]
+_TERMS_SHARE = 0.5  # of the false-alarm level; the few infidelities get the rest
+
+
+class _Reading(NamedTuple):
+    """A value, its error, and about what one more error event would add to it."""
+
+    value: float
+    stderr: float
+    jump: float
+
+
+class _Side:
+    """One estimate, with its qubits under the shared ``names``."""
+
+    def __init__(self, noise: NoiseEstimate, names: Sequence[int], false_alarm: float) -> None:
+        self.noise, self.names = noise, names
+        self.place = {name: qubit for qubit, name in enumerate(names)}
+        self.table = noise.errors(false_alarm)
+        samples = [noise._data.samples[depth] for depth in noise._data.depths]
+        self.dof = min(sample.dof for sample in samples)
+        # The shots that measure a term, without and with amplification.
+        self._shots = samples[0].num_shots, sum(own.depth * own.num_shots for own in samples)
+
+    def keys(self, rows: pd.DataFrame) -> list[_Key]:
+        """Return the keys of some rows of the table."""
+        keys = []
+        for kind, pauli, qubits in zip(rows.kind, rows.pauli, rows.qubits, strict=True):
+            pairs = sorted(zip((self.names[qubit] for qubit in qubits), pauli, strict=True))
+            keys.append((kind, "".join(p for _, p in pairs), tuple(name for name, _ in pairs)))
+        return keys
+
+    def own(self, key: _Key) -> _Key:
+        """Return a key in the layer's numbering."""
+        kind, pauli, names = key
+        qubits = [self.place[name] for name in names]
+        letters = [letter for _, letter in sorted(zip(qubits, pauli, strict=False))]
+        return kind, "".join(letters), tuple(sorted(qubits))
+
+    def terms(self, wanted: set[_Key]) -> dict[_Key, _Reading]:
+        """Return the terms on the same qubits as the wanted ones."""
+        rows = self.table[self.table.qubits.isin({self.own(key)[2] for key in wanted})]
+        # An error that spans blocks is seen through a product of duals, in larger jumps.
+        jumps = ONE_EVENT ** (1 + rows.crosstalk) / np.where(rows.amplified, *self._shots[::-1])
+        readings = map(_Reading, rows.value, rows.stderr, jumps * (rows.kind == "pauli"))
+        return dict(zip(self.keys(rows), readings, strict=True))
+
+    def infidelities(self) -> dict[_Key, _Reading]:
+        """Return the infidelity of each block and of the layer."""
+        gates, layer = self.noise.gates(), self.noise.process_fidelity
+        rows = list(zip(gates.qubits, gates.infidelity, gates.infidelity_stderr, strict=True))
+        if len(gates) > 1 and not layer.warning:
+            rows.append((range(len(self.names)), 1 - layer.value, layer.stderr))
+        jump = ONE_EVENT / self._shots[1]
+        return {
+            ("infidelity", "", tuple(sorted(self.names[q] for q in qubits))): _Reading(*own, jump)
+            for qubits, *own in rows
+        }
+
+
+def compare(
+    first: NoiseEstimate, second: NoiseEstimate, false_alarm: float
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table of ``NoiseEstimate.compare``, and what the user should hear about it.
+
+    A term counts as changed if the difference is significant and the term itself is significant on
+    one side. The second test holds the level for the many terms that are zero on both sides, where
+    ``errors()`` has the exact distribution of rare coincidences.
+    """
+    names, notes = _check(first, second)
+    level = _TERMS_SHARE * false_alarm
+    pairs = zip((first, second), names, strict=True)
+    sides = [_Side(noise, own, level / 2) for noise, own in pairs]
+    shared = set(names[0]) & set(names[1])
+    found = {key for side in sides for key in side.keys(side.table[side.table.significant])}
+    found = {key for key in found if shared.issuperset(key[2])}
+    weights = range(1, min(first.degree, second.degree) + 1)
+    count = 3 * len(shared) + 2 * sum(3**weight * comb(len(shared), weight) for weight in weights)
+    terms = [side.terms(found) for side in sides]
+    losses = [side.infidelities() for side in sides]
+    common = losses[0].keys() & losses[1].keys()
+    families = [
+        (terms, found & terms[0].keys() & terms[1].keys(), critical_score(level, count)),
+        (losses, common, critical_score(false_alarm - level, len(common))),
+    ]
+    changes = []
+    for (ours, theirs), keys, critical in families:
+        for key in sorted(keys):
+            a, b = ours[key], theirs[key]
+            if (score := _score(a, b, min(side.dof for side in sides))) > critical:
+                numbers = a.value, b.value, b.value - a.value, np.hypot(a.stderr, b.stderr)
+                changes.append((-score, *sides[0].own(key), *numbers))
+    columns = ["kind", "pauli", "qubits", "value", "other_value", "change", "stderr"]
+    table = pd.DataFrame([row[1:] for row in sorted(changes)], columns=columns)
+    table = table.astype(dict.fromkeys(columns[3:], float))
+    if (physical := first.physical_qubits) is not None:
+        table["physical_qubits"] = table.qubits.map(lambda own: tuple(physical[q] for q in own))
+    return table, notes
+
+
+def _score(a: _Reading, b: _Reading, dof: float) -> float:
+    """Return the difference in normal deviates.
+
+    A count of rare events that is low by chance has too small an error bar as well. So the lower
+    side gets the variance that it would have at the value which both would share.
+    """
+    low, high = sorted([a, b])
+    gap = high.value - low.value
+    shortfall = gap * high.stderr**-2 / (high.stderr**-2 + 1 / (low.stderr**2 + low.jump * gap))
+    variance = low.stderr**2 + high.stderr**2 + low.jump * shortfall
+    return float(normal_score(gap, np.sqrt(variance), dof))
+
+
+def _check(first: NoiseEstimate, second: NoiseEstimate) -> tuple[list[Sequence[int]], list[str]]:
+    """Return each side's qubits in a shared numbering, and warnings."""
+    if not isinstance(second, type(first)):
+        raise ValueError(f"Compare with a NoiseEstimate, not with {type(second).__name__}.")
+    if first.site != second.site:
+        raise ValueError(
+            f"The estimates have site={first.site!r} and site={second.site!r}, so their terms "
+            "mean different things. Estimate both with the same site."
+        )
+    widths = first.layer.num_qubits, second.layer.num_qubits
+    names: list[Sequence[int]] = [range(width) for width in widths]
+    if first.physical_qubits and second.physical_qubits:
+        names = [first.physical_qubits, second.physical_qubits]
+    elif widths[0] != widths[1]:
+        raise ValueError(
+            f"The layers have {widths[0]} and {widths[1]} qubits. Give both estimates "
+            "physical_qubits, so that their qubits can be matched."
+        )
+    shared = set(names[0]) & set(names[1])
+    if not shared:
+        raise ValueError(
+            "The estimates share no physical qubit. To match their qubits by place in the layer, "
+            "compare with estimate_noise(other.layer, other.snapshots)."
+        )
+    notes = []
+    if len(shared) < max(widths):
+        notes.append(f"Only the {len(shared)} physical qubits in both estimates are compared.")
+    for name, noise in ("this", first), ("the other", second):
+        notes += [f"In {name} estimate: {text}" for text in noise.warnings]
+    return names, notes

@@ -1,0 +1,91 @@
+"""The Pauli twirl of the learned noise, as rates of independent flips."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from qiskit.quantum_info import PauliLindbladMap
+from scipy import linalg, optimize
+
+from qiskit_lowdeg._estimation.blocks.generator import signs
+from qiskit_lowdeg._estimation.results.parts import BlockNoise, Parts, without_negatives
+from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._paulis import LETTERS, digits
+
+if TYPE_CHECKING:
+    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+
+_NEGLIGIBLE = 1e-12
+_STIFFNESS = 1e4
+
+
+def pauli_lindblad_map(noise: NoiseEstimate, physical: bool) -> tuple[PauliLindbladMap, list[str]]:
+    """Return the map, and what the user should hear about it."""
+    parts = Parts(noise)
+    measured = [_block_rates(parts, own) for own in parts.blocks]
+    rates = [own.value for own in measured]
+    if physical:
+        # A significant rotation is often known far better than the flips that it causes.
+        least = [
+            _rates(parts, np.diag(own.rotation), own.block.qubits).clip(0) for own in parts.blocks
+        ]
+        rest = [own - bound for own, bound in zip(measured, least, strict=True)]
+        sums = [own.linear(lambda x: x.sum(axis=-1), parts.event) for own in rest]
+        totals = without_negatives(*np.array([(own.value, own.stderr) for own in sums]).T)
+        rates = [a + _nearest(b, total) for a, b, total in zip(least, rest, totals, strict=True)]
+    supports = [own.block.qubits for own in parts.blocks]
+    for link in parts.links:
+        twirled = _rates(parts, np.diag(link.ptm), link.qubits)
+        rates.append(twirled.clip(0) if physical else twirled)
+        supports.append(link.qubits)
+    terms: dict[tuple[str, tuple[int, ...]], float] = defaultdict(float)
+    for qubits, own in zip(supports, rates, strict=True):
+        for letters, rate in zip(digits(4, len(qubits))[1:], own, strict=True):
+            on = tuple(qubit for qubit, letter in zip(qubits, letters, strict=True) if letter)
+            terms["".join(LETTERS[letter] for letter in letters if letter), on] += float(rate)
+    kept = [(label, on, rate) for (label, on), rate in terms.items() if abs(rate) > _NEGLIGIBLE]
+    return PauliLindbladMap.from_sparse_list(kept, noise.layer.num_qubits), parts.omitted
+
+
+def _rates(parts: Parts, fidelities: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
+    """Solve log f_a = -2 Σ λ_b, over the Paulis b that anticommute with a, for the rates λ."""
+    if np.any(fidelities <= 0):
+        raise ValueError(
+            f"The twirled noise on {parts.name([qubits])} erases or inverts a Pauli, which no "
+            "Pauli-Lindblad map does. Check the layer and the readout there, or use "
+            "to_noise_model()."
+        )
+    return np.log(fidelities) @ signs(len(qubits))[:, 1:] / len(fidelities)
+
+
+def _block_rates(parts: Parts, own: BlockNoise) -> Grouped:
+    """Return the rate of every Pauli on a block, significant or not."""
+    rotation, size = own.rotation, 4**own.block.width
+    fidelities = own.residual.linear(lambda x: np.einsum("ab,...ba->...a", rotation, x))
+    rates = _rates(parts, fidelities.value, own.block.qubits)
+    slopes = signs(own.block.width)[:, 1:] / size / fidelities.value[:, None]
+    hidden = np.linalg.norm(np.diag(np.broadcast_to(own.residual.floor, (size, size)))) / size
+    floor = np.hypot(hidden, parts.event)
+    return Grouped(rates, fidelities.deviations @ slopes, fidelities.dof, floor)
+
+
+def _nearest(rates: Grouped, total: float) -> np.ndarray:
+    """Return the non-negative rates with this sum that lie closest, by the estimate's covariance.
+
+    Repetition fixes some sums of rates much better than their terms, and those sums must stay.
+    """
+    count = len(rates.value)
+    if total <= 0:
+        return np.zeros(count)
+    covariance = rates.deviations.T @ rates.deviations
+    if count > rates.dof / 3:  # too few groups to tell so many correlations
+        covariance = np.diag(np.diag(covariance))
+    root = np.linalg.cholesky(covariance + rates.floor**2 * np.eye(count))
+    whiten = linalg.solve_triangular(root, np.eye(count), lower=True)
+    stiff = _STIFFNESS * np.abs(whiten).max()
+    matrix = np.vstack([whiten, np.full(count, stiff)])
+    target = np.append(whiten @ rates.value, stiff * total)
+    return optimize.nnls(matrix, target, maxiter=50 * count)[0]

@@ -1,0 +1,182 @@
+"""The learned noise as a product of parts that count no error twice.
+
+One layer's noise is each block's channel, and then the significant crosstalk. A block's marginal
+holds the crosstalk's *shadow*, the error that is left when the other blocks are traced out, so that
+is divided out. Insignificant crosstalk stays in the blocks as its shadow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg, optimize
+
+from qiskit_lowdeg._estimation.results.marginal import Marginal
+from qiskit_lowdeg._estimation.results.summary import Row, term_name
+from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._paulis import LETTERS, digits, embedded, from_digits, matrices, unitary_ptm
+
+if TYPE_CHECKING:
+    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+
+_NAMED = 5
+_DISAGREEMENT = 3.5
+_HOPELESS = 5.0  # a block whose error bar is this many times the median has no say in the total
+
+
+@dataclass(frozen=True)
+class Link:
+    """Crosstalk: one of some unitaries, at random. The first qubit is the least significant."""
+
+    qubits: tuple[int, ...]
+    chances: tuple[float, ...]
+    unitaries: tuple[np.ndarray, ...]
+
+    @property
+    def ptm(self) -> np.ndarray:
+        """The transfer matrix."""
+        return np.tensordot(self.chances, [unitary_ptm(u) for u in self.unitaries], 1)
+
+    def shadow(self, qubits: Sequence[int]) -> np.ndarray:
+        """Return the PTM on ``qubits``, with the link's others traced out."""
+        shared = [i for i, qubit in enumerate(qubits) if qubit in self.qubits]
+        letters = digits(4, len(qubits))
+        own = embedded([self.qubits.index(qubits[i]) for i in shared])
+        own = own[from_digits(letters[:, shared], 4)]
+        rest = from_digits(np.delete(letters, shared, axis=1), 4)
+        return self.ptm[np.ix_(own, own)] * (rest[:, None] == rest)
+
+
+@dataclass(frozen=True)
+class BlockNoise:
+    """A block's noise, net of the links: ``residual``, and then twice ``half``.
+
+    Attributes:
+        block: The block.
+        half: The unitary of half its significant rotation. The fit puts crosstalk at the half-way
+            point of a block's own noise, so a link that acts afterwards is conjugated by it.
+        residual: The PTM of the rest. Shot noise leaves it slightly unphysical.
+        covariance: That of the residual's entries below its first row, if known.
+    """
+
+    block: Block
+    half: np.ndarray
+    residual: Grouped
+    covariance: np.ndarray | None
+
+    @property
+    def rotation(self) -> np.ndarray:
+        """The PTM of the significant rotation."""
+        return unitary_ptm(self.half @ self.half)
+
+
+class Parts:
+    """The parts of an estimate.
+
+    Attributes:
+        blocks: Each block's own noise.
+        links: The significant crosstalk.
+        event: The error that one event adds to a probability.
+        omitted: What the parts leave out, and the estimate's own warnings.
+    """
+
+    def __init__(self, noise: NoiseEstimate) -> None:
+        self._noise, self._data = noise, noise._fit.data
+        rows = noise._significant.to_dict("records")
+        self.event = ONE_EVENT / sum(k * self._data.samples[k].num_shots for k in self._data.depths)
+        self.omitted = list(noise.warnings)
+        if noise._data.lossy:
+            self.omitted.append("The loss of shots is left out: this is the noise of those kept.")
+        self.links = self._links([row for row in rows if row["crosstalk"]])
+        local = [row for row in rows if row["kind"] == "coherent" and not row["crosstalk"]]
+        self.blocks = [self._block(block, local) for block in self._data.blocks]
+        self._check_fidelity()
+
+    def name(self, supports: Iterable[Sequence[int]]) -> str:
+        """Return sets of qubits as a message lists them."""
+        names = [self._data.name(qubits) for qubits in supports]
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        return ", ".join(names[:_NAMED]) + more
+
+    def _links(self, rows: list[Row]) -> list[Link]:
+        rotations: dict[tuple[int, ...], list[Row]] = {}
+        flips = []
+        for row in rows:
+            qubits, chance = row["qubits"], row["value"]
+            if row["kind"] == "coherent":
+                rotations.setdefault(qubits, []).append(row)
+            elif chance > 0:
+                unitaries = np.eye(2 ** len(qubits)), _pauli(row, qubits)
+                flips.append(Link(qubits, (1 - chance, chance), unitaries))
+            else:
+                self.omitted.append(
+                    f"The {term_name(row)} on {self.name([qubits])} is left out, because its "
+                    "probability is negative."
+                )
+        return [Link(on, (1.0,), (_rotation(own, on),)) for on, own in rotations.items()] + flips
+
+    def _block(self, block: Block, rotations: list[Row]) -> BlockNoise:
+        own = [row for row in rotations if row["qubits"][0] in block.qubits]
+        half = _rotation(own, block.qubits, share=0.5)
+        turn, shadow = unitary_ptm(half), np.eye(4**block.width)
+        for link in self.links:
+            if set(link.qubits) & set(block.qubits):
+                shadow = link.shadow(block.qubits) @ shadow
+        undo = turn.T @ np.linalg.pinv(shadow) @ turn.T
+        marginal = Marginal(self._data, self._noise._fit, block.qubits)
+        covariance = marginal.covariance
+        if covariance is not None:
+            on_entries = np.kron(undo[1:, 1:], np.eye(len(undo)))
+            covariance = on_entries @ covariance @ on_entries.T
+        residual = marginal.ptm.linear(lambda x: undo @ x, marginal.ptm.floor)
+        return BlockNoise(block, half, residual, covariance)
+
+    def _check_fidelity(self) -> None:
+        """Say so if errors that span blocks carry weight, yet are not among the links."""
+        if self._noise._data.lossy or len(self.blocks) == 1:
+            return
+        ptms = [own.rotation @ own.residual.value for own in self.blocks]
+        ptms += [link.ptm for link in self.links]
+        fidelities = np.array([np.trace(ptm) / len(ptm) for ptm in ptms])
+        # The product misses errors of two parts that undo each other.
+        slack = np.sum(1 - fidelities[len(self.blocks) :]) * np.max(1 - fidelities)
+        measured = self._noise.process_fidelity
+        if abs(fidelities.prod() - measured.value) > _DISAGREEMENT * measured.stderr + slack:
+            self.omitted.append(
+                f"The converted noise has a fidelity of {fidelities.prod():.4f}, but the layer's "
+                f"is {measured}. Correlations between gates that are not among the significant "
+                "errors are treated as independent errors of those gates."
+            )
+
+
+def without_negatives(values: np.ndarray, stderrs: np.ndarray) -> np.ndarray:
+    """Return the blocks' total errors with none below zero, and their sum kept.
+
+    Only clipping would add a part of an error bar for each quiet qubit, which on a large device is
+    many error bars of the layer. So all move down by one share of their error bars, at most a whole.
+    """
+    trusted = stderrs <= _HOPELESS * np.median(stderrs)
+
+    def moved(share: float) -> np.ndarray:
+        return np.maximum(values - share * stderrs, 0)
+
+    def excess(share: float) -> float:
+        return float(np.sum((moved(share) - values)[trusted]))
+
+    return moved(optimize.brentq(excess, 0, 1) if excess(1) < 0 else float(excess(0) > 0))
+
+
+def _pauli(row: Row, qubits: Sequence[int]) -> np.ndarray:
+    letters = zip(row["pauli"], row["qubits"], strict=True)
+    return matrices(len(qubits))[sum(LETTERS.index(p) * 4 ** qubits.index(q) for p, q in letters)]
+
+
+def _rotation(rows: list[Row], qubits: Sequence[int], share: float = 1.0) -> np.ndarray:
+    hamiltonian = np.zeros((2 ** len(qubits),) * 2, complex)
+    for row in rows:
+        hamiltonian += row["value"] * _pauli(row, qubits)
+    return linalg.expm(-0.5j * share * hamiltonian)
