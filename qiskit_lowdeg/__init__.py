@@ -1,43 +1,51 @@
 """Coherent, stochastic and correlated noise of a layer of gates, at any width."""
 
+import typing as _typing
 from importlib import import_module as _import_module
-from typing import Any as _Any
 
-from qiskit_lowdeg._data.settings import Settings
-from qiskit_lowdeg._data.snapshots import Snapshots
-from qiskit_lowdeg._duals.designs import draw_settings
-from qiskit_lowdeg._estimation.estimate import Estimate
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate, estimate_noise
-from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
-from qiskit_lowdeg._planning.plan import Plan, plan_experiment, recommend_repetitions
-from qiskit_lowdeg._planning.variance import EntryVariance, entry_variance
+if _typing.TYPE_CHECKING:
+    from qiskit_lowdeg._data.settings import Settings as Settings
+    from qiskit_lowdeg._data.snapshots import Snapshots as Snapshots
+    from qiskit_lowdeg._duals.designs import draw_settings as draw_settings
+    from qiskit_lowdeg._estimation.estimate import Estimate as Estimate
+    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate as NoiseEstimate
+    from qiskit_lowdeg._estimation.noise_estimate import estimate_noise as estimate_noise
+    from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction as Reconstruction
+    from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis as LowDegreeNoiseAnalysis
+    from qiskit_lowdeg._experiment.covering import covering_layers as covering_layers
+    from qiskit_lowdeg._experiment.tomography import (
+        LowDegreeNoiseTomography as LowDegreeNoiseTomography,
+    )
+    from qiskit_lowdeg._planning.plan import Plan as Plan
+    from qiskit_lowdeg._planning.plan import plan_experiment as plan_experiment
+    from qiskit_lowdeg._planning.plan import recommend_repetitions as recommend_repetitions
+    from qiskit_lowdeg._planning.variance import EntryVariance as EntryVariance
+    from qiskit_lowdeg._planning.variance import entry_variance as entry_variance
 
-# These load qiskit-experiments, Aer or Matplotlib, so they are imported on first use.
-_LAZY: dict[str, str] = {
+# Each name is imported on first use, so that analysis alone loads neither qiskit-experiments, Aer
+# nor Matplotlib, and the command line starts at once.
+_LAZY = {
+    "EntryVariance": "_planning.variance",
+    "Estimate": "_estimation.estimate",
     "LowDegreeNoiseAnalysis": "_experiment.analysis",
     "LowDegreeNoiseTomography": "_experiment.tomography",
+    "NoiseEstimate": "_estimation.noise_estimate",
+    "Plan": "_planning.plan",
+    "Reconstruction": "_estimation.products.reconstruction",
+    "Settings": "_data.settings",
+    "Snapshots": "_data.snapshots",
     "covering_layers": "_experiment.covering",
-    # "PublicName": "_package.module",
+    "draw_settings": "_duals.designs",
+    "entry_variance": "_planning.variance",
+    "estimate_noise": "_estimation.noise_estimate",
+    "plan_experiment": "_planning.plan",
+    "recommend_repetitions": "_planning.plan",
 }
 
-__all__ = [
-    "EntryVariance",
-    "Plan",
-    "Estimate",
-    "NoiseEstimate",
-    "Reconstruction",
-    "Settings",
-    "Snapshots",
-    "draw_settings",
-    "estimate_noise",
-    "entry_variance",
-    "plan_experiment",
-    "recommend_repetitions",
-]
-__all__ += list(_LAZY)
+__all__ = list(_LAZY)
 
 
-def __getattr__(name: str) -> _Any:
+def __getattr__(name: str) -> _typing.Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_import_module(f"{__name__}.{_LAZY[name]}"), name)

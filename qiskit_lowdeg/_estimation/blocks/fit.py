@@ -169,7 +169,16 @@ class BlockFit:
     def fidelity(self) -> Grouped:
         """χ[I,I] of :attr:`channel`."""
         floor = np.hypot(np.trace(self.channel.floor) / self._size, self._event)
-        return self.channel.linear(lambda x: np.einsum("...ii", x) / self._size, floor)
+        fidelity = self.channel.linear(lambda x: np.einsum("...ii", x) / self._size, floor)
+        if self.depths[-1] == 1:
+            return fidelity
+        # With depths the fidelity holds -Σθ²/4, and its slope at the noisy angles counts the
+        # variance of that sum's second-order part twice.
+        angles = self._rates[generator.angles(self.width)]
+        coherent = angles.deviations @ self.model.point[generator.angles(self.width)] / 2
+        second = np.sum((angles.deviations.T @ angles.deviations) ** 2) / 8
+        kept = np.sqrt(max(coherent @ coherent - second, second) / (coherent @ coherent + 1e-30))
+        return replace(fidelity, deviations=fidelity.deviations + (1 - min(kept, 1)) * coherent)
 
     def accumulated(self, depth: int) -> tuple[Grouped, float]:
         """Return the fidelity to the repeated ideal gate: from one depth's rows, and as fitted."""

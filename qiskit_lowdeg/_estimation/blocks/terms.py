@@ -15,7 +15,7 @@ from qiskit_lowdeg._estimation.products.means import calibrated
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 from qiskit_lowdeg._paulis import chi_functionals, digits, weights
 
-_DECAY_SCORE = 3.0
+_DECAY_SCORE = 4.0
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import combinations_with_replacement
 
@@ -13,7 +12,8 @@ from qiskit_lowdeg._estimation.blocks.fit import BlockFit
 from qiskit_lowdeg._estimation.blocks.rows import Dressing
 from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
-from qiskit_lowdeg._estimation.crosstalk.pair_scan import PairScan, scan, tiles
+from qiskit_lowdeg._estimation.crosstalk.pair_scan import PairScan, scan
+from qiskit_lowdeg._estimation.crosstalk.tile import tiles
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
 from qiskit_lowdeg._estimation.options import FALSE_ALARM, check_scan, count_paulis
 from qiskit_lowdeg._estimation.statistics import critical_score
@@ -71,11 +71,7 @@ class LayerFit:
         check_scan(self.data.num_qubits, 2)
         if len(self.data.blocks) == 1:
             return []
-        for block in self.features:
-            _ = block.moments
-        pairs = combinations_with_replacement(tiles(self.features), 2)
-        with ThreadPoolExecutor(2) as pool:
-            return list(pool.map(lambda pair: scan(*pair), pairs))
+        return [scan(*pair) for pair in combinations_with_replacement(tiles(self.features), 2)]
 
     @cached_property
     def linked(self) -> list[tuple[int, int]]:
@@ -112,13 +108,13 @@ class LayerFit:
         }
         effects: dict[int, dict[tuple[int, int], Dressing]] = {}
         pending = [key for key, pair in pairs.items() if pair.exact]
-        for _ in range(_ROUNDS):
+        for done in range(_ROUNDS):
             moved: set[int] = set()
             for key in pending:
                 models = [fit.model for block in key if (fit := fits[block])]
                 others = [_together(effects.get(block, {}), key).maps for block in key]
                 change, dressings = pairs[key].refine(models, others)
-                moved.update(key if change > 0.5 else ())
+                moved.update(key if change > 0.5 or not done else ())
                 for block, dressing in zip(key, dressings, strict=True):
                     effects.setdefault(block, {})[key] = dressing
             for block in moved:

@@ -17,9 +17,10 @@ from qiskit_lowdeg._estimation.blocks.rows import ByDepth, Dressing
 from qiskit_lowdeg._estimation.crosstalk.depth_weights import DepthWeights
 from qiskit_lowdeg._estimation.crosstalk.evolution import Evolution, alone
 from qiskit_lowdeg._estimation.crosstalk.features import Features
-from qiskit_lowdeg._estimation.crosstalk.pair_scan import RateNull, Terms, Tile, least_error
+from qiskit_lowdeg._estimation.crosstalk.pair_scan import RateNull, Terms, least_error
+from qiskit_lowdeg._estimation.crosstalk.tile import Tile
 from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
-from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
 _LARGEST_ANGLE = 0.7  # deeper depths are not used for the pair, as their response flattens
 _NOTABLE_SCORE = 4.0
@@ -61,9 +62,15 @@ class PairFit:
                 break
         self._null = RateNull(*self._tiles, self._weights)
         self._report(self._first_order())
-        growth = [own[0].with_floor(1e-9).score - 0.5 for k, own in self._observed.items() if k > 1]
-        scores = np.zeros(self._point.shape)
-        scores[0] = np.max([self.terms.score[0], *growth], axis=0)
+        # Repetition may show a sum of terms clearly while none stands out alone. Such terms are
+        # modelled too, so that they are not charged to the blocks.
+        scores = self.terms.score.copy()
+        scores[1] *= not np.any(scores[0] > critical)  # a rotation looks like a rate at first
+        for depth in depths[1:]:
+            event = ONE_EVENT / left.data.samples[depth].num_shots
+            deep = self._observed[depth].with_floor(event).score - 0.5
+            deep[1] *= not np.any(np.maximum(deep[0], scores[0]) > critical)
+            scores = np.maximum(scores, deep)
         self._admit(scores)
         if not self.exact:
             self._second_order()

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import subset_products
 from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS, Sample
 from qiskit_lowdeg._estimation.statistics import Scatter, normal_score, poisson_score
-from qiskit_lowdeg._paulis import walsh
+from qiskit_lowdeg._paulis import digits, from_digits, walsh
 
 #: A qubit with less contrast than this is reported as unreadable.
 LEAST_CONTRAST = 0.2
@@ -44,6 +45,7 @@ class Readout:
 
     def __init__(self, num_qubits: int, sample: Sample | None) -> None:
         self.sample = sample
+        self._undone: dict[tuple[int, ...], np.ndarray] = {}
         self.contrast, self.offset = np.ones((num_qubits, 3)), np.zeros((num_qubits, 3))
         self.deviations = np.zeros((NUM_GROUPS, 2, num_qubits, 3))
         self.by_basis = np.ones(num_qubits, dtype=bool)
@@ -84,24 +86,42 @@ class Readout:
         self.deviations[:, :, qubit] = mix @ spread.reshape(-1, 3, 2).swapaxes(1, 2)
 
     def terms(
-        self, sample: Sample, qubits: tuple[int, ...], positions: np.ndarray | slice
+        self, sample: Sample, qubits: Any, positions: np.ndarray | slice
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the basis, the contrast and the axis sign (±1) of qubits in some rows."""
-        settings, index = sample.snapshots.settings, np.ix_(sample.rows[positions], qubits)
-        basis = settings.meas_basis[index]
-        return basis, self.contrast[list(qubits), basis], 1.0 - 2 * settings.meas_sign[index]
+        settings, qubits = sample.snapshots.settings, np.asarray(qubits)
+        index = sample.rows[positions, None] * settings.num_qubits + qubits
+        basis = settings.meas_basis.take(index)
+        return (
+            basis,
+            self.contrast.take(3 * qubits + basis),
+            1.0 - 2 * settings.meas_sign.take(index),
+        )
+
+    def line(
+        self, sample: Sample, qubits: Any, positions: np.ndarray | slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return (a, b) for qubits in some rows: a + b × bit estimates the eigenvalue unbiasedly."""
+        basis, contrast, axis = self.terms(sample, qubits, positions)
+        return (
+            1 - axis * self.offset.take(3 * np.asarray(qubits) + basis)
+        ) / contrast, -2 / contrast
 
     def undo(
         self, sample: Sample, qubits: tuple[int, ...], positions: np.ndarray | slice
     ) -> np.ndarray:
-        """Return each outcome's unbiased estimate of each true parity: (rows, outcomes, subsets)."""
-        parity = walsh(len(qubits))
+        """Return each outcome's estimate of each true parity: (rows, outcomes, subsets)."""
         if self.sample is None:
-            return parity[None]
-        basis, contrast, axis = self.terms(sample, qubits, positions)
-        shift = axis * self.offset[list(qubits), basis]
-        single = parity[:, 1 << np.arange(len(qubits))]
-        return subset_products((single - shift[:, None]) / contrast[:, None])
+            return walsh(len(qubits))[None]
+        cases = from_digits(sample.axes(qubits, positions), 6)
+        if qubits not in self._undone:
+            basis, flipped = np.divmod(digits(6, len(qubits)), 2)
+            shift = (1 - 2 * flipped) * self.offset[list(qubits), basis]
+            single = 1 - 2 * digits(2, len(qubits)) - shift[:, None]
+            self._undone[qubits] = subset_products(
+                single / self.contrast[list(qubits), basis][:, None]
+            )
+        return self._undone[qubits].take(cases, axis=0)
 
     @cached_property
     def correlation(self) -> Correlation | None:
@@ -119,22 +139,16 @@ class Readout:
             together = np.maximum((usable.T * sample.weights) @ usable, 1e-9)
         for span in sample.spans(64):
             products = np.zeros((count, count), np.float32)
-            for chunk in sample.chunks(range(len(sample.blocks)), 2**14, span):
-                basis, contrast, axis = self.terms(sample, qubits, chunk.positions)
-                slope = (1.0 - 2 * settings.prep_sign[sample.rows[chunk.positions]]) / contrast
-                root = np.sqrt(np.maximum(chunk.weights, 0), dtype=np.float32)
-                values = np.empty((count, *root.shape), np.float32)
-                for block, codes in zip(sample.blocks, chunk.codes, strict=True):
-                    for i, qubit in enumerate(block.qubits):
-                        values[qubit] = codes & np.uint8(1 << i) != 0
-                kept = usable[chunk.positions]
-                at_zero = kept * (slope * (1 - axis * self.offset[list(qubits), basis]) - 1)
-                values *= (-2 * kept * slope).T[:, :, None].astype(np.float32)
-                values += at_zero.T[:, :, None].astype(np.float32)
-                flat = values.reshape(count, -1)
-                fourth += np.square(np.square(flat)) @ np.square(root).ravel()
-                flat *= root.ravel()
-                products += flat @ flat.T
+            for positions, bits, weights in sample.unpacked(2**11, span):
+                sign = usable[positions] * (1.0 - 2 * settings.prep_sign[sample.rows[positions]])
+                at_zero, slope = self.line(sample, qubits, positions)
+                values = bits[:, :, :count] * (sign * slope)[:, None].astype(np.float32)
+                values += (sign * at_zero - usable[positions])[:, None].astype(np.float32)
+                values = values.reshape(-1, count)
+                shots = np.maximum(weights, 0, dtype=np.float32).ravel()
+                fourth += shots @ np.square(np.square(values))
+                values *= np.sqrt(shots)[:, None]
+                products += values.T @ values
             second += np.diagonal(products)
             scatter.add(products / together, sample.weights[span].sum())
         null = np.outer(second, second) / together**2 / sample.num_shots

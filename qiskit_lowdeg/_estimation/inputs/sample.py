@@ -144,6 +144,15 @@ class Sample:
             return False
         return bool(np.abs(self.probabilities[block] @ inputs(width))[1:].max() > 0.05)
 
+    def axes(self, qubits: Sequence[int], positions: np.ndarray | slice) -> np.ndarray:
+        """Return 2 × the measured basis + whether it was reversed, for qubits in some rows."""
+        return np.array([self._axes[qubit, positions] for qubit in qubits]).T
+
+    @cached_property
+    def _axes(self) -> np.ndarray:
+        settings = self.snapshots.settings
+        return np.ascontiguousarray((2 * settings.meas_basis + settings.meas_sign)[self.rows].T)
+
     def cells(self, block: int) -> np.ndarray:
         """Return a block's cell in each row."""
         return self._cells[block]
@@ -172,6 +181,35 @@ class Sample:
                 own[start:stop] += tally[: (stop - start) * size].reshape(-1, size).astype(dtype)
         return counts
 
+    def _pieces(
+        self, size: int, span: slice
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield positions, packed bits and weights, laid out as in :class:`Chunk`."""
+        positions = np.arange(*span.indices(len(self.rows)))
+        shots = self.snapshots.shots[self.rows[positions]]
+        length = int(max(1, min(size, shots.max(), 2 * shots.mean())))
+        pieces = np.maximum(-(-shots // length), 1)
+        owner = np.repeat(np.arange(len(positions)), pieces)
+        skipped = (np.arange(len(owner)) - np.repeat(np.cumsum(pieces) - pieces, pieces)) * length
+        step = max(1, size // max(length, 8))
+        for start in range(0, len(owner), step):
+            own, skip = owner[start : start + step], skipped[start : start + step]
+            where = positions[own]
+            shot = skip[:, None] + np.arange(length + 1)
+            index = self.snapshots._offsets[self.rows[where], None] + shot
+            weights = (shot < shots[own, None]) * (self.weights[where] / self.trials[where])[
+                :, None
+            ]
+            weights[:, -1] = -self.weights[where] * (skip == 0)
+            yield where, self.snapshots._bits.take(index, axis=0, mode="clip"), weights
+
+    def unpacked(
+        self, size: int, span: slice
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield positions, every qubit's bits and weights, about ``size`` shots at a time."""
+        for positions, packed, weights in self._pieces(size, span):
+            yield positions, np.unpackbits(packed, axis=2, bitorder="little"), weights
+
     def chunks(
         self, blocks: Sequence[int], size: int, span: slice = slice(None), tally: bool = False
     ) -> Iterator[Chunk]:
@@ -179,25 +217,10 @@ class Sample:
 
         With ``tally``, a row may list each joint outcome once, with the weight of all its shots.
         """
-        positions = np.arange(*span.indices(len(self.rows)))
-        shots = self.snapshots.shots[self.rows[positions]]
-        length = int(max(1, min(size, shots.max(), 2 * shots.mean())))
-        pieces = np.maximum(-(-shots // length), 1)
-        owner = np.repeat(np.arange(len(positions)), pieces)
-        skipped = (np.arange(len(owner)) - np.repeat(np.cumsum(pieces) - pieces, pieces)) * length
         qubits = [self.blocks[block].qubits for block in blocks]
-        step = max(1, min(size // (length + 1), size // 8))
-        for start in range(0, len(owner), step):
-            own, skip = owner[start : start + step], skipped[start : start + step]
-            where = positions[own]
-            shot = skip[:, None] + np.arange(length + 1)
-            valid = shot < shots[own, None]
-            index = self.snapshots._offsets[self.rows[where], None] + shot
-            packed = self.snapshots._bits.take(index, axis=0, mode="clip")
-            weights = valid * (self.weights[where] / self.trials[where])[:, None]
-            weights[:, -1] = -self.weights[where] * (skip == 0)
-            chunk = Chunk(where, _codes(packed, qubits), weights)
-            few_outcomes = 2 ** sum(map(len, qubits)) <= length
+        for positions, packed, weights in self._pieces(size, span):
+            chunk = Chunk(positions, _codes(packed, qubits), weights)
+            few_outcomes = 2 ** sum(map(len, qubits)) < weights.shape[1]
             yield _tallied(chunk, qubits) if tally and few_outcomes else chunk
 
     def segments(self, chunk: Chunk) -> Iterator[tuple[int, slice]]:

@@ -63,9 +63,12 @@ class Factor:
         size = 2 ** len(self.qubits)
         rows = np.empty((len(cells), size + 1, size))
         rows[:, :-1] = self.data.readout.undo(self.sample, self.qubits, positions)
-        known = self._cell_means
-        rows[:, -1] = parities(self._model, cells) if known is None else known[cells]
+        rows[:, -1] = self.model_means(cells)
         return rows @ self.coefficients(cells)
+
+    def model_means(self, cells: np.ndarray) -> np.ndarray:
+        """Return the model's parities in some cells."""
+        return parities(self._model, cells) if self._cell_means is None else self._cell_means[cells]
 
     def pieces(self) -> list[slice]:
         """Return slices of the rows whose tables are small."""

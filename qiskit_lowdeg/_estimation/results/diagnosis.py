@@ -152,12 +152,19 @@ def fit_warnings(fit: LayerFit, gates: pd.DataFrame, significant: pd.DataFrame) 
             f"{len(fit.linked)} pairs of blocks show crosstalk. The {MAX_FITTED_PAIRS} most "
             "significant were fitted; the others also count in their blocks' own rates."
         )
-    beyond = []
+    beyond, unresolved = [], []
     for pair in fit.pairs.values():
         left, right = (np.append(weights(side.width)[side.paulis], 9) for side in pair.sides)
         heavy = np.add.outer(left, right) > data.options.degree
         if np.any(pair.terms.score[:, heavy] > fit.critical + 0.5):
             beyond.append(sorted(pair.sides[0].qubits + pair.sides[1].qubits))
+        elif pair.modelled.any() and not np.any(pair.terms.score > fit.critical):
+            unresolved.append(sorted(pair.sides[0].qubits + pair.sides[1].qubits))
+    if unresolved:
+        yield (
+            f"Repetition shows crosstalk among {_some(data, unresolved)}, but the shots with one "
+            "layer are too few to tell which of the terms that the gate mixes it is."
+        )
     if beyond:
         yield (
             f"There are correlated errors on {_some(data, beyond)} that the listed terms of "

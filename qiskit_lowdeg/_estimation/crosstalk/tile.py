@@ -1,0 +1,187 @@
+"""Products of the features of many blocks at once.
+
+Within a setting every feature is linear in its block's parities. With many shots, the parities'
+covariance matrix in each setting therefore holds all that the pairs need, and the cost of the
+features does not grow with the shots.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_lowdeg._estimation.crosstalk.features import Features
+
+_TILE_COLUMNS = 2500
+_CHUNK_SHOTS = 2560
+_SHOTS_FOR_COVARIANCE = 12
+
+
+@dataclass(frozen=True)
+class _Side:
+    """A tile's share of a chunk of shots.
+
+    Attributes:
+        coefficients: Shape (rows, blocks, subsets, columns).
+        values: The features in each of a few weighted shots: (rows, shots, blocks, columns).
+        spread: The weighted deviations of the parities, in all shots, from the ones behind
+            ``values``: (rows, shots, subsets × blocks); or None if ``values`` has every shot.
+    """
+
+    coefficients: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    spread: np.ndarray | None
+
+
+class Tile:
+    """Blocks of one width, and the features of theirs that a scan uses.
+
+    Attributes:
+        rows: The places of the Paulis whose angles are estimated.
+        diagonal: Those of the Paulis whose rates are, then that of an error of any kind.
+        parts: Where Re χ[I,P], Im χ[I,P] and the diagonal stand among the columns.
+    """
+
+    def __init__(self, blocks: Sequence[Features], every: bool = False) -> None:
+        self.blocks, first = list(blocks), blocks[0]
+        self.data, self.width = first.data, first.width
+        self.qubits = np.array([block.qubits for block in blocks])
+        places = np.arange(len(first.paulis))
+        # A repeated gate mixes a block's Paulis, so then the angles of all are needed.
+        self.rows = places if every or len(first.data.depths) > 1 else first.listed
+        self.diagonal = np.append(places if every else first.listed, len(places))
+        self.columns = first.columns(self.rows, self.diagonal)
+        count = len(self.rows)
+        self.parts = slice(0, count), slice(count, 2 * count), slice(2 * count, None)
+
+    def moments(self, depth: int, order: int) -> np.ndarray:
+        """Return the second (0) or fourth (1) moments of the diagonal features."""
+        own = self.columns[self.parts[2]]
+        return np.array([block.moments[depth][order, own] for block in self.blocks])
+
+    def stretches(self, depth: int) -> np.ndarray:
+        """Return the diagonal features' responses to contrasts: (blocks, qubits, features)."""
+        own = self.columns[self.parts[2]]
+        return np.array([block.stretches(depth)[:, own] for block in self.blocks])
+
+    def excess(self, depth: int) -> list[np.ndarray]:
+        """Return each part's mean features less the models': (blocks, features)."""
+        factors = [block.factors[depth] for block in self.blocks]
+        excess = np.array([(f.mean.value - f.expected)[self.columns] for f in factors])
+        return [excess[:, part] for part in self.parts]
+
+    def _lookup(self, depth: int, cells: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients, centred on the model, and the model's parities, by block."""
+        coefficients, means = [], []
+        for block, own in zip(self.blocks, cells, strict=True):
+            factor = block.factors[depth]
+            coefficients.append(factor.coefficients(own)[:, :, self.columns])
+            coefficients[-1][:, 0] -= factor.expected[self.columns]
+            means.append(factor.model_means(own))
+        return np.array(coefficients, dtype=np.float32), np.array(means, dtype=np.float32)
+
+    @cached_property
+    def tables(self) -> dict[int, tuple[np.ndarray, ...]]:
+        """For each depth, the blocks' cells in every row, and if they are narrow all lookups."""
+        tables = {}
+        for depth in self.data.depths:
+            sample = self.data.samples[depth]
+            cells = np.column_stack([sample.cells(block.block) for block in self.blocks])
+            every = [np.arange(18**self.width)] * len(self.blocks)
+            tables[depth] = cells, *(self._lookup(depth, every) if self.width <= 2 else ())
+        return tables
+
+    def side(
+        self, depth: int, positions: np.ndarray, bits: np.ndarray, weights: np.ndarray
+    ) -> _Side:
+        """Return the tile's share of some shots, as ``Sample.unpacked`` gives them."""
+        cells, *known = self.tables[depth]
+        if known:
+            index = np.arange(len(self.blocks)), cells[positions]
+            coefficients, model = known[0][index], known[1][index]
+        else:
+            coefficients, model = (
+                x.swapaxes(0, 1) for x in self._lookup(depth, cells[positions].T)
+            )
+        qubits = self.qubits.T.ravel()
+        at_zero, slope = self.data.readout.line(self.data.samples[depth], qubits, positions)
+        singles = bits[:, :-1].take(qubits, axis=2) * slope[:, None].astype(np.float32)
+        singles += at_zero[:, None].astype(np.float32)
+        singles = singles.reshape(*singles.shape[:2], self.width, -1)
+        parities = np.empty((*singles.shape[:2], 2**self.width - 1, len(self.blocks)), np.float32)
+        for i in range(self.width):
+            parities[:, :, 2**i - 1] = singles[:, :, i]
+            later = parities[:, :, 2**i : 2 ** (i + 1) - 1]
+            np.multiply(parities[:, :, : 2**i - 1], singles[:, :, i, None], out=later)
+        weights, spread = weights.astype(np.float32), None
+        if parities.shape[1] >= _SHOTS_FOR_COVARIANCE:
+            spread, own = parities.reshape(*parities.shape[:2], -1), weights[:, :-1]
+            total = own.sum(axis=1, keepdims=True)
+            mean = (own / total)[:, None] @ spread
+            spread -= mean
+            spread *= np.sqrt(own)[:, :, None]
+            parities = mean.reshape(len(mean), 1, -1, len(self.blocks))
+            weights = np.hstack([total, weights[:, -1:]])
+        shots = np.ones((*model.shape[:2], weights.shape[1], model.shape[2]), np.float32)
+        shots[:, :, :-1, 1:], shots[:, :, -1] = parities.transpose(0, 3, 1, 2), model
+        return _Side(coefficients, (shots @ coefficients).swapaxes(1, 2), weights, spread)
+
+
+def tiles(features: Sequence[Features]) -> list[Tile]:
+    """Split the blocks into tiles that are small enough to scan against each other."""
+    result = []
+    for width in sorted({block.width for block in features}):
+        alike = [block for block in features if block.width == width]
+        count = -(-len(alike) * Tile(alike).columns.size // _TILE_COLUMNS)
+        step = -(-len(alike) // count)
+        result += [Tile(alike[start : start + step]) for start in range(0, len(alike), step)]
+    return result
+
+
+def pair_sums(left: Tile, right: Tile, depth: int, span: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Return some rows' weighted sums of products of features, less the models' part.
+
+    The results are for the angles and for the rates, each of shape (left blocks, right blocks,
+    left Paulis, right Paulis).
+    """
+    same = left is right
+    pairs = [(left.parts[i], right.parts[j]) for i, j in [(0, 1), (2, 2), (1, 0)][: 3 - same]]
+    sums: list = [0.0] * len(pairs)
+    sample = left.data.samples[depth]
+    for shots in sample.unpacked(_CHUNK_SHOTS, span):
+        a = left.side(depth, *shots)
+        b = a if same else right.side(depth, *shots)
+        covariance = None
+        if a.spread is not None and b.spread is not None:
+            covariance = b.spread.swapaxes(1, 2) @ (a.spread.copy() if same else a.spread)
+        for index, (own, other) in enumerate(pairs):
+            first = (a.values[..., own] * a.weights[:, :, None, None]).reshape(a.weights.size, -1)
+            product = first.T @ b.values[..., other].reshape(a.weights.size, -1)
+            if covariance is not None:
+                product += _sandwich(
+                    a.coefficients[:, :, 1:, own], covariance, b.coefficients[:, :, 1:, other]
+                )
+            sums[index] += product
+    shaped = [
+        total.reshape(len(left.blocks), len(left.columns[own]), len(right.blocks), -1).swapaxes(
+            1, 2
+        )
+        for total, (own, _) in zip(sums, pairs, strict=True)
+    ]
+    return 2 * (shaped[0] + (shaped[0].transpose(1, 0, 3, 2) if same else shaped[2])), shaped[1]
+
+
+def _sandwich(left: np.ndarray, covariance: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return Σ_rows leftᵀ covarianceᵀ right, where left and right are block-diagonal."""
+    rows, count, subsets, columns = left.shape
+    half = np.empty((rows, subsets * count, right.shape[1], right.shape[3]), np.float32)
+    by_block = covariance.reshape(rows, right.shape[2], right.shape[1], -1).transpose(0, 2, 3, 1)
+    np.matmul(by_block, right, out=half.swapaxes(1, 2))
+    own = left.transpose(1, 3, 0, 2).reshape(count, columns, -1)
+    return (own @ half.reshape(rows * subsets, count, -1).swapaxes(0, 1)).reshape(
+        count * columns, -1
+    )
