@@ -37,13 +37,14 @@ def command(args: Namespace) -> None:
 def analyse_run(run: RunDirectory, false_alarm: float | None = None, **options: Any) -> Results:
     """Analyse whatever data a directory holds."""
     manifest = run.manifest
+    options.setdefault("degree", manifest.degree)
     snapshots, notes = run.snapshots()
     noise = estimate_noise(
         run.layer(),
         snapshots,
         physical_qubits=manifest.physical_qubits,
         notes=notes,
-        **{"degree": manifest.degree} | options,
+        **options,
     )
     source = {"layer": manifest.layer_name, "backend": manifest.backend, "date": manifest.created}
     return work_out(noise, source, manifest.coupling_map, false_alarm)
@@ -56,7 +57,8 @@ def _analyse_file(
     if named and qubits:
         raise ValueError(f"{layer_file} names its physical qubits itself; leave out --qubits.")
     with data.open("rb") as file:
-        zipped = file.read(2) == b"PK" and data.suffix.lower() not in (".xlsx", ".ods", ".csv")
+        zipped = file.read(4) == b"PK\x03\x04" and data.suffix.lower() not in (".xlsx", ".ods")
+    zipped |= data.suffix.lower() == ".npz"
     snapshots = Snapshots.load(data) if zipped else Snapshots.from_csv(data)
     noise = estimate_noise(layer, snapshots, physical_qubits=named or qubits, **options)
     return work_out(noise, {"layer": layer_file.name, "data": data.name}, None, false_alarm)

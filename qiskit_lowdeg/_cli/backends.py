@@ -23,11 +23,11 @@ def find_backend(name: str, account: str | None = None, fractional: bool = False
     from qiskit_ibm_runtime import fake_provider
     from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-    fakes = {
+    fakes: dict[str, Any] = {
         _plain(spelling): fake
         for fake in vars(fake_provider).values()
         if isinstance(fake, type) and issubclass(fake, FakeBackendV2) and fake is not FakeBackendV2
-        for spelling in (fake.__name__, fake.backend_name)
+        for spelling in (fake.__name__, vars(fake).get("backend_name", fake.__name__))
     }
     if _plain(name) in fakes:
         return fakes[_plain(name)]()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZZGate
@@ -14,11 +14,12 @@ from qiskit_aer import AerSimulator, noise
 from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg._cli import outputs
 from qiskit_lowdeg._cli.jobs import finish
-from qiskit_lowdeg._cli.results import UNITS, Results, error_name, in_units, listed, work_out
+from qiskit_lowdeg._cli.results import Results, listed, size, work_out
 from qiskit_lowdeg._cli.terminal import aligned, progress
+from qiskit_lowdeg._estimation.results.summary import UNITS, term_name
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
 
-_NUM_QUBITS, _SETTINGS, _SHOTS = 8, 600, 512
+_NUM_QUBITS, _SETTINGS, _SHOTS = 8, 2048, 128
 _READOUT_ERROR = 0.01
 
 
@@ -31,7 +32,7 @@ class _Fault(NamedTuple):
 
 
 _OVER_ROTATION = _Fault("over-rotation", "coherent", "ZZ", (0, 1), 0.06)
-_CROSSTALK = _Fault("crosstalk", "coherent", "ZZ", (2, 5), 0.09)
+_CROSSTALK = _Fault("crosstalk", "coherent", "ZZ", (2, 5), 0.08)
 _FLIP = _Fault("bit flip", "pauli", "X", (6,), 0.02)
 _DECAY = _Fault("decay", "nonunital", "Z", (7,), 0.05)
 _CHANNELS = {
@@ -42,29 +43,27 @@ _CHANNELS = {
 }
 
 
-class _Device(AerSimulator):
-    """Aer with the faults after each layer. A noise model alone cannot reach across gates."""
-
-    def run(self, circuits: QuantumCircuit, *args: Any, **options: Any) -> Any:
-        faulty = circuits.copy_empty_like()
-        for instruction in circuits.data:
-            faulty.append(instruction)
-            if instruction.name == "id":  # the layer's last instruction
-                for fault, channel in _CHANNELS.items():
-                    faulty.append(channel.to_quantumchannel().to_instruction(), fault.qubits)
-        return super().run(faulty, *args, **options)
+def _layer_and_device() -> tuple[QuantumCircuit, AerSimulator]:
+    layer = QuantumCircuit(_NUM_QUBITS)
+    layer.cz([0, 2, 4], [1, 3, 5])
+    layer.id([6, 7])
+    model = noise.NoiseModel()
+    for fault, gate in (_OVER_ROTATION, "cz"), (_FLIP, "id"), (_DECAY, "id"):
+        model.add_quantum_error(_CHANNELS[fault], gate, fault.qubits)
+    # Aer puts noise only on instructions. An empty one on three qubits joins no gates.
+    carrier = [*_CROSSTALK.qubits, 3]
+    layer.append(QuantumCircuit(3).to_gate(label="crosstalk"), carrier)
+    nothing = noise.pauli_error([("I", 1)])
+    model.add_quantum_error(_CHANNELS[_CROSSTALK].expand(nothing), "crosstalk", carrier)
+    wrong, right = _READOUT_ERROR, 1 - _READOUT_ERROR
+    model.add_all_qubit_readout_error([[right, wrong], [wrong, right]])
+    return layer, AerSimulator(noise_model=model)
 
 
 def command(args: Namespace) -> None:
     """Run the demonstration."""
     files = outputs.requested(args)
-    layer = QuantumCircuit(_NUM_QUBITS)
-    layer.cz([0, 2, 4], [1, 3, 5])
-    layer.id(7)
-    readout = noise.NoiseModel()
-    wrong, right = _READOUT_ERROR, 1 - _READOUT_ERROR
-    readout.add_all_qubit_readout_error([[right, wrong], [wrong, right]])
-    device = _Device(method="density_matrix", noise_model=readout)
+    layer, device = _layer_and_device()
     experiment = LowDegreeNoiseTomography(layer, device, num_settings=_SETTINGS, seed=args.seed)
     experiment.set_run_options(shots=_SHOTS, seed_simulator=args.seed)
     with progress("Simulating settings", _SETTINGS) as bar:
@@ -80,18 +79,18 @@ def _comparison(results: Results) -> str:
     """Return the planted errors beside the recovered ones, and whatever else was reported."""
     planted = {(fault.kind, fault.pauli, fault.qubits): fault for fault in _CHANNELS}
     rows = []
-    for row in results.errors.itertuples():
-        fault = planted.get((row.kind, row.pauli, row.qubits))
-        if fault or row.significant:
-            factor, unit = UNITS[row.kind]
+    for row in results.errors.to_dict("records"):
+        fault = planted.get((row["kind"], row["pauli"], row["qubits"]))
+        if fault or row["significant"]:
+            factor, unit = UNITS[row["kind"]]
             rows.append(
                 [
                     fault.cause if fault else "false alarm",
-                    error_name(row.kind, row.pauli),
-                    listed(row.qubits),
+                    term_name(row),
+                    listed(row["qubits"]),
                     f"{fault.size * factor if fault else 0:g} {unit}",
-                    in_units(row.value, row.stderr, factor, unit),
-                    "yes" if row.significant else "no",
+                    size(row),
+                    "yes" if row["significant"] else "no",
                 ]
             )
     header = ["fault", "error", "qubits", "planted", "recovered", "significant"]

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import datetime, timezone
 from pathlib import Path
@@ -109,6 +113,27 @@ class RunDirectory:
         _write_manifest(path, manifest)
         return cls(path)
 
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other commands from submitting the same jobs, where the system has file locks."""
+        if sys.platform == "win32":
+            yield
+            return
+        import fcntl
+
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"Another lowdeg run is still working in {self.path}.") from None
+            except OSError:
+                pass  # some network file systems cannot lock
+            self.manifest = _read_manifest(self.path / MANIFEST)
+            yield
+        finally:
+            os.close(descriptor)
+
     def save(self) -> None:
         """Store the state of the jobs."""
         _write_manifest(self.path, self.manifest)
@@ -203,6 +228,7 @@ def _read_manifest(path: Path) -> Manifest:
         )
     check_version(fields.pop("version", None), VERSION, str(path))
     try:
-        return Manifest(**fields | {"jobs": [Job(**job) for job in fields["jobs"]]})
+        fields["jobs"] = [Job(**job) for job in fields["jobs"]]
+        return Manifest(**fields)
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error}).") from None

@@ -75,12 +75,12 @@ def run_on_device(run: RunDirectory, yes: bool, backend: Any = None) -> None:
             _retire(run, job, handle)
     try:
         _submit(run, service, yes, backend)
-    except Exception as error:
+    except Exception:
         # What is already paid for is fetched, whatever stops the rest.
         if any(job.id for job in run.unfinished()):
             say("Not every job is submitted; fetching those that are.")
             _fetch(run, service)
-        raise error
+        raise
     _fetch(run, service)
     if failed := run.unfinished():
         raise ValueError(f"{len(failed)} of {len(run.manifest.jobs)} jobs failed.")

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from pandas import DataFrame
 
 from qiskit_lowdeg._cli.terminal import Table, progress
-from qiskit_lowdeg._estimation.estimate import Estimate
 from qiskit_lowdeg._estimation.options import FALSE_ALARM
-
-#: The factor and the unit in which each kind of error is shown.
-UNITS = {"coherent": (1e3, "mrad"), "pauli": (100.0, "%"), "nonunital": (100.0, "%")}
-_KINDS = {"coherent": "rotation", "pauli": "flip", "nonunital": "shift"}
+from qiskit_lowdeg._estimation.results.summary import (
+    UNITS,
+    _in_units,
+    by_size,
+    shown_qubits,
+    term_name,
+)
 
 
 @dataclass(frozen=True)
@@ -45,39 +47,37 @@ class Results:
     def verdict(self) -> str:
         """Return how many errors were found."""
         return (
-            f"{int(self.errors.significant.sum()) or 'None'} of {len(self.errors):,} error terms "
-            f"stand out from the shot noise (chance of any false alarm: {self.false_alarm:.3g})."
+            f"Significant: {int(self.errors.significant.sum()) or 'none'} of {len(self.errors):,} "
+            f"error terms (chance of any false alarm: {self.false_alarm:.3g})."
         )
 
     def error_table(self, limit: int) -> Table:
-        """Return the most significant errors."""
-        rows = self.errors[self.errors.significant].head(limit).to_dict("records")
-        return [["error", "qubits", "size", "note"]] + [
-            [
-                error_name(row["kind"], row["pauli"]),
-                listed(row.get("physical_qubits", row["qubits"])),
-                in_units(row["value"], row["stderr"], *UNITS[row["kind"]]),
-                "crosstalk" if row["crosstalk"] else "",
-            ]
-            for row in rows
+        """Return the significant errors: crosstalk first, and then the largest."""
+        rows = by_size(list(self.errors[self.errors.significant].to_dict("records")))
+        rows.sort(key=lambda row: not row["crosstalk"])
+        cells = [
+            [term_name(row), listed(shown_qubits(row)), size(row), "crosstalk" * row["crosstalk"]]
+            for row in rows[:limit]
         ]
+        return _headed(["error", "qubits", "size", "note"], cells)
 
     def gate_table(self, limit: int) -> Table:
         """Return the worst gates, those with a flag first."""
         rows = self.gates.sort_values("infidelity", ascending=False).to_dict("records")
         rows.sort(key=lambda row: not row["flag"])
-        return [["gate", "qubits", "infidelity", "coherent share", "flag"]] + [
+        cells = [
             [
                 row["gate"],
-                listed(row.get("physical_qubits", row["qubits"])),
-                in_units(row["infidelity"], row["infidelity_stderr"], 100, "%"),
-                in_units(row["coherent_share"], row["coherent_share_stderr"], 100, "%")
+                listed(shown_qubits(row)),
+                _percent(row, "infidelity"),
+                _percent(row, "coherent_share")
                 if row["coherent_share_stderr"] < 0.5
                 else "unresolved",
                 row["flag"],
             ]
             for row in rows[:limit]
         ]
+        return _headed(["gate", "qubits", "infidelity", "coherent share", "flag"], cells)
 
 
 def work_out(
@@ -94,16 +94,21 @@ def work_out(
     return Results(noise, source, coupling_map, false_alarm, errors, gates, [*filter(None, notes)])
 
 
-def error_name(kind: str, pauli: str) -> str:
-    """Return an error's name, such as "ZZ rotation"."""
-    return f"{pauli} {_KINDS[kind]}"
-
-
 def listed(qubits: Iterable[int]) -> str:
     """Return qubits with spaces between them, which no spreadsheet takes for a number or a date."""
     return " ".join(map(str, qubits))
 
 
-def in_units(value: float, stderr: float, factor: float, unit: str) -> str:
-    """Return a value with its error and unit."""
-    return f"{Estimate(value * factor, stderr * factor)} {unit}"
+def size(row: Mapping[Any, Any]) -> str:
+    """Return the value of a row of ``errors()``, with its error and unit."""
+    return _in_units(row["value"], row["stderr"], *UNITS[row["kind"]])
+
+
+def _percent(row: Mapping[Any, Any], column: str) -> str:
+    return _in_units(row[column], row[f"{column}_stderr"], 100, "%")
+
+
+def _headed(header: list[str], rows: list[list[str]]) -> Table:
+    """Return a table, without its last column if that is empty."""
+    width = len(header) - (not any(row[-1] for row in rows))
+    return [row[:width] for row in [header, *rows]]

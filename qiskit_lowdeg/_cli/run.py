@@ -29,13 +29,14 @@ def command(args: Namespace) -> None:
     """Start or resume a run, and analyse it once all its data are stored."""
     run, backend = (_reopen(args), None) if args.resume else _start(args)
     place = shlex.quote(str(run.path))
-    args.advice = f"Nothing stored is lost; continue with: lowdeg run --resume {place}"
-    if run.unfinished():
-        if is_paid(run.manifest.backend):
+    with run.claimed():
+        args.advice = f"Nothing stored is lost; continue with: lowdeg run --resume {place}"
+        run.manifest.account = args.account or run.manifest.account
+        if run.unfinished() and is_paid(run.manifest.backend):
             jobs.run_on_device(run, args.yes, backend)
-        else:
+        elif run.unfinished():
             jobs.simulate(run, backend)
-    run.merge()
+        run.merge()
     say(f"The raw data are in {run.path / SNAPSHOTS}.")
     args.advice = f"The data are safe; analyse them with: lowdeg analyze {place}"
     results = analyse_run(run)
@@ -71,6 +72,4 @@ def _reopen(args: Namespace) -> RunDirectory:
     if fixed := given(args, "out", *RUN_OPTIONS):
         option = next(iter(fixed)).replace("_", "-")
         raise ValueError(f"A resumed run keeps its own options; leave out --{option}.")
-    run = RunDirectory(args.resume)
-    run.manifest.account = args.account or run.manifest.account
-    return run
+    return RunDirectory(args.resume)

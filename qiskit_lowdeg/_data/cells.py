@@ -59,6 +59,8 @@ def bits(cell: str, width: int) -> int:
             raise ValueError(f"was formatted as a number with separators. {_AS_TEXT}")
         else:
             raise ValueError("must be a string of 0s and 1s, with 0 for the eigenvalue +1.")
+    elif text.startswith("0") and 1 < len(text) < width:
+        raise ValueError(f"has kept a leading zero, yet has only {len(text)} of {width} bits.")
     if len(text) > width:
         raise ValueError(f"has {len(text)} bits, but there are {width} qubits.")
     return int(text, 2)

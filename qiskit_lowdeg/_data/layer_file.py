@@ -45,15 +45,12 @@ def read_layer(path: PathLike) -> tuple[QuantumCircuit, tuple[int, ...] | None]:
     else:
         text = _COMMENT.sub(lambda match: _blank(match[0]), "".join(read_lines(path)))
         layer = _with_standard_gates(_from_qasm(text, path))
-    physical = None
-    if "$" in text:
-        layer, physical = _named_qubits(layer)
     _check_measurements(layer, text, path)
     try:
         split_layer(layer)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return layer, physical
+    return _named_qubits(layer) if "$" in text else (layer, None)
 
 
 def _blank(text: str) -> str:
@@ -193,10 +190,9 @@ def _named_qubits(circuit: QuantumCircuit) -> tuple[QuantumCircuit, tuple[int, .
     place = {qubit: index for index, qubit in enumerate(circuit.qubits)}
     physical = sorted({place[qubit] for item in circuit.data for qubit in item.qubits})
     layer = QuantumCircuit(len(physical), global_phase=circuit.global_phase)
-    layer.add_bits(circuit.clbits)
     for item in circuit.data:
         qubits = [physical.index(place[qubit]) for qubit in item.qubits]
-        layer.append(item.operation, qubits, item.clbits)
+        layer.append(item.operation, qubits)
     return layer, tuple(physical)
 
 

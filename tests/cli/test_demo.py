@@ -31,11 +31,11 @@ def test_the_demo_on_a_terminal_outside_the_checkout(tmp_path):
     assert re.search(rb"Simulating settings +[1-9][0-9]%", screen)
     assert not list(tmp_path.iterdir())
 
-    exact = (np.cos(0.03) * np.cos(0.045) * (1 + np.sqrt(0.95)) / 2) ** 2 * 0.98
+    exact = (np.cos(0.03) * np.cos(0.04) * (1 + np.sqrt(0.95)) / 2) ** 2 * 0.98
     fidelity = re.search(r"fidelity: (\S+) ± (\S+) \(planted: (\S+)\)", out)
     value, stderr, planted = map(float, fidelity.groups())
     assert planted == round(exact, 4)
     assert abs(value - exact) < 4 * stderr < 0.02
-    for cause, size in ("over-rotation", 60), ("crosstalk", 90), ("bit flip", 2), ("decay", 5):
+    for cause, size in ("over-rotation", 60), ("crosstalk", 80), ("bit flip", 2), ("decay", 5):
         row = re.search(rf"{cause} .* {size} \S+ +(\S+) ± (\S+) \S+ +yes", out)
         assert abs(float(row[1]) - size) < 4 * float(row[2])

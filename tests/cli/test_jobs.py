@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import signal
 from pathlib import Path
 
@@ -135,6 +136,18 @@ def test_an_id_entered_for_the_wrong_job_is_refused(lowdeg, service):
     manifest = Path("run/run.json")
     manifest.write_text(manifest.read_text().replace("job0", "job2"))
     assert "Job job2 does not hold settings 0 to 39" in lowdeg("run --resume run").err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file locks")
+def test_a_second_command_does_not_submit_the_same_jobs(lowdeg, service):
+    def meanwhile(name):
+        del service.on_submit
+        outcomes.append(lowdeg("run --resume run --yes"))
+
+    outcomes, service.on_submit = [], meanwhile
+    assert lowdeg(THREE_JOBS).status == 0
+    assert "Another lowdeg run is still working in run" in outcomes[0].err
+    assert len(service.jobs) == 3
 
 
 def test_no_saved_account(lowdeg, monkeypatch):

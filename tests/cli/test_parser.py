@@ -54,4 +54,4 @@ def test_help_loads_nothing_heavy():
     assert "analyze" in done.stdout
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "qiskit_lowdeg._cli" in loaded
-    assert not loaded & {"matplotlib", "qiskit_aer", "qiskit_experiments", "qiskit_ibm_runtime"}
+    assert not loaded & {"matplotlib", "numpy", "pandas", "qiskit"}

@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 
 import pytest
+from qiskit import QuantumCircuit, qasm2, qasm3
+from qiskit.quantum_info import random_unitary
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_lowdeg import Snapshots
@@ -33,6 +35,18 @@ def test_hardware_qubits_on_a_fake_device(lowdeg):
     assert gate["infidelity"] == pytest.approx(reported, abs=4 * gate["infidelity_stderr"])
     assert gate["infidelity_stderr"] < reported / 5
     assert ["cx", "3", "4"] in [line.split()[:3] for line in out.splitlines()]
+
+
+@pytest.mark.parametrize("language", [qasm2, qasm3], ids=["2", "3"])
+def test_gates_that_the_file_defines_run_as_defined(lowdeg, language):
+    layer = QuantumCircuit(5)
+    layer.unitary(random_unitary(4, seed=4), [1, 0])
+    layer.rzx(0.4, 2, 3)
+    layer.delay(160, 4)
+    Path("layer.qasm").write_text(language.dumps(layer))
+    assert lowdeg("run layer.qasm --backend aer --settings 400 --seed 1").status == 0
+    for gate in json.loads(Path("layer-run/result.json").read_text())["gates"]:
+        assert abs(gate["infidelity"]) <= 4 * gate["infidelity_stderr"] + 1e-9 < 0.1
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

@@ -109,6 +109,7 @@ def test_a_bad_row_is_named_with_its_cause(read, row, message):
         ("prep,meas,result,count\n" + ROWS, "header without outcome"),
         ("prep,meas,outcome,count,Count\n" + ROWS, "line 1: two columns stand for count"),
         (HEADER, "no rows"),
+        (HEADER + "Z+Z+Z+,ZZZ,01,5\n", "only 2 of 3 bits"),
         (HEADER + "Z+,Z,0,0\n", "no shots"),
         (HEADER + f"Z+,Z,0,{10**20}\n", "past the limit"),
         ("prep,meas,outcome,count,note\nZ+,Z,0,1,234,\n", "1,234 is ambiguous"),

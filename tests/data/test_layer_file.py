@@ -115,6 +115,7 @@ BAD = [
         "qreg q[5]; cz q[0],q[1]; cz q[2],q[3]; cz q[1],q[2]; cz q[3],q[4];",
         "several layers, characterise them one at a time",
     ),
+    ("cz $5, $6; cz $7, $8; cz $6, $7; cz $8, $9;", r"Qubits \[5, 6, 7, 8, 9\] form one block"),
     (QASM2 + GATES + QASM2 + GATES, "line 6: a second program"),
     (as_qpy(QuantumCircuit(1), QuantumCircuit(1)), "2 circuits. Save each layer"),
     (as_qpy(unbound()), r"unbound parameters \(angle\)"),
