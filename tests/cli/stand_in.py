@@ -62,6 +62,7 @@ class Service:
 
     def __init__(self):
         self.jobs = {}
+        self.fractional = []
         self.device = Device(self)
 
     def status_of(self, name):
@@ -72,6 +73,7 @@ class Service:
 
     def backend(self, name, use_fractional_gates=False):
         assert name == self.device.name
+        self.fractional.append(use_fractional_gates)
         return self.device
 
     def job(self, name):

@@ -102,7 +102,7 @@ def test_ctrl_c_in_the_queue_then_resume_without_paying_again(lowdeg, service):
 
 def test_only_a_failed_job_is_submitted_again(lowdeg, service):
     service.status_of = lambda name: "ERROR" if name == "job1" else "DONE"
-    status, _, err = lowdeg(THREE_JOBS)
+    status, _, err = lowdeg(f"{THREE_JOBS} --fractional")
     assert status == 1
     assert "Job job1 failed: The fridge warmed up. Try later." in err
     assert "1 of 3 jobs failed" in err.splitlines()[-1]
@@ -112,6 +112,7 @@ def test_only_a_failed_job_is_submitted_again(lowdeg, service):
         ("job3", ["job1"]),
         ("job2", []),
     ]
+    assert service.fractional == [True, True]
     assert stored_settings() == 120
 
 

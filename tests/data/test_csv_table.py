@@ -36,6 +36,7 @@ MESSY = {
     "cr": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.strip(),
     "semicolons": "sep=;\n" + CLEAN.replace(",", ";"),
+    "bars": CLEAN.replace(",", "|"),
     "tabs": CLEAN.replace(",", "\t"),
     "aligned": "# " + CLEAN.replace(",", "   "),
     "upper case": CLEAN.upper(),
@@ -67,6 +68,10 @@ def test_files_as_people_save_them(read, form):
 @pytest.mark.parametrize("count", ["1 234", "1'234", '"1,234.00"', '"1.234,0"', "1.234e3", "+1234"])
 def test_counts_with_one_meaning(read, count):
     assert read(f"{HEADER}Z+,Z,0,{count}\n").shots.tolist() == [1234]
+
+
+def test_two_separators_can_only_be_thousands(read):
+    assert read(f'{HEADER}Z+,Z,0,"1,234,567"\n').shots.tolist() == [1234567]
 
 
 @pytest.mark.parametrize(
