@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import Gate
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import PTM, Operator, Pauli, SuperOp
+from qiskit.quantum_info import Kraus, Operator, Pauli, SuperOp
 
 from qiskit_lowdeg._checks import as_int, as_qubits
 from qiskit_lowdeg._paulis import matrices, parse_pauli, ptm_to_chi, unitary_ptm
@@ -83,12 +84,12 @@ class PlantedNoise:
             raise ValueError(f"The channel has dimensions {superop.dim}, not those of {list(on)}.")
         # The operator whose mean is the chance that a shot is kept.
         kept = (np.eye(size).ravel() @ superop.data).reshape(size, size)
-        if not np.isfinite(superop.data).all() or not superop.is_cp(atol=_TOLERANCE):
+        if not np.isfinite(superop.data).all() or not _is_positive(channel, superop):
             raise ValueError(f"The channel on qubits {list(on)} is not completely positive.")
         chances = np.linalg.eigvalsh(kept)
         if chances[-1] > 1 + _TOLERANCE:
             raise ValueError(f"The channel on qubits {list(on)} increases the trace.")
-        self._add(Channel(on, np.ascontiguousarray(PTM(superop).data.real)))
+        self._add(Channel(on, _ptm(superop.data, len(on))))
         self._lossy |= bool(chances[0] < 1 - _TOLERANCE)
         return self
 
@@ -99,7 +100,7 @@ class PlantedNoise:
         matrix = Pauli(pauli.replace("I", "")[::-1]).to_matrix()
         half = _finite(angle, "angle") / 2
         unitary = np.cos(half) * np.eye(len(matrix)) - 1j * np.sin(half) * matrix
-        return self._add(Channel(on, unitary_ptm(unitary)))
+        return self._add(Channel(on, _ptm(np.kron(unitary.conj(), unitary), len(on))))
 
     def add_pauli_error(self, pauli: str, qubits: Any, probability: float) -> PlantedNoise:
         """Add a Pauli flip of any weight and reach, which joins no clusters.
@@ -217,6 +218,24 @@ class PlantedNoise:
         if not letters.any():
             raise ValueError(f"{pauli!r} is the identity, which is no error.")
         return {qubit: int(letters[qubit]) for qubit in on if letters[qubit]}
+
+
+def _is_positive(channel: Any, superop: SuperOp) -> bool:
+    """Test complete positivity, unless the channel's form ensures it: the test is slow if wide."""
+    one_sided = isinstance(channel, Kraus) and isinstance(channel.data, list)
+    if one_sided or isinstance(channel, (Operator, Gate, np.ndarray)):
+        return True
+    return superop.is_cp(atol=_TOLERANCE)
+
+
+def _ptm(superop: np.ndarray, k: int) -> np.ndarray:
+    """Convert a qubit at a time; Qiskit's dense change of basis takes minutes on six qubits."""
+    paired = [side + axis for side in (0, 2 * k) for i in range(k) for axis in (i, k + i)]
+    tensor = superop.reshape([2] * 4 * k).transpose(paired)
+    rows = matrices(1).reshape(4, 4) / np.sqrt(2)
+    for basis in [rows] * k + [rows.conj()] * k:
+        tensor = tensor.reshape(4, -1).T @ basis.T
+    return np.ascontiguousarray(tensor.real).reshape(4**k, 4**k)
 
 
 def _with_flip(flips: _Flips, letters: dict[int, int], chance: float) -> _Flips:
