@@ -1,0 +1,44 @@
+"""Every notebook runs at a small size, and is committed with its outputs."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+each_notebook = pytest.mark.parametrize("name", sorted(p.name for p in FOLDER.glob("*.ipynb")))
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def count_plots(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@each_notebook
+def test_it_runs_and_draws_its_plots(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("LOWDEG_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    for module in FOLDER.glob("*.py"):
+        shutil.copy(module, tmp_path)
+    notebook = nbformat.read(FOLDER / name, as_version=4)
+    committed = count_plots(notebook)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert count_plots(notebook) == committed > 0
+
+
+@each_notebook
+def test_it_was_committed_after_a_clean_run(name):
+    notebook = nbformat.read(FOLDER / name, as_version=4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    for output in outputs(notebook):
+        assert output.output_type != "error"
+        output.get("data", {}).pop("image/png", None)
+    assert not re.search(r"/(tmp|home|Users)/|site-packages", json.dumps(notebook))
