@@ -90,6 +90,11 @@ def noise_of(backend: Any, options: Mapping[str, Any], steps: Iterable[Step]) ->
     )
 
 
+def has_far_errors(noise: NoiseModel | None) -> bool:
+    """Whether this is a model of ``to_noise_model()`` under which Aer keeps unused qubits."""
+    return hasattr(noise, "_localised")
+
+
 def is_local(noise: NoiseModel | None) -> bool:
     """Whether every error acts on the qubits of the instruction that it follows, and no others."""
     return noise is None or (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -84,6 +85,7 @@ class Simulation:
     """
 
     def __init__(self, program: Program, backend: Any, options: Mapping[str, Any]) -> None:
+        program, options = _localise(program, backend, options)
         self.program = program
         self.backend = backend
         self.options = options
@@ -157,6 +159,23 @@ class Simulation:
             advance(len(rows) / len(self.parts))
         data = DataBin(c=BitArray.from_bool_array(bits, order="little"), shape=(len(rows),))
         return SamplerPubResult(data, {"shots": shots, "circuit_metadata": metadata})
+
+
+def _localise(
+    program: Program, backend: Any, options: Mapping[str, Any]
+) -> tuple[Program, Mapping[str, Any]]:
+    """Turn the far errors of a learned noise model into local errors on identity gates."""
+    noise = aer.option(backend, options, "noise_model")
+    if not aer.has_far_errors(noise) or aer.option(backend, options, "method") == "stabilizer":
+        return program, options
+    steps, plain = noise._localised(program.layer.steps)
+    if outside := sorted({qubit for _, on in steps for qubit in on} - set(program.layer.qubits)):
+        raise ValueError(
+            f"The noise model has this layer disturb qubits {outside}. Add them to the layer and "
+            "to physical_qubits."
+        )
+    layer = dataclasses.replace(program.layer, steps=steps)
+    return Program(layer, program.settings, program.checksum), {**options, "noise_model": plain}
 
 
 def _hex_bits(memory: list[str], width: int) -> np.ndarray:

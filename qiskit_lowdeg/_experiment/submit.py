@@ -65,9 +65,9 @@ class Submitter:
                 self.size = max(1, min(512, _SPLIT_PUB_SHOTS // self.shots))
         elif self.simulated and (backend_run or type(sampler).__module__.startswith(_AER_SAMPLERS)):
             given = options if backend_run else _simulator_options(sampler)
-            method = aer.choose_method(
-                backend, given, layer.steps, len(layer.qubits), free=backend_run
-            )
+            far = aer.has_far_errors(aer.option(backend, given, "noise_model"))
+            width = layer.width if far else len(layer.qubits)
+            method = aer.choose_method(backend, given, layer.steps, width, free=backend_run)
             self.method = {"method": method} if method == aer.MPS else {}
         if self.simulated and self.shots > aer.SEED_STRIDE:
             self.size = 1

@@ -96,17 +96,19 @@ class StoredJob:
 
 
 class RecordingSampler:
-    """Keeps the PUBs of each job, and answers with one shot of zeros for each setting."""
+    """Keeps the PUBs of each job, and answers with one random shot for each setting."""
 
     def __init__(self, backend):
-        self._backend, self.jobs = backend, []
+        self._backend, self.jobs, self.rng = backend, [], np.random.default_rng(0)
 
     def run(self, pubs, shots):
         pubs = [SamplerPub.coerce(pub, shots) for pub in pubs]
         self.jobs.append(pubs)
         results = []
         for pub in pubs:
-            bits = BitArray.from_bool_array(np.zeros((*pub.shape, 1, pub.circuit.num_clbits), bool))
+            bits = BitArray.from_bool_array(
+                self.rng.random((*pub.shape, 1, pub.circuit.num_clbits)) < 0.5
+            )
             metadata = {"circuit_metadata": pub.circuit.metadata}
             results.append(SamplerPubResult(DataBin(c=bits, shape=pub.shape), metadata))
         return StoredJob(PrimitiveResult(results))
