@@ -1,0 +1,82 @@
+"""Run the benchmarks, each in its own process, and print their Markdown tables."""
+
+import argparse
+import os
+import pkgutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+_FOLDER = Path(__file__).parent
+
+
+def names() -> list[str]:
+    """Return every benchmark, starting with the description of the machine."""
+    found = [module.name for module in pkgutil.iter_modules([str(_FOLDER)])]
+    return sorted((n for n in found if n[0] != "_"), key=lambda n: (n != "machine", n))
+
+
+def replace_section(page: str, name: str, output: str) -> str:
+    """Return the page with the output between ``<!-- name -->`` and ``<!-- /name -->``."""
+    start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+    if page.count(start) != 1 or page.count(end) != 1 or page.index(end) < page.index(start):
+        raise ValueError(f"The page must hold {start} and then {end}, once each.")
+    return f"{page.partition(start)[0]}{start}\n\n{output.strip()}\n\n{page[page.index(end) :]}"
+
+
+def run(name: str, quick: bool) -> str | None:
+    """Show one benchmark's output as it comes; return it, or None if the benchmark failed."""
+    code = f"import benchmarks.{name} as module; module.main(quick={quick})"
+    # One thread for every method, unless the caller chose otherwise.
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1")
+    lines = []
+    with subprocess.Popen(
+        [sys.executable, "-u", "-c", code],
+        cwd=_FOLDER.parent,
+        env={**threads, **os.environ, "PYTHONIOENCODING": "utf-8"},
+        stdout=subprocess.PIPE,
+        encoding="utf-8",
+    ) as child:
+        for line in child.stdout:
+            print(line, end="", flush=True)
+            lines.append(line)
+    return None if child.returncode else "".join(lines)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(names())}")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that all runs")
+    parser.add_argument("--update", type=Path, metavar="PAGE", help="refresh this page's tables")
+    options = parser.parse_intermixed_args(arguments)
+    if unknown := sorted(set(options.names) - set(names())):
+        parser.error(f"no benchmark is named {', '.join(unknown)}; there are {', '.join(names())}")
+    chosen, page = list(dict.fromkeys(["machine", *(options.names or names())])), options.update
+    try:
+        for name in chosen if page else ():
+            replace_section(page.read_text("utf-8"), name, "")
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    failed = []
+    for name in chosen:
+        print(f"\n## {name}", flush=True)
+        start = time.perf_counter()
+        output = run(name, options.quick)
+        print(f"\n{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
+        if output is None:
+            failed.append(name)
+        elif page:
+            note = "A quick run, too small to compare methods.\n\n" * options.quick
+            text = replace_section(page.read_text("utf-8"), name, note + output.strip())
+            page.write_text(text, "utf-8")
+    if failed:
+        print(
+            f"Failed: {', '.join(failed)}. If a peer is missing: pip install '.[benchmark]'",
+            file=sys.stderr,
+        )
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

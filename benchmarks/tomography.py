@@ -1,0 +1,116 @@
+"""χ of one gate of one to three qubits, beside ProcessTomography and MitigatedProcessTomography."""
+
+import os
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from benchmarks import _ours
+from benchmarks._cases import Case, over_rotated
+from benchmarks._measure import COST_COLUMNS, Runs, analyse, header, rms, row, sample, scientific
+from benchmarks._peers import tomography as peer
+
+TOTAL_SHOTS = 144_000
+SHOTS = 64
+COLUMNS = ["method", "circuits", "χ[I,I] error", "Frobenius error", *COST_COLUMNS]
+
+
+@dataclass(frozen=True)
+class Peer:
+    """A way to run the peer; with readout error it is the mitigated experiment.
+
+    Attributes:
+        states: The prepared states of each qubit, 4 or 6.
+        prior: The ``outcome_prior`` of the Gaussian fitter, or None for linear inversion.
+        calibration: The readout circuits' share of the shots, or None for the default.
+        options: Further analysis options.
+    """
+
+    states: int = 4
+    prior: float | None = None
+    calibration: float | None = None
+    options: dict = field(default_factory=dict)
+
+    def name(self, mitigated: bool) -> str:
+        fit = "linear inversion" if self.prior is None else f"Gaussian fit, prior {self.prior}"
+        parts = [f"`{'Mitigated' * mitigated}ProcessTomography`", f"{self.states} states", fit]
+        parts += ["not made positive"] * bool(self.options)
+        parts += [f"{self.calibration:.0%} calibration"] if self.calibration else []
+        return ", ".join(parts)
+
+    @property
+    def analysis(self) -> dict:
+        gaussian = {
+            "fitter": "cvxpy_gaussian_lstsq",
+            "fitter_options": {"outcome_prior": self.prior},
+        }
+        return self.options | ({} if self.prior is None else gaussian)
+
+
+def report(name: str, circuits: int, runs: Runs, case: Case) -> None:
+    """Print the RMS errors over seeds and blocks."""
+    errors = np.array(runs.results) - case.chis
+    frobenius = rms(np.linalg.norm(errors, axis=(2, 3)))
+    row(name, circuits, scientific(rms(errors[:, :, 0, 0])), f"{frobenius:.4f}", *runs.costs)
+
+
+def ours(case: Case, seeds: int, name: str, design="balanced", shots=SHOTS, **options) -> None:
+    """Print this package's row; with readout error, a quarter of the shots calibrate."""
+    count, depths = TOTAL_SHOTS // shots, (0, 1, 1, 1) if case.readout else (1,)
+    data = sample(_ours.snapshots, seeds, case, count, shots, repetitions=depths, design=design)
+    report(name, count, analyse(_ours.chis, data, case=case, **options), case)
+
+
+def peers(case: Case, seeds: int, ways: list[Peer], limit: float | None = None) -> None:
+    """Print the peer's rows; ways that differ only in their fit share their data."""
+    mitigated, sampled = bool(case.readout), {}
+    for way in ways:
+        if (key := (way.states, way.calibration)) not in sampled:
+            run = peer.Run(case, TOTAL_SHOTS, way.states, mitigated, way.calibration)
+            sampled[key] = len(run.circuits), sample(run, seeds)
+        circuits, data = sampled[key]
+        options = {"case": case, "states": way.states, "mitigated": mitigated, **way.analysis}
+        try:
+            runs = analyse(peer.chis, data, limit=limit, **options)
+        except TimeoutError as error:
+            row(way.name(mitigated), circuits, "", "", "", error, "")
+        else:
+            report(way.name(mitigated), circuits, runs, case)
+
+
+UNCLIPPED = {"rescale_positive": False}
+# By qubits and readout error: the defaults, then what did best against the truth.
+WAYS = {
+    (1, 0.0): [Peer(), Peer(6, 0.5)],
+    (1, 0.01): [Peer(), Peer(6, 0.5, 0.25)],
+    (2, 0.0): [Peer(), Peer(4, 0.5), Peer(4, 0.3), Peer(6, 2.5), Peer(6, options=UNCLIPPED)],
+    (2, 0.01): [Peer(), Peer(4, 0.5, 0.25), Peer(6, 2.5, 0.25)],
+    (3, 0.0): [Peer(), Peer(options=UNCLIPPED), Peer(4, 0.5)],
+    (3, 0.01): [Peer(calibration=0.25), Peer(calibration=0.25, options=UNCLIPPED)],
+}
+
+
+def main(quick: bool = False) -> None:
+    limit = float(os.environ.get("BENCHMARK_FIT_SECONDS", 60))
+    for (width, readout), ways in WAYS.items():
+        if quick and width != 2:
+            continue
+        case = over_rotated(width, readout)
+        seeds = 2 if quick else {1: 16, 2: 16, 3: 1}[width]
+        header(
+            f"{case.layer.data[0].name.upper()} with {readout:.0%} readout error; {TOTAL_SHOTS:,} "
+            f"shots; {f'RMS over {seeds} seeds' if seeds > 1 else 'one seed'}.",
+            COLUMNS,
+        )
+        ours(case, seeds, "ours, `physical=True`", physical=True)
+        if width < 3 and not quick:
+            ours(case, seeds, "the same, uniform design", "uniform", physical=True)
+        if (width, readout) == (2, 0.0) and not quick:
+            ours(case, seeds, "the same, balanced, few circuits", shots=1000, physical=True)
+            ours(case, seeds, "optimal dual, uniform design, no physical fit", "uniform")
+            ours(case, seeds, "shadow dual, uniform design", "uniform", dual="shadow")
+        peers(case, seeds, ways[1:2] if quick else ways, limit if width == 3 else None)
+
+
+if __name__ == "__main__":
+    main()
