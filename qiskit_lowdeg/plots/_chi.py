@@ -39,7 +39,7 @@ def plot_chi(
     Args:
         noise: An estimate, whose marginal is drawn, or the result of its ``reconstruct()``.
         qubits: Up to four of the layer's qubits; letter i of a label is on the i-th. By default,
-            the whole of a layer of one or two qubits, or else the worst gate.
+            the whole of a layer of one or two qubits, or else two qubits of the worst gate.
         figure: An empty figure or subfigure to draw on.
     """
     if isinstance(noise, Reconstruction):
@@ -84,12 +84,12 @@ def _marginal(noise: NoiseEstimate, qubits: Any) -> tuple[Estimate, list[str], s
         qubits = range(count)
     elif qubits is None and noise.site == "gate":
         blocks = [block for block in noise._data.blocks if block.name != "idle"]
-        qubits = (blocks or noise._data.blocks)[0].qubits[:3]
+        qubits = (blocks or noise._data.blocks)[0].qubits[:2]
     elif qubits is None:
         gates = noise.gates()
         active = gates[gates.gate != "idle"]
         (row,) = (active if len(active) else gates).nlargest(1, "infidelity").to_dict("records")
-        qubits, what = row["qubits"][:3], f"the noise of {gate_name(row)}"
+        qubits, what = row["qubits"][:2], f"the noise of {gate_name(row)}"
     qubits = as_qubits(qubits, count)
     chi = noise.marginal(qubits[::-1])
     labels = ["".join(LETTERS[i] for i in row[::-1]) for row in digits(4, len(qubits))]

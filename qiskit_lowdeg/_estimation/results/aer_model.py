@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.quantum_info import Operator
-from qiskit_aer.noise import NoiseModel, QuantumError, kraus_error, mixed_unitary_error
+from qiskit.quantum_info import Kraus, Operator
+from qiskit_aer.noise import NoiseModel, QuantumError, mixed_unitary_error
 
 from qiskit_lowdeg._estimation.results.aer_anchors import Anchors, Step
 from qiskit_lowdeg._estimation.results.aer_nonlocal import NonlocalError, NonlocalNoiseModel
@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 
 #: Aer turns each error into a superoperator of 16ⁿ entries.
 MAX_ERROR_QUBITS = 5
+_MOST_MERGED_QUBITS, _MOST_MERGED_OPERATORS = 4, 64
 _NEGLIGIBLE = 1e-12
 
-_Placed = tuple[QuantumError, tuple[int, ...]]
+#: Kraus operators and their qubits.
+_Placed = tuple[list[np.ndarray], tuple[int, ...]]
 
 
 def noise_model(noise: NoiseEstimate) -> tuple[NoiseModel, list[str]]:
@@ -33,9 +35,9 @@ def noise_model(noise: NoiseEstimate) -> tuple[NoiseModel, list[str]]:
     if anchors.of(parts.blocks[0].block) is None:
         return NoiseModel(), [
             *parts.omitted,
-            f"The noise on {parts.name([range(noise.layer.num_qubits)])} is left out, and the model "
-            "is empty: Aer attaches noise to instructions, and none occurs exactly once in this "
-            "layer. Add an id gate to the layer, and estimate again from the same snapshots.",
+            f"The noise on {parts.name([range(noise.layer.num_qubits)])} is left out, and the "
+            "model is empty: Aer attaches noise to instructions, and none occurs exactly once in "
+            "this layer. Add an id gate to the layer, and estimate again from the same snapshots.",
         ]
     attached: dict[int, list[_Placed]] = {}
     for own, kraus in zip(parts.blocks, _channels(parts), strict=True):
@@ -43,8 +45,7 @@ def noise_model(noise: NoiseEstimate) -> tuple[NoiseModel, list[str]]:
             frame, qubits = anchors.frame(own.block, anchor, noise.site), own.block.qubits
             order = anchor.qubits if set(anchor.qubits) == set(qubits) else qubits
             moved = [_widened(frame @ k @ frame.conj().T, qubits, order) for k in kraus]
-            error = kraus_error(moved) if len(moved) > 1 else mixed_unitary_error([(moved[0], 1)])
-            attached.setdefault(anchor.index, []).append((error, order))
+            attached.setdefault(anchor.index, []).append((moved, order))
     too_wide = []
     for link in parts.links:
         touched = [own for own in parts.blocks if set(own.block.qubits) & set(link.qubits)]
@@ -107,7 +108,7 @@ def _crosstalk(
     for block, frame in frames.items():
         total = _widened(frame, block.qubits, qubits) @ total
     unitaries = [total @ _widened(u, link.qubits, qubits) @ total.conj().T for u in link.unitaries]
-    return mixed_unitary_error(list(zip(unitaries, link.chances, strict=True))), qubits
+    return [np.sqrt(p) * u for p, u in zip(link.chances, unitaries, strict=True)], qubits
 
 
 def _assemble(
@@ -117,10 +118,10 @@ def _assemble(
     for index, errors in attached.items():
         step = steps[index]
         trigger = tuple(physical[qubit] for qubit in step.qubits)
-        local += [(error, step.tag, trigger) for error, on in errors if on == step.qubits]
-        others = _merged([(error, on) for error, on in errors if on != step.qubits])
-        for error, on in others:
-            far.append(NonlocalError(error, step.tag, trigger, tuple(physical[q] for q in on)))
+        local += [(_error(kraus), step.tag, trigger) for kraus, on in errors if on == step.qubits]
+        for kraus, on in _merged([own for own in errors if own[1] != step.qubits]):
+            qubits = tuple(physical[qubit] for qubit in on)
+            far.append(NonlocalError(_error(kraus), step.tag, trigger, qubits))
     model = NonlocalNoiseModel() if far else NoiseModel()
     # A transpiler then leaves the layer's gates as they are.
     names = {step.operation.name for step in steps} & {"unitary", *get_standard_gate_name_mapping()}
@@ -135,18 +136,28 @@ def _assemble(
 def _merged(errors: list[_Placed]) -> list[_Placed]:
     """Compose errors that share qubits, as Aer keeps no order among one gate's non-local errors."""
     done: list[_Placed] = []
-    for error, on in errors:
+    for kraus, on in errors:
         earlier = [own for own in done if set(own[1]) & set(on)]
         union = tuple(sorted({*on, *(qubit for _, qubits in earlier for qubit in qubits)}))
-        cases = error.size * np.prod([own.size for own, _ in earlier])
-        if not earlier or len(union) > MAX_ERROR_QUBITS - 1 or cases > 16:
-            done.append((error, on))
+        count = len(kraus) * np.prod([len(own) for own, _ in earlier])
+        if not earlier or len(union) > _MOST_MERGED_QUBITS or count > _MOST_MERGED_OPERATORS:
+            done.append((kraus, on))
             continue
-        total = mixed_unitary_error([(np.eye(2 ** len(union)), 1)])
-        for part, qubits in [*earlier, (error, on)]:
-            total = total.compose(part, [union.index(qubit) for qubit in qubits])
+        total = [np.eye(2 ** len(union))]
+        for part, qubits in [*earlier, (kraus, on)]:
+            wide = [_widened(matrix, qubits, union) for matrix in part]
+            total = [second @ first for first in total for second in wide]
         done = [own for own in done if not set(own[1]) & set(on)] + [(total, union)]
     return done
+
+
+def _error(kraus: list[np.ndarray]) -> QuantumError:
+    """Return Aer's form: a mixture of unitaries where possible, which it samples faster."""
+    squares = [matrix.conj().T @ matrix for matrix in kraus]
+    chances = [square[0, 0].real for square in squares]
+    if min(chances) > 0 and all(map(_is_identity, map(np.divide, squares, chances))):
+        return mixed_unitary_error([(k / p**0.5, p) for k, p in zip(kraus, chances, strict=True)])
+    return QuantumError(Kraus(kraus))
 
 
 def _widened(matrix: np.ndarray, qubits: Sequence[int], among: Sequence[int]) -> np.ndarray:

@@ -14,7 +14,7 @@ _Step = tuple[Any, tuple[int, ...]]
 
 
 class NonlocalError(NamedTuple):
-    """An error on ``qubits`` that follows the gate with the name or label ``tag`` on ``trigger``."""
+    """An error on ``qubits`` that follows the gate named or labelled ``tag`` on ``trigger``."""
 
     error: QuantumError
     tag: str
@@ -61,8 +61,10 @@ class NonlocalNoiseModel(NoiseModel):
         result = super().to_dict(serializable)
         for error, tag, trigger, qubits in self._nonlocal_errors:
             single = NoiseModel()
-            single.add_all_qubit_quantum_error(error, tag)
-            where = {"gate_qubits": [list(trigger)], "noise_qubits": [list(qubits)]}
+            single.add_all_qubit_quantum_error(
+                error, "placeholder"
+            )  # a known gate would fix its width
+            where = {"operations": [tag], "gate_qubits": [[*trigger]], "noise_qubits": [[*qubits]]}
             result["errors"] += [own | where for own in single.to_dict(serializable)["errors"]]
         return result
 

@@ -14,16 +14,28 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, optimize
 
+from qiskit_lowdeg._estimation.blocks.generator import signs
+from qiskit_lowdeg._estimation.products.factor import Factor
+from qiskit_lowdeg._estimation.products.means import calibrated
 from qiskit_lowdeg._estimation.results.marginal import Marginal
 from qiskit_lowdeg._estimation.results.summary import Row, term_name
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 from qiskit_lowdeg._layer import Block
-from qiskit_lowdeg._paulis import LETTERS, digits, embedded, from_digits, matrices, unitary_ptm
+from qiskit_lowdeg._paulis import (
+    LETTERS,
+    chi_functionals,
+    digits,
+    embedded,
+    from_digits,
+    matrices,
+    unitary_ptm,
+)
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
 
 _NAMED = 5
+_WIDEST_DENSE = 2
 _DISAGREEMENT = 3.5
 _HOPELESS = 5.0  # a block whose error bar is this many times the median has no say in the total
 
@@ -92,7 +104,7 @@ class Parts:
         if noise._data.lossy:
             self.omitted.append("The loss of shots is left out: this is the noise of those kept.")
         self.links = self._links([row for row in rows if row["crosstalk"]])
-        local = [row for row in rows if row["kind"] == "coherent" and not row["crosstalk"]]
+        local = [row for row in rows if not row["crosstalk"]]
         self.blocks = [self._block(block, local) for block in self._data.blocks]
         self._check_fidelity()
 
@@ -119,14 +131,17 @@ class Parts:
                 )
         return [Link(on, (1.0,), (_rotation(own, on),)) for on, own in rotations.items()] + flips
 
-    def _block(self, block: Block, rotations: list[Row]) -> BlockNoise:
-        own = [row for row in rotations if row["qubits"][0] in block.qubits]
-        half = _rotation(own, block.qubits, share=0.5)
+    def _block(self, block: Block, rows: list[Row]) -> BlockNoise:
+        own = [row for row in rows if row["qubits"][0] in block.qubits]
+        half = _rotation([row for row in own if row["kind"] == "coherent"], block.qubits, 0.5)
         turn, shadow = unitary_ptm(half), np.eye(4**block.width)
         for link in self.links:
             if set(link.qubits) & set(block.qubits):
                 shadow = link.shadow(block.qubits) @ shadow
         undo = turn.T @ np.linalg.pinv(shadow) @ turn.T
+        if block.width > _WIDEST_DENSE:
+            shifts = [row for row in own if row["kind"] == "nonunital"]
+            return BlockNoise(block, half, self._flips_and_decay(block, undo, shifts), None)
         marginal = Marginal(self._data, self._noise._fit, block.qubits)
         covariance = marginal.covariance
         if covariance is not None:
@@ -134,6 +149,22 @@ class Parts:
             covariance = on_entries @ covariance @ on_entries.T
         residual = marginal.ptm.linear(lambda x: undo @ x, marginal.ptm.floor)
         return BlockNoise(block, half, residual, covariance)
+
+    def _flips_and_decay(self, block: Block, undo: np.ndarray, shifts: list[Row]) -> Grouped:
+        """Return a wide block's residual from its flips of every weight and its significant shifts.
+
+        Its thousands of other entries would be slow to estimate, and nearly all shot noise.
+        """
+        paulis = np.arange(4**block.width)
+        functionals = undo.T @ chi_functionals(paulis, paulis, block.width).real
+        factor = Factor.of_noise(self._data, self._data.blocks.index(block), functionals)
+        flips = calibrated(factor.mean, [factor], [paulis])
+        pattern = np.eye(len(paulis))
+        for row in shifts:
+            place = 4 ** block.qubits.index(row["qubits"][0])
+            inputs = paulis[paulis // place % 4 == 0]
+            pattern[inputs + place * LETTERS.index(row["pauli"]), inputs] = row["value"]
+        return flips.linear(lambda x: pattern * (x @ signs(block.width))[..., None, :])
 
     def _check_fidelity(self) -> None:
         """Say so if errors that span blocks carry weight, yet are not among the links."""
@@ -157,7 +188,7 @@ def without_negatives(values: np.ndarray, stderrs: np.ndarray) -> np.ndarray:
     """Return the blocks' total errors with none below zero, and their sum kept.
 
     Only clipping would add a part of an error bar for each quiet qubit, which on a large device is
-    many error bars of the layer. So all move down by one share of their error bars, at most a whole.
+    many error bars of the layer. So all move down by the same share of their error bars.
     """
     trusted = stderrs <= _HOPELESS * np.median(stderrs)
 

@@ -1,0 +1,155 @@
+import io
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from qiskit import QuantumCircuit
+from qiskit.transpiler import CouplingMap
+
+from qiskit_lowdeg import estimate_noise
+from qiskit_lowdeg.plots import plot_chi, plot_device_map, plot_errors, plot_growth
+from qiskit_lowdeg.plots._standard import standard_figures
+from qiskit_lowdeg.simulation import PlantedNoise
+from tests.results.cases import (
+    HOSTILE,
+    learn,
+    named_gate,
+    repeated,
+    significant,
+    three_qubits,
+    undetermined,
+)
+
+LINE = CouplingMap.from_line(12)
+
+
+def texts(figure):
+    return [text.get_text() for text in figure.findobj(Text)]
+
+
+def ticks(labels):
+    return [label.get_text() for label in labels]
+
+
+def test_the_map_colours_gates_and_joins_the_right_physical_qubits():
+    noise = three_qubits()
+    figure = plot_device_map(noise, LINE)
+    axes, bar = figure.axes
+    at = {t.get_text(): np.array(t.get_position()) for t in axes.texts}
+    assert "5" in at and "7" not in at  # cut to the layer's surroundings
+    # XZ on physical (3, 1) is labelled in ascending order; YY is on (4, 1).
+    assert any(name.startswith("ZX -150 mrad") for name in at)
+    for style, ends in ("-", "13"), ("--", "14"):
+        (arc,) = [line.get_xydata() for line in axes.lines if line.get_linestyle() == style]
+        for name in ends:
+            assert np.linalg.norm(arc[[0, -1]] - at[name], axis=1).min() < 0.45
+    fills = axes.collections[-1]
+    for row in noise.gates().itertuples():
+        point = at[str(row.physical_qubits[0])]
+        index = [path.contains_point(point) for path in fills.get_paths()].index(True)
+        scale = bar._colorbar.mappable
+        assert fills.get_facecolor()[index] == pytest.approx(scale.to_rgba(100 * row.infidelity))
+
+
+def test_errors_stand_in_their_panel_with_their_bars():
+    noise = three_qubits()
+    coherent, stochastic = plot_errors(noise).axes
+    assert ticks(coherent.get_yticklabels())[:2] == ["XZ rotation on 3, 1", "Y rotation on 3"]
+    assert ticks(stochastic.get_yticklabels())[:2] == ["Z shift on 4", "YY flip on 4, 1"]
+    for axes, key, factor in [
+        (coherent, ("coherent", "XZ", (1, 2)), 1000),
+        (stochastic, ("nonunital", "Z", (0,)), 100),
+    ]:
+        row = significant(noise)[key]
+        ends = axes.containers[0].lines[2][0].get_segments()[0][:, 0]
+        assert ends / factor == pytest.approx([row.value - row.stderr, row.value + row.stderr])
+    assert plot_errors(noise, count=1).axes[0].get_title().startswith("Coherent: largest 1 of")
+
+
+def test_chi_is_labelled_in_the_order_of_the_listed_qubits():
+    figure = plot_chi(three_qubits(), [1, 2])
+    assert "physical qubits 3, 1" in figure.get_suptitle()
+    imaginary = next(axes for axes in figure.axes if axes.get_title() == "Imaginary part")
+    labels, image = ticks(imaginary.get_xticklabels()), imaginary.images[0].get_array()
+    assert image[0, labels.index("XZ")] == pytest.approx(-0.15 / 2, abs=0.01)
+    assert image[0, labels.index("YI")] == pytest.approx(0.12 / 2, abs=0.01)
+    dots = imaginary.lines[0].get_xydata().tolist()
+    assert [labels.index("XZ"), 0] in dots and [labels.index("ZX"), 0] not in dots
+
+
+def test_chi_of_a_reconstruction_and_of_many_paulis():
+    assert "X1 Z2" in texts(plot_chi(three_qubits().reconstruct()))
+    shown = ticks(plot_chi(three_qubits(), range(3)).axes[0].get_xticklabels())
+    assert len(shown) == 32 and {"III", "IXZ", "YIY"} <= set(shown)
+
+
+def test_growth_shows_the_accumulated_infidelity():
+    (axes,) = plot_growth(repeated()).axes
+    depths, percent = axes.containers[0].lines[0].get_data()
+    kept = (1 - 0.005) ** np.array(depths, float)
+    truth = 1 - kept * np.cos(0.015 * np.array(depths, float)) ** 2 - (1 - kept) / 16
+    assert list(depths) == [1, 2, 4, 8]
+    assert np.array(percent, float) / 100 == pytest.approx(truth, abs=0.006)
+    assert ticks(axes.get_legend().get_texts()) == ["cz on 41, 42"]
+
+
+def test_a_gate_name_stays_text_and_threads_draw_at_once():
+    noise = named_gate()
+    assert not noise.warnings
+
+    def draw(_):
+        figures = standard_figures(noise)
+        for figure in figures.values():
+            figure.savefig(io.BytesIO(), format="svg")
+        return figures
+
+    with ThreadPoolExecutor(2) as pool:
+        for figures in pool.map(draw, range(2)):
+            assert list(figures) == ["device_map", "errors", "chi", "growth"]
+            assert f"{HOSTILE} on 0" in texts(figures["growth"])
+            assert HOSTILE in figures["chi"].get_suptitle()
+
+
+def test_only_the_figures_that_the_data_support_are_attached():
+    whole = estimate_noise(repeated().layer, repeated().snapshots, site="gate")
+    assert list(standard_figures(whole)) == ["chi"]
+    assert standard_figures(undetermined()) == {}
+    quiet = learn(QuantumCircuit(1), PlantedNoise(1), 300, 16, repetitions=(1,))
+    figures = standard_figures(quiet, [[3, 4]])
+    assert list(figures) == ["device_map", "errors", "chi"]
+    for figure in figures.values():
+        assert "includes preparation and readout error" in figure.get_suptitle()
+        assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_figures_can_be_panels_of_the_users_own():
+    page = Figure(figsize=(8, 8), layout="constrained")
+    top, bottom = page.subfigures(2)
+    assert plot_device_map(three_qubits(), figure=top) is top
+    plot_errors(three_qubits(), figure=bottom)
+    page.savefig(io.BytesIO(), format="svg")
+    assert len(top.axes) == len(bottom.axes) == 2
+
+
+def test_pyplot_is_not_loaded():
+    code = "import sys, qiskit_lowdeg.plots; sys.exit('matplotlib.pyplot' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_bad_input():
+    noise = three_qubits()
+    for draw, message in [
+        (lambda: plot_errors(noise.errors()), "Give a NoiseEstimate, not DataFrame"),
+        (lambda: plot_errors(noise, count=0), "count"),
+        (lambda: plot_errors(noise, figure=Figure().subplots()), "not Axes"),
+        (lambda: plot_device_map(noise, [0, 1]), "coupling_map must be"),
+        (lambda: plot_device_map(noise, [(0, 1, 2)]), "coupling_map must be"),
+        (lambda: plot_chi(noise, [4]), "4"),
+        (lambda: plot_growth(noise), "applied only once"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            draw()
