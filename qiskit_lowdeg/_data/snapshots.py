@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -133,27 +133,6 @@ class Snapshots:
 
     def _unpack(self, packed: np.ndarray) -> np.ndarray:
         return np.unpackbits(packed, axis=-1, count=self.num_qubits, bitorder="little")
-
-    def _chunks(
-        self, rows: np.ndarray, size: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield the shots of ``rows``, about ``size`` at a time.
-
-        Each item is (positions in ``rows``, bits of shape (m, length, qubits), a mask of shape
-        (m, length) that is False on padding). A long setting is spread over several items.
-        """
-        shots = self.shots[rows]
-        length = int(min(size, shots.max(initial=1), 2 * shots.mean() + 1))
-        pieces = -(-shots // max(length, 1))
-        owner = np.repeat(np.arange(len(rows)), pieces)
-        skipped = (np.arange(len(owner)) - np.repeat(np.cumsum(pieces) - pieces, pieces)) * length
-        step = size // length
-        for start in range(0, len(owner), step):
-            where = owner[start : start + step]
-            shot = skipped[start : start + step, None] + np.arange(length)
-            valid = shot < shots[where, None]
-            index = self._offsets[rows[where], None] + shot * valid
-            yield where, self._unpack(self._bits.take(index, axis=0)), valid
 
     @classmethod
     def concatenate(cls, runs: Iterable[Snapshots]) -> Snapshots:

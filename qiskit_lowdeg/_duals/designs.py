@@ -20,6 +20,8 @@ from qiskit_lowdeg._paulis import chi_functionals
 # weights gain what they can on the fidelity while the angles cost under 1.2 times the shots.
 _GOALS = {
     "balanced": {1: (0.9, 0.3, 1.0), 2: (2.0, 0.4, 1.0)},
+    # Deep depths give the fidelity, and leave to depth one the angles that a gate echoes away.
+    "balanced before depth": {1: (0.9, 0.3, 1.0), 2: (0.3, 0.15, 1.0)},
     "pauli": {1: (1.0, 1.0, 0.0), 2: (1.0, 1.0, 0.0)},
 }
 DESIGNS = ("balanced", "pauli", "uniform")
@@ -27,6 +29,7 @@ DESIGNS = ("balanced", "pauli", "uniform")
 _GUESSED_INFIDELITY = 0.005
 _UNIFORM_SHARE = 0.1  # keeps every choice possible, so that every entry stays determined
 _ROUNDS = 6
+_DEEP = 8
 
 
 def draw_settings(
@@ -56,7 +59,7 @@ def draw_settings(
     check_repeatable(blocks, depths)
     check_num_settings(num_settings, depths, layer.num_qubits)
     tables = {
-        (depth, block.qubits): suited_choices(np.linalg.matrix_power(block.ptm, depth), design)
+        (depth, block.qubits): suited_choices(block.ptm, design, depth, max(depths))
         for depth in sorted(set(depths) - {0})
         for block in blocks
         if design != "uniform" and block.width <= 2
@@ -64,9 +67,12 @@ def draw_settings(
     return draw(layer.num_qubits, num_settings, depths, seed, tables)
 
 
-def suited_choices(gate: np.ndarray, design: str) -> np.ndarray:
+def suited_choices(gate: np.ndarray, design: str, depth: int = 1, deepest: int = 1) -> np.ndarray:
     """Return the chance of each choice of bases for a gate of one or two qubits, from its PTM."""
-    return _suited_choices(len(gate), (np.round(gate, 9) + 0.0).tobytes(), design)
+    if design == "balanced" and depth == 1 and deepest >= _DEEP:
+        design = "balanced before depth"
+    repeated = np.round(np.linalg.matrix_power(gate, depth), 9) + 0.0
+    return _suited_choices(len(gate), repeated.tobytes(), design)
 
 
 @lru_cache(maxsize=1024)

@@ -89,6 +89,22 @@ class Dual:
         table = at(np.arange(18**self.width))
         return lambda cells: table[cells]
 
+    def totals(self, cells: np.ndarray, means: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Return the estimate of the whole PTM from each group's rows of weighted parities.
+
+        This sums what :meth:`estimator` would give for every entry, but inverts only once.
+        """
+        if not self.complete:
+            raise Undetermined("the settings lack preparations or measurements that it needs")
+        if not self._iterated:
+            means = self._weighted(cells, means[:, :, None])[:, :, 0]
+        index = np.repeat(groups, means.shape[1]), np.arange(means.size)
+        sums = (
+            (sparse.csr_array((means.ravel(), index)) @ frame_rows(self.width, cells)).toarray().T
+        )
+        result = self._shadow() * sums if self._iterated else self._solve(sums)
+        return result.T.reshape(-1, 4**self.width, 4**self.width)
+
     def undetermined(self, functionals: np.ndarray) -> np.ndarray:
         """Return which of the functions the design cannot determine."""
         flat = functionals.reshape(len(functionals), -1)
@@ -133,11 +149,19 @@ class Dual:
 
     def _solve(self, targets: np.ndarray) -> np.ndarray:
         def solve(real: np.ndarray) -> np.ndarray:
-            return linalg.cho_solve((self._root, True), real, check_finite=False)
+            solution = linalg.cho_solve((self._root, True), real, check_finite=False)
+            return np.ascontiguousarray(solution)
 
         if np.iscomplexobj(targets):
             return solve(targets.real) + 1j * solve(targets.imag)
         return solve(targets)
+
+    def _shadow(self) -> np.ndarray:
+        """Return one over the chance that a setting shows each entry of the PTM."""
+        if np.ptp(self.probabilities) > 1e-15:
+            raise Undetermined("a block of four qubits needs uniformly drawn settings")
+        rarity = 3.0 ** weights(self.width)
+        return np.outer(rarity, rarity).reshape(-1, 1)
 
     def _iterate(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Approach the optimum by conjugate gradients, and give the rest to the shadow dual.
@@ -145,10 +169,7 @@ class Dual:
         The sum is exactly unbiased wherever the iteration stops. For many functions at once it is
         not started, which leaves the shadow dual.
         """
-        if np.ptp(self.probabilities) > 1e-15:
-            raise Undetermined("a block of four qubits needs uniformly drawn settings")
-        rarity = 3.0 ** weights(self.width)
-        shadow = np.outer(rarity, rarity).reshape(-1, 1)
+        shadow = self._shadow()
         solution, residual = np.zeros_like(targets), targets
         if targets.shape[1] <= _MAX_ITERATED and self._guess.any():
             rows = frame(self.width)

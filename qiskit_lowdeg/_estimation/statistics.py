@@ -16,7 +16,7 @@ from qiskit_lowdeg._estimation.estimate import Estimate
 ONE_EVENT = 4.5
 
 _FEW_GROUPS = 30
-_MEDIAN_GROUPS = 16
+MEDIAN_GROUPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Grouped:
         """Return the public form: the mean, or the median of the means of merged groups."""
         if average == "mean":
             return Estimate(self.value, self.stderr, method, warning)
-        count = max(1, min(_MEDIAN_GROUPS, round(self.dof + 1)))
+        count = max(1, min(MEDIAN_GROUPS, round(self.dof + 1)))
         shifts = count * np.array([self.deviations[i::count].sum(axis=0) for i in range(count)])
         median = np.median(shifts.real, axis=0)
         if np.iscomplexobj(shifts):

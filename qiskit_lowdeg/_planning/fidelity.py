@@ -66,7 +66,7 @@ def _bound(
         by_readout = (shrink * (readout @ powers[-1])).reshape(-1, size**2).T
         jacobian = np.hstack([by_gate.reshape(size**2, -1)[:, size:], by_readout])
         chances = np.maximum(parities(seen) @ to_chances, TIE_BREAK)
-        weights = model.cells(block, depth)[:, None] / chances
+        weights = model.cells(block, depth, max(shares))[:, None] / chances
         precision = (to_chances * weights[:, None, :]) @ to_chances
         fisher += share * jacobian.T @ information(k, precision) @ jacobian
     first_row = chi_functionals([0] * size, range(size), k)

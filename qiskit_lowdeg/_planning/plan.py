@@ -13,7 +13,7 @@ from scipy import special
 
 from qiskit_lowdeg._checks import as_choice, as_fraction, as_int
 from qiskit_lowdeg._data.settings import MAX_SETTING_ENTRIES, as_repetitions
-from qiskit_lowdeg._estimation.statistics import _MEDIAN_GROUPS
+from qiskit_lowdeg._estimation.statistics import MEDIAN_GROUPS
 from qiskit_lowdeg._layer import MAX_REPEATED_BLOCK_QUBITS, check_repeatable, split_layer
 from qiskit_lowdeg._planning.fidelity import fidelity_variance
 from qiskit_lowdeg._planning.guess import as_noise
@@ -158,9 +158,9 @@ def _multiple(confidence: float, average: str) -> float:
         return float(special.ndtri((1 + confidence) / 2))
     # The median misses only if half of the groups do, and Chebyshev's inequality bounds the chance
     # of each: groups × stderr² / precision².
-    half = (_MEDIAN_GROUPS + 1) // 2
-    each = special.betaincinv(half, _MEDIAN_GROUPS - half + 1, 1 - confidence)
-    return math.sqrt(_MEDIAN_GROUPS / each)
+    half = (MEDIAN_GROUPS + 1) // 2
+    each = special.betaincinv(half, MEDIAN_GROUPS - half + 1, 1 - confidence)
+    return math.sqrt(MEDIAN_GROUPS / each)
 
 
 def recommend_repetitions(

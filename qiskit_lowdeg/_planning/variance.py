@@ -13,7 +13,7 @@ from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
 from qiskit_lowdeg._duals.frame import cell_probabilities, uniform_cells
-from qiskit_lowdeg._estimation.inputs.dataset import _rounded
+from qiskit_lowdeg._estimation.inputs.dataset import rounded
 from qiskit_lowdeg._estimation.inputs.readout import LEAST_CONTRAST
 from qiskit_lowdeg._layer import Block, split_layer
 from qiskit_lowdeg._paulis import chi_functionals, digits, embedded, from_digits, parse_pauli
@@ -150,21 +150,20 @@ class Model:
         with np.errstate(over="ignore", invalid="ignore"):
             return self._variance(parts)
 
-    def cells(self, block: Block, depth: int = 1) -> np.ndarray:
+    def cells(self, block: Block, depth: int = 1, deepest: int = 1) -> np.ndarray:
         """Return the chance of each of a block's cells."""
         if depth == 0:
             own = digits(18, block.width)
             return np.all(own // 6 == own // 2 % 3, axis=1) / 6**block.width
         if self.design == "uniform" or block.width > 2:
             return uniform_cells(block.width)
-        gate = np.linalg.matrix_power(block.ptm, depth)
-        return cell_probabilities(suited_choices(gate, self.design))
+        return cell_probabilities(suited_choices(block.ptm, self.design, depth, deepest))
 
     def dual_of(self, block: Block) -> Dual:
         """Return the dual that the analysis would choose."""
         if self.dual == "shadow":
             return shared_dual(0 * block.ptm, self.cells(block))
-        contrast = np.maximum(1 - _rounded(1 - self.contrast[list(block.qubits)]), LEAST_CONTRAST)
+        contrast = np.maximum(1 - rounded(1 - self.contrast[list(block.qubits)]), LEAST_CONTRAST)
         return shared_dual(block.ptm, self.cells(block), contrast)
 
     def _factor(self, block: Block, sides: np.ndarray, kept: Collection[int]) -> BlockFactor:

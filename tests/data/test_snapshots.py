@@ -96,18 +96,6 @@ def test_equality_sees_every_field(change):
     assert Snapshots(**GOOD | change) != Snapshots(**GOOD)
 
 
-@pytest.mark.parametrize("size", [1, 3, 8, 1000])
-def test_chunks_hold_each_shot_once(size):
-    snapshots = random_snapshots(11)
-    rows = np.array([7, 1, 0, 4, 11])
-    seen = [[] for _ in rows]
-    for positions, bits, valid in snapshots._chunks(rows, size):
-        assert valid.size <= size
-        for position, shots, mask in zip(positions, bits, valid, strict=True):
-            seen[position] += shots[mask].tolist()
-    assert seen == [snapshots.outcomes[row].tolist() for row in rows]
-
-
 def test_concatenate_keeps_everything_in_order():
     whole = random_snapshots(10)
     settings = whole.settings

@@ -43,6 +43,7 @@ class BlockFit:
     Attributes:
         model: The pilot's model.
         depths: The depths used, calibration included.
+        lost_phase: Whether depths were left out because their angles could not be foretold.
         channel: The PTM of one layer's noise, with every other block traced out.
         covariance: The model's covariance of that PTM's entries below its first row.
         checks: What each depth above zero says against the fit.
@@ -59,15 +60,17 @@ class BlockFit:
         self._dressing = dressing or Dressing()
         self._size = 4**self.width
         self._num_rates = self._size * (self._size - 1)
-        rows = {depth: Rows(data, depth, block, self._dressing) for depth in data.samples}
-        only_angles = np.arange(self._num_rates) < self._size - 1
+        offered = [depth for depth in data.samples if depth <= self._dressing.deepest]
+        rows = {depth: Rows(data, depth, block, self._dressing) for depth in offered}
+        nothing = np.zeros(self._num_rates, dtype=bool)
         if start is not None:
-            self._fit(rows, start._first_angles, start._free)
+            # What a fit without the crosstalk found significant may have been the crosstalk.
+            self._fit(rows, start._first_angles, start._free & bool(start._dressing.maps))
             return
-        self._fit(rows, np.zeros(self._size - 1), only_angles)
+        self._fit(rows, np.zeros(self._size - 1), nothing)
         if self.fidelity.value + 3 * self.fidelity.stderr < _RESTART_FIDELITY:
             # A large rotation is out of the reach of a descent from zero.
-            self._fit(rows, generator.nearest_angles(self.channel.value), only_angles)
+            self._fit(rows, generator.nearest_angles(self.channel.value), nothing)
 
     def _fit(self, rows: dict[int, Rows], angles: np.ndarray, free: np.ndarray) -> None:
         readout = readout_basis(self.data, self.block)
@@ -75,7 +78,7 @@ class BlockFit:
         point[generator.angles(self.width)] = angles
         model = BlockModel(self.data, self.block, readout, point, self._dressing.maps)
         pilot = Pilot(model, rows, free)
-        self.depths = pilot.depths
+        self.depths, self.lost_phase = pilot.depths, len(pilot.depths) < len(rows)
         self._event = ONE_EVENT / sum(k * rows[k].sample.num_shots for k in self.depths)
         limits = np.full(self._num_rates, _JOINING_OTHER)
         limits[generator.rates(self.width)] = _JOINING_RATE
@@ -91,13 +94,10 @@ class BlockFit:
         self._free: np.ndarray = pilot.free
         self.checks = {k: check_depth(pilot, k, *parts[k], step) for k in self.depths if k}
 
-        # Squares of noisy angles are too large on average. It is little for one block, but adds up
-        # over a layer, so the bias is removed to second order (Box, J. R. Stat. Soc. B 33, 171).
-        of_noise, of_observed = pilot.curvature()
-        bias = -sum(of_observed[k].ravel() @ parts[k][1] for k in self.depths) @ self._inverse
+        bias, of_noise = self._second_order(pilot, {k: parts[k][1] for k in self.depths})
         self._step = step.value[: self._num_rates]
-        self._change = self._change - bias[: self._num_rates] @ self._to_rates
-        noise = (step - bias).linear(self._as_matrix) + (self.model.noise - of_noise)
+        self._change -= bias.linear(lambda x: x[..., : self._num_rates] @ self._to_rates)
+        noise = (step - bias).linear(self._as_matrix) + of_noise + self.model.noise
         moved = self.model.without_gate(self._dressing.deviations(1, self._size))
         floor = np.linalg.norm(self._as_matrix(hidden), axis=0)
         self.channel: Grouped = noise.linear(self._dressed, floor) + Grouped(0.0, moved, np.inf)
@@ -106,6 +106,27 @@ class BlockFit:
         self._hidden = hidden[:, : self._num_rates] @ self._to_rates
         self.model = replace(self.model)  # lets go of the derivatives
         del self._change, self._to_rates
+
+    def _second_order(
+        self, pilot: Pilot, weighted: dict[int, np.ndarray]
+    ) -> tuple[Grouped, Grouped]:
+        """Return what the angles' step does at second order to the linear step and to the noise.
+
+        The square of a noisy step δ is too large by its covariance Σ. That is little for one block,
+        but adds up over a layer, so δδᵀ - Σ stands for it.
+        """
+        angles = self._change[generator.angles(self.width)]
+        slopes = np.eye(len(angles.value))[:, :, None] * angles.value
+        square = np.outer(angles.value, angles.value) - angles.deviations.T @ angles.deviations
+        of_noise, of_observed = pilot.curvature(
+            np.array([square, *(slopes + slopes.swapaxes(1, 2))])
+        )
+        pulls = sum(of_observed[k].reshape(len(of_noise), -1) @ own for k, own in weighted.items())
+        bias, noise = (
+            Grouped(own[0], np.tensordot(angles.deviations, own[1:], 1), angles.dof)
+            for own in (pulls @ self._inverse, of_noise)
+        )
+        return bias, noise
 
     def _as_matrix(self, step: np.ndarray) -> np.ndarray:
         change = np.zeros((*step.shape[:-1], self._size, self._size))
@@ -125,9 +146,12 @@ class BlockFit:
             the depths cannot tell some terms apart; and each depth's gradient with its derivative.
         """
         model = pilot.model
-        prior = np.repeat(
-            [float(self.depths[-1] > 1), READOUT_PRIOR**-2],
-            [self._num_rates, len(model.readout_basis)],
+        counts = [self._num_rates, len(model.readout_basis)]
+        prior = np.repeat([float(self.depths[-1] > 1), READOUT_PRIOR**-2], counts)
+        # Each crosstalk term may move within its error, which lowers the weight of what it touches.
+        errors = self._dressing.errors if self.depths[-1] > 1 else []
+        prior = np.append(
+            prior, [1 / (deviations @ deviations + 1e-12) for deviations, _ in errors]
         )
         normal, gradients, parts = np.diag(prior + 1e-9), [], {}
         for depth in self.depths:
@@ -143,7 +167,11 @@ class BlockFit:
             if self._dressing.errors:
                 moved = model.readout @ self._dressing.deviations(depth, self._size)
                 deviations -= (moved @ model.preparation).reshape(NUM_GROUPS, -1) @ fisher
-            jacobian = model.slope(depth)
+            nuisances = [
+                model.readout @ slopes.get(depth, 0 * model.readout) @ model.preparation
+                for _, slopes in errors
+            ]
+            jacobian = np.column_stack([model.slope(depth), *map(np.ravel, nuisances)])
             used = slice(None) if depth else slice(self._num_rates, None)
             weighted = np.zeros_like(jacobian)
             weighted[:, used] = fisher @ jacobian[:, used]
@@ -152,13 +180,13 @@ class BlockFit:
             gradients.append(parts[depth][0].linear(lambda x, j=jacobian: x @ j))  # type: ignore[misc]
         self._inverse = linalg.inv(normal, check_finite=False)
         step = sum(gradients[1:], gradients[0]).linear(lambda x: x @ self._inverse)
-        hidden = (self._inverse * np.sqrt(prior)).T
+        hidden = (self._inverse * np.sqrt(prior)).T[: sum(counts)]
         basis = generator.basis(self.width).reshape(self._num_rates, -1)
         slope = model.noise_slope[self._size :] @ basis.T
         self._to_rates = linalg.inv(slope + 1e-12 * np.eye(len(slope)), check_finite=False).T
         self._change = step.linear(lambda x: x[..., : self._num_rates] @ self._to_rates)
-        errors = np.sqrt(np.abs(np.diag(self._inverse)))
-        return step, hidden[np.any(np.abs(hidden) > 0.1 * errors, axis=1)], parts
+        notable = np.abs(hidden) > 0.1 * np.sqrt(np.abs(np.diag(self._inverse)))
+        return step, hidden[notable.any(axis=1)], parts
 
     def terms(self, functionals: np.ndarray) -> Grouped:
         """Return linear functions (columns) of the generator's coordinates."""
@@ -175,7 +203,7 @@ class BlockFit:
         # With depths the fidelity holds -Σθ²/4, and its slope at the noisy angles counts the
         # variance of that sum's second-order part twice.
         angles = self._rates[generator.angles(self.width)]
-        coherent = angles.deviations @ self.model.point[generator.angles(self.width)] / 2
+        coherent = angles.deviations @ angles.value / 2
         second = np.sum((angles.deviations.T @ angles.deviations) ** 2) / 8
         kept = np.sqrt(max(coherent @ coherent - second, second) / (coherent @ coherent + 1e-30))
         return replace(fidelity, deviations=fidelity.deviations + (1 - min(kept, 1)) * coherent)

@@ -16,16 +16,21 @@ from qiskit_lowdeg._estimation.blocks.rows import Rows
 _RATE_PRIOR = 0.5
 READOUT_PRIOR = 0.1
 
+_ROUGH = 100.0  # the tolerance in χ² of a fit that another will follow
+_NUDGE = 1e-4
 _LARGEST_STEP = 0.5
 _LARGEST_PHASE_ERROR = 0.6
 _NOTABLE_SCATTER = 1.3
+_NOTABLE_ANGLE = 3.0
 
 
 class Pilot:
-    """The angles, one depolarising rate, the readout, and the further coordinates in ``free``.
+    """The notable angles, one depolarising rate, the readout, and the coordinates in ``free``.
 
     The depths are added one at a time, so that accumulated angles keep their branch. A depth is
-    left out, with all after it, if the ones before cannot foretell its angles.
+    left out, with all after it, if the ones before cannot foretell its angles. Rotations that noise
+    alone explains are then set to zero: at a noisy angle, the deep rows would seem to know more of
+    it than they do.
 
     Attributes:
         model: The fit.
@@ -37,20 +42,27 @@ class Pilot:
     def __init__(self, model: BlockModel, rows: dict[int, Rows], free: np.ndarray) -> None:
         self.model, self.rows, self.free = model, rows, free.copy()
         self._angles = generator.angles(model.width)
+        self._rotations = np.eye(len(free))[:, self._angles]
         self.depths = [depth for depth in rows if depth <= 1]
-        self.descend()
+        self.descend(_ROUGH)
         self.first_angles = self.model.point[self._angles]
-        for depth in model.data.depths[1:]:
+        for depth in [depth for depth in rows if depth > 1]:
             slope = self.model.slope(depth, self._changes)[:, self._angles]
             spread = np.sum(slope @ self._covariance[self._angles, self._angles] * slope)
             if spread > 4**model.width * _LARGEST_PHASE_ERROR**2:
                 break
             self.depths.append(depth)
-            self.descend(tolerance=4.0 if depth == model.data.depths[-1] else 100.0)
+            self.descend(_ROUGH)
+        variances, axes = np.linalg.eigh(self._covariance[self._angles, self._angles])
+        point = self.model.point.copy()
+        axes = axes[:, (point[self._angles] @ axes) ** 2 > _NOTABLE_ANGLE**2 * variances]
+        point[self._angles] = axes @ (point[self._angles] @ axes)
+        self.model, self._rotations = replace(self.model, point=point), self._rotations @ axes
+        self.descend()
 
     def _directions(self) -> np.ndarray:
         """Return the pilot's directions in the generator's coordinates, the angles first."""
-        directions = np.eye(len(self.free))[:, self.free]
+        directions = np.hstack([self._rotations, np.eye(len(self.free))[:, self.free]])
         together = np.zeros(len(self.free))
         together[generator.rates(self.model.width)] = 1 / self._angles.stop
         together[self.free] = 0
@@ -106,16 +118,25 @@ class Pilot:
         by_cell = np.sum(slope @ self._covariance * pulled, axis=2)
         return np.clip(by_cell[rows.cells] * rows.sample.weights[:, None], 0, 0.8)
 
-    def curvature(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        """Return how far the angles' errors move the noise and each observed PTM, on average."""
+    def curvature(self, spreads: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """Return the second-order change of the noise and of each observed PTM.
+
+        Each matrix in ``spreads`` stands for the outer product of a change of the angles.
+        """
         model = self.model
-        values, vectors = np.linalg.eigh(self._covariance[self._angles, self._angles])
-        small = 1e-4  # the displacement, from which the second derivative is scaled up
-        moves = np.tensordot(small * vectors.T, generator.basis(model.width)[self._angles], 1)
-        noises = linalg.expm(model.generator + np.array([moves, -moves]))
+        size = 4**model.width
+        values, vectors = np.linalg.eigh(spreads)
+        kept = np.abs(values) > 1e-9 * np.abs(values).max(axis=1, keepdims=True)
+        shares = np.eye(len(spreads))[np.nonzero(kept)[0]].T * values[kept] / _NUDGE**2
+        moves = np.tensordot(
+            vectors.swapaxes(1, 2)[kept], generator.basis(model.width)[self._angles], 1
+        )
+        noises = linalg.expm(
+            model.generator + _NUDGE * np.array([moves, -moves]).reshape(2, -1, size, size)
+        )
 
         def bend(moved: np.ndarray, centre: np.ndarray) -> np.ndarray:
-            return np.tensordot(values / small**2, moved.mean(axis=0) - centre, 1)
+            return np.tensordot(shares, moved.mean(axis=0) - centre, 1)
 
         return bend(noises, model.noise), {
             depth: model.readout

@@ -78,6 +78,17 @@ class DepthWeights:
         )
         return (self._left @ total @ self._right.swapaxes(-1, -2)).real
 
+    def angle_variances(self, variances: dict[int, np.ndarray]) -> np.ndarray:
+        """Return the variances of one layer's angles if the accumulated ones were uncorrelated."""
+        if len(self.depths) == 1:
+            return variances[1]
+        left, right = np.abs(self._left) ** 2, np.abs(self._right) ** 2
+        total = sum(
+            np.abs(self._angle_weights[k]) ** 2 * (left.swapaxes(-1, -2) @ variances[k] @ right)
+            for k in self.depths
+        )
+        return left @ total @ right.swapaxes(-1, -2)
+
     def rates(self, accumulated: dict[int, np.ndarray], power: int = 1) -> np.ndarray:
         """Return one layer's rates, or with ``power`` their cumulants of that order."""
         if len(self.depths) == 1:

@@ -22,11 +22,13 @@ class Evolution:
     Args:
         models: The two blocks' own noise.
         others: For each block, what crosstalk with third blocks does to it.
+        depths: The depths to follow.
     """
 
-    def __init__(self, models: Sequence[BlockModel], others: Sequence[ByDepth]) -> None:
-        self.models = models
-        self.depths = models[0].data.depths
+    def __init__(
+        self, models: Sequence[BlockModel], others: Sequence[ByDepth], depths: list[int]
+    ) -> None:
+        self.models, self.depths = models, depths
         self._sizes = [4**model.width for model in models]
         halves = [linalg.expm(model.generator / 2) for model in models]
         gated = [model.with_gate(half) for model, half in zip(models, halves, strict=True)]

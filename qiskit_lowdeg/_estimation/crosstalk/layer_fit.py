@@ -20,7 +20,7 @@ from qiskit_lowdeg._estimation.statistics import critical_score
 
 #: The most pairs of blocks that are fitted beyond first order; the most significant are taken.
 MAX_FITTED_PAIRS = 400
-_ROUNDS = 4
+_ROUNDS = 5
 
 
 class LayerFit:
@@ -108,28 +108,39 @@ class LayerFit:
         }
         effects: dict[int, dict[tuple[int, int], Dressing]] = {}
         pending = [key for key, pair in pairs.items() if pair.exact]
-        for done in range(_ROUNDS):
+        for _ in range(_ROUNDS):
             moved: set[int] = set()
             for key in pending:
                 models = [fit.model for block in key if (fit := fits[block])]
                 others = [_together(effects.get(block, {}), key).maps for block in key]
                 change, dressings = pairs[key].refine(models, others)
-                moved.update(key if change > 0.5 or not done else ())
                 for block, dressing in zip(key, dressings, strict=True):
+                    last = effects.get(block, {}).get(key)
+                    if last is None or change > 0.5 or self._differ(last, dressing):
+                        moved.add(block)
                     effects.setdefault(block, {})[key] = dressing
             for block in moved:
                 fits[block] = BlockFit(self.data, block, _together(effects[block]), fits[block])
             pending = [key for key, pair in pairs.items() if pair.exact and moved & set(key)]
         return pairs, fits
 
+    def _differ(self, old: Dressing, new: Dressing) -> bool:
+        """Whether the shots could tell two effects on a block apart."""
+        shots = {depth: self.data.samples[depth].num_shots for depth in old.maps}
+        return any(np.abs(old.maps[k] - new.maps[k]).max() ** 2 * shots[k] > 0.25 for k in shots)
+
 
 def _together(
     effects: dict[tuple[int, int], Dressing], skipped: tuple[int, int] | None = None
 ) -> Dressing:
     """Return the product of several pairs' effects on a block; it is exact if they commute."""
-    total = Dressing()
-    for key, effect in effects.items():
-        if key != skipped:
-            maps = {k: own @ total.maps[k] if total.maps else own for k, own in effect.maps.items()}
-            total = Dressing(maps, total.errors + effect.errors, total.signals + effect.signals)
-    return total
+    kept = [effect for key, effect in effects.items() if key != skipped]
+    maps: dict[int, np.ndarray] = {}
+    for effect in kept:
+        maps |= {k: own @ maps[k] if k in maps else own for k, own in effect.maps.items()}
+    return Dressing(
+        maps,
+        [error for effect in kept for error in effect.errors],
+        [signal for effect in kept for signal in effect.signals],
+        min((effect.deepest for effect in kept), default=np.inf),
+    )

@@ -22,7 +22,7 @@ from qiskit_lowdeg._estimation.crosstalk.tile import Tile
 from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
-_LARGEST_ANGLE = 0.7  # deeper depths are not used for the pair, as their response flattens
+_LARGEST_ANGLE = 0.7  # accumulated; deeper depths are not used, as their response flattens
 _NOTABLE_SCORE = 4.0
 _MOST_TERMS = 24
 _NUDGE = 1e-5
@@ -61,6 +61,7 @@ class PairFit:
             if count < len(depths) and depths[count] * angle > _LARGEST_ANGLE:
                 break
         self._null = RateNull(*self._tiles, self._weights)
+        self._shot_noise = self._angle_shot_noise()
         self._report(self._first_order())
         # Repetition may show a sum of terms clearly while none stands out alone. Such terms are
         # modelled too, so that they are not charged to the blocks.
@@ -145,8 +146,19 @@ class PairFit:
     def _first_order(self) -> Grouped:
         return self._combine_grouped() - self._null.readout[0, 0] * np.array([[[0]], [[1]]])
 
+    def _angle_shot_noise(self) -> np.ndarray:
+        """Return the angles' variances if the shots of the two blocks were independent."""
+        variances = {}
+        for depth in self._weights.depths:
+            squares = np.outer(*(side.moments[depth][0] for side in self.sides))
+            shots = self.sides[0].data.samples[depth].num_shots
+            variances[depth] = 2 * self._statistics(squares)[None, None, 0, :-1, :-1] / shots
+        return np.pad(self._weights.angle_variances(variances)[0, 0], (0, 1))
+
     def _report(self, estimate: Grouped) -> None:
-        least = least_error(self._tiles[0], self._weights)
+        # Few settings inform any one angle, so their scatter about a fit can be small by chance.
+        missing = np.maximum(self._shot_noise - estimate.stderr[0] ** 2, 0)
+        least = np.sqrt(missing + least_error(self._tiles[0], self._weights) ** 2)
         angles = estimate[0].with_floor(least)
         rates = self._null.judge(estimate.value[1], estimate.stderr[1], estimate.dof)
         self.estimate = estimate.with_floor(
@@ -189,15 +201,12 @@ class PairFit:
         Returns:
             The largest change of a term in units of its error, and the effect on each block.
         """
-        evolution = Evolution(models, others)
+        evolution = Evolution(models, others, self._weights.depths)
         before, measured_at = self._point.copy(), None
 
         def predicted(joints: ByDepth) -> np.ndarray:
             return self._combine(
-                {
-                    k: self._expected(k, evolution.observed(k, joints[k]))
-                    for k in self._weights.depths
-                }
+                {k: self._expected(k, evolution.observed(k, joints[k])) for k in joints}
             )
 
         for remaining in range(12)[::-1]:
@@ -290,4 +299,4 @@ def _dressing(
         own = model.power(depth)
         maps[depth] = np.eye(len(own)) + (ptm[:, :, 0] - own) @ np.linalg.pinv(own, rcond=1e-3)
         signals[depth] = np.tensordot(evolution.readouts[depth][side], ptm * shrink, 1)
-    return Dressing(maps, errors, [(partner.block, signals)])
+    return Dressing(maps, errors, [(partner.block, signals)], evolution.depths[-1])

@@ -105,8 +105,8 @@ class Dataset:
         if self.options.dual == "shadow":
             return shared_dual(0 * guess, probabilities)
         contrast = self.readout.contrast[list(self.blocks[block].qubits)].mean(axis=1)
-        contrast = np.maximum(1 - _rounded(1 - contrast), 0.2)
-        return shared_dual(guess, probabilities, contrast, float(_rounded(np.array(mixing))))
+        contrast = np.maximum(1 - rounded(1 - contrast), 0.2)
+        return shared_dual(guess, probabilities, contrast, float(rounded(np.array(mixing))))
 
     def name(self, qubits: Iterable[int]) -> str:
         """Return qubits as a message names them."""
@@ -118,5 +118,6 @@ class Dataset:
         return f"{text} (physical {mapped[0] if len(mapped) == 1 else mapped})"
 
 
-def _rounded(error: np.ndarray) -> np.ndarray:
+def rounded(error: np.ndarray) -> np.ndarray:
+    """Round error rates to powers of two, and tiny ones to zero."""
     return np.where(error > 1e-6, 2.0 ** np.round(np.log2(np.clip(error, 1e-6, 1))), 0.0)

@@ -42,7 +42,7 @@ class Chunk:
     def lookup(self, block: int, table: np.ndarray) -> np.ndarray:
         """Return every shot's values from a table of shape (rows, codes, ...)."""
         index = self.codes[block] + table.shape[1] * np.arange(len(table))[:, None]
-        return table.reshape(-1, *table.shape[2:]).take(index, axis=0)
+        return table.reshape(len(table) * table.shape[1], *table.shape[2:]).take(index, axis=0)
 
 
 class Sample:

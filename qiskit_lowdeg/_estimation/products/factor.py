@@ -100,9 +100,12 @@ class Factor:
             chosen = (basis[:, :, None] == np.arange(3)) / -contrast[:, :, None]
             rows = (parts[:, :, :, None] * chosen[:, None, :, :, None]).reshape(len(own), -1, 2**k)
             rows = np.concatenate([rows, own[:, None] * np.eye(2**k)], axis=1)
-            coefficients = self.coefficients(self.sample.cells(self.block)[piece])
-            total = total + np.tensordot(rows, coefficients, ([0, 2], [0, 1]))
+            total = total + self._contract(rows, self.sample.cells(self.block)[piece])
         return total
+
+    def _contract(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the estimates from each of several lists of weighted parities (the middle axis)."""
+        return np.tensordot(rows, self.coefficients(cells), ([0, 2], [0, 1]))
 
     @cached_property
     def calibration_deviations(self) -> np.ndarray:
@@ -114,3 +117,56 @@ class Factor:
         """Return the estimates' derivative by the scale of the parities that hold all ``places``."""
         k = len(self.qubits)
         return digits(2, k)[:, list(places)].all(axis=1) @ self._slopes[6 * k :]
+
+
+class WideMarginal(Factor):
+    """The estimates of a marginal's PTM inside a wide block, which has too many entries to list.
+
+    It gives the means and their calibration, and has no values for single shots.
+
+    Args:
+        data: The data.
+        block: The block's index.
+        inside: The marginal's Paulis, as the block numbers them.
+    """
+
+    def __init__(self, data: Dataset, block: int, inside: np.ndarray) -> None:
+        self.data, self.sample, self.block = data, data.samples[1], block
+        self.qubits, self._inside = data.blocks[block].qubits, inside
+        self._dual = data.dual(1, block)
+        self._model = data.as_observed(block, data.blocks[block].ptm)
+        self.expected = self._entries(self._model[None])[0]
+
+    def _entries(self, observed: np.ndarray) -> np.ndarray:
+        after, before = self.data.preparation(self.block)
+        noisy, gate = observed / after[:, None] / before, self.data.blocks[self.block].ptm
+        site, inside = self.data.options.site, self._inside
+        if site == "after":
+            result = noisy[:, inside] @ gate[inside].T
+        else:
+            result = (gate.T if site == "before" else np.eye(len(gate)))[inside] @ noisy[
+                ..., inside
+            ]
+        return result.reshape(len(result), -1)
+
+    def pieces(self) -> list[slice]:
+        """Return slices of the rows whose frames are small."""
+        return [slice(start, start + 2**14) for start in range(0, len(self.sample.rows), 2**14)]
+
+    @cached_property
+    def mean(self) -> Grouped:
+        """The estimates, with the calibration taken as exact."""
+        sample, cells = self.sample, self.sample.cells(self.block)
+        means = self.data.means(1, self.block)
+        sums = np.zeros((len(sample.shares), len(self.expected)))
+        for piece in self.pieces():
+            rows = (means[piece] - parities(self._model, cells[piece])) * sample.weights[
+                piece, None
+            ]
+            totals = self._dual.totals(cells[piece], rows, sample.groups[piece])
+            sums[: len(totals)] += self._entries(totals)
+        return sample.total(sums) + self.expected
+
+    def _contract(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        totals = [self._dual.totals(cells, own, 0 * cells) for own in rows.swapaxes(0, 1)]
+        return self._entries(np.concatenate(totals))

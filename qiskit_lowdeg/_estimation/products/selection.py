@@ -104,7 +104,8 @@ class Selection:
                 rows.append(chunk.lookup(block, ratios[:, :, own].astype(np.complex64)))
             sums = [np.hstack(singles)]
             sides = [
-                np.concatenate(own, axis=2).reshape(product.size, -1) for own in (diagonals, rows)
+                np.concatenate(own, axis=2).reshape(product.size, low.sum())
+                for own in (diagonals, rows)
             ]
             shots = product.ravel().astype(np.float32)
             for order, usable, kept in self._orders:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import combinations
 from math import comb
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,11 +22,12 @@ _TERMS_SHARE = 0.5  # of the false-alarm level; the few infidelities get the res
 
 
 class _Reading(NamedTuple):
-    """A value, its error, and about what one more error event would add to it."""
+    """A value, its error, about what one more error event adds, and what was netted out of it."""
 
     value: float
     stderr: float
     jump: float
+    netted: float = 0.0
 
 
 class _Side:
@@ -59,19 +62,41 @@ class _Side:
         rows = self.table[self.table.qubits.isin({self.own(key)[2] for key in wanted})]
         # An error that spans blocks is seen through a product of duals, in larger jumps.
         jumps = ONE_EVENT ** (1 + rows.crosstalk) / np.where(rows.amplified, *self._shots[::-1])
-        readings = map(_Reading, rows.value, rows.stderr, jumps * (rows.kind == "pauli"))
-        return dict(zip(self.keys(rows), readings, strict=True))
+        keys, netted = self.keys(rows), self._netted()
+        taken = [netted[self.own(key)] for key in keys]
+        readings = map(_Reading, rows.value, rows.stderr, jumps * (rows.kind == "pauli"), taken)
+        return dict(zip(keys, readings, strict=True))
+
+    def _netted(self) -> dict[_Key, float]:
+        """Return the flips that significant crosstalk and decay explain, in the layer's numbering."""
+        netted: dict[_Key, float] = defaultdict(float)
+        block_of = self.noise._data.block_of
+        for row in self.noise._significant.itertuples():
+            if row.kind == "nonunital":
+                for letter in set("XYZ") - {row.pauli}:
+                    netted["pauli", letter, row.qubits] += abs(row.value) / 4
+            chance = np.sin(row.value / 2) ** 2 if row.kind == "coherent" else row.value
+            blocks = {block_of[qubit] for qubit in row.qubits}
+            for some in (c for k in range(1, len(blocks)) for c in combinations(blocks, k)):
+                kept = [i for i, qubit in enumerate(row.qubits) if block_of[qubit] in some]
+                letters = "".join(row.pauli[i] for i in kept)
+                netted["pauli", letters, tuple(row.qubits[i] for i in kept)] += chance
+        return netted
 
     def infidelities(self) -> dict[_Key, _Reading]:
         """Return the infidelity of each block and of the layer."""
         gates, layer = self.noise.gates(), self.noise.process_fidelity
-        rows = list(zip(gates.qubits, gates.infidelity, gates.infidelity_stderr, strict=True))
-        if len(gates) > 1 and not layer.warning:
-            rows.append((range(len(self.names)), 1 - layer.value, layer.stderr))
         jump = ONE_EVENT / self._shots[1]
+        rows = {
+            row.qubits: _Reading(row.infidelity, row.infidelity_stderr, jump)
+            for row in gates.itertuples()
+        }
+        if len(gates) > 1 and not layer.warning:
+            twice = layer.value - np.prod(1 - gates.infidelity)
+            rows[range(len(self.names))] = _Reading(1 - layer.value, layer.stderr, jump, twice)
         return {
-            ("infidelity", "", tuple(sorted(self.names[q] for q in qubits))): _Reading(*own, jump)
-            for qubits, *own in rows
+            ("infidelity", "", tuple(sorted(self.names[qubit] for qubit in qubits))): reading
+            for qubits, reading in rows.items()
         }
 
 
@@ -83,6 +108,9 @@ def compare(
     A term counts as changed if the difference is significant and the term itself is significant on
     one side. The second test holds the level for the many terms that are zero on both sides, where
     ``errors()`` has the exact distribution of rare coincidences.
+
+    Flips are net of the crosstalk and decay that a run resolves, so a short run and a long one can
+    book the same noise differently. A change must therefore also hold with nothing netted out.
     """
     names, notes = _check(first, second)
     level = _TERMS_SHARE * false_alarm
@@ -100,11 +128,12 @@ def compare(
         (terms, found & terms[0].keys() & terms[1].keys(), critical_score(level, count)),
         (losses, common, critical_score(false_alarm - level, len(common))),
     ]
-    changes = []
+    changes, dof = [], min(side.dof for side in sides)
     for (ours, theirs), keys, critical in families:
         for key in sorted(keys):
             a, b = ours[key], theirs[key]
-            if (score := _score(a, b, min(side.dof for side in sides))) > critical:
+            gross = [own._replace(value=own.value + own.netted) for own in (a, b)]
+            if (score := min(_score(a, b, dof), _score(gross[0], gross[1], dof))) > critical:
                 numbers = a.value, b.value, b.value - a.value, np.hypot(a.stderr, b.stderr)
                 changes.append((-score, *sides[0].own(key), *numbers))
     columns = ["kind", "pauli", "qubits", "value", "other_value", "change", "stderr"]

@@ -58,7 +58,7 @@ def gate_table(fit: LayerFit, whole: WholeLayer, terms: TermList) -> pd.DataFram
         flags = {
             "misfit": row["fit_pvalue"] < _FLAG_LEVEL / len(data.blocks),
             "drift": row["drift_pvalue"] < _FLAG_LEVEL / len(data.blocks),
-            "too deep": own and own.depths[-1] < data.depths[-1],
+            "too deep": own and own.lost_phase,
             "strong": infidelity.value - 2 * infidelity.stderr > 1 - _WEAK_FIDELITY,
         }
         row["flag"] = ", ".join(name for name, raised in flags.items() if raised)

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
 from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.products.factor import Factor
+from qiskit_lowdeg._estimation.products.factor import Factor, WideMarginal
 from qiskit_lowdeg._estimation.products.means import calibrated, outer_mean
 from qiskit_lowdeg._estimation.statistics import Grouped
 from qiskit_lowdeg._paulis import chi_functionals, chi_to_ptm, digits, embedded
@@ -43,11 +43,17 @@ class Marginal:
         self.covariance = None
         repeated = len(data.depths) > 1
         fits = [fit and (fit.blocks[b] if repeated else fit.alone(b)) for b in blocks]
+        first = data.blocks[blocks[0]].qubits
+        inside = embedded([first.index(qubit) for qubit in qubits if qubit in first])
         if len(blocks) == 1 and fits[0] and not self._unbalanced():
-            inside = embedded([data.blocks[blocks[0]].qubits.index(qubit) for qubit in qubits])
             self.ptm: Grouped = fits[0].channel[inside[:, None], inside]
             entries = ((inside[1:, None] - 1) * len(fits[0].channel.value) + inside).ravel()
             self.covariance = fits[0].covariance[np.ix_(entries, entries)]
+            return
+        if len(blocks) == 1 and data.blocks[blocks[0]].width > 2 and not self._unbalanced():
+            wide = WideMarginal(data, blocks[0], inside)
+            entries = np.arange(len(inside) ** 2)
+            self.ptm = calibrated(wide.mean, [wide], [entries])[entries.reshape(len(inside), -1)]
             return
         self.ptm = self._from_depth_one()
         if fit and repeated:

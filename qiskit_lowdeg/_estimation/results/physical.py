@@ -2,7 +2,8 @@
 
 Plain least squares under positivity loses fidelity: noise in the many small entries can be kept
 only by raising the diagonal. The fidelity is therefore held at its unbiased estimate, and the
-rest is fitted with the weights of the estimate's covariance.
+rest is fitted with the weights of the estimate's covariance. Positivity hardly limits the noise in
+the first row, where most angles are zero, so that row is shrunk first (the non-negative garrote).
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ def fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | No
         covariance: That of the PTM's entries below its first row.
     """
     size = len(chi)
+    chi = _shrunk(chi, stderr)
     fidelity = float(np.clip(chi[0, 0].real, 0, 1))
     variances = stderr.real**2 + 1e-18, stderr.imag**2 + 1e-18
     scale = float(np.median(variances[0]))
@@ -54,6 +56,16 @@ def fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | No
             factor = 0.5 if gap > move else 2.0
             scale, duals = scale * factor, duals * factor
     return _trace_preserving(positive)
+
+
+def _shrunk(chi: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+    """Shrink each angle x towards zero by the factor 1 - σ²/x², and to zero below σ."""
+    row = chi[0].imag
+    change = 1j * row * np.minimum(stderr[0].imag ** 2 / (row**2 + 1e-30), 1)
+    chi = chi.copy()
+    chi[0] -= change
+    chi[:, 0] += change
+    return chi
 
 
 def _diagonal_step(

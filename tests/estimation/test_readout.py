@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+
+from qiskit_lowdeg import Settings, Snapshots, draw_settings, estimate_noise
+from qiskit_lowdeg.simulation import PlantedNoise, simulate
+from tests.estimation.cases import assert_terms, coverage, cz_layer, measure, term
+from tests.exact import within
+
+
+def test_without_calibration_the_result_says_what_it_includes():
+    layer, planted = cz_layer(2)
+    noise = measure(layer, planted.add_readout_error(0.02), 1000, 64, (1,))
+    assert noise.process_fidelity.value < 0.95
+    assert "includes preparation and readout" in noise.process_fidelity.method
+    assert any("preparation and readout" in text for text in noise.warnings)
+
+
+def test_asymmetric_readout_in_data_without_random_signs():
+    layer, planted = cz_layer(3, infidelity=0)
+    planted.add_rotation("Y", [1], 0.1).add_readout_error(0.01, 0.09)
+    drawn = draw_settings(layer, 4000, design="uniform", seed=1)
+    plain = Settings(drawn.prep_basis, drawn.prep_sign, drawn.meas_basis, drawn.repetitions)
+    noise = estimate_noise(layer, simulate(layer, planted, plain, 128, seed=2))
+    assert_terms(noise, {("coherent", "Y", (1,)): 0.1})
+    assert within(noise.marginal([2, 1]), planted.marginal([2, 1]))
+    assert within(noise.chi("III", "ZII"), 0)
+
+
+@pytest.mark.parametrize("signs", [True, False])
+def test_the_calibrations_own_noise_is_in_the_error_bars(signs):
+    """Only one setting in eight calibrates, so its noise is most of the error."""
+    layer, planted = cz_layer(2, 0)
+    planted.add_readout_error(0.02, 0.08)
+    gaps, errors = [], []
+    for seed in range(100):
+        drawn = draw_settings(layer, 800, repetitions=(0, *[1] * 7), design="uniform", seed=seed)
+        if not signs:
+            drawn = Settings(drawn.prep_basis, drawn.prep_sign, drawn.meas_basis, drawn.repetitions)
+        noise = estimate_noise(layer, simulate(layer, planted, drawn, 32, seed=1000 + seed))
+        whole, shift, own = noise.chi("II", "II"), noise.chi("II", "IZ"), noise.marginal([1])
+        gaps.append([whole.value - 1, shift.value, own.value[0, 0] - 1, own.value[0, 3]])
+        errors.append([whole.stderr, shift.stderr, own.stderr[0, 0], own.stderr[0, 3]])
+    assert 0.92 < coverage(np.real(gaps), np.real(errors)) < 0.98
+    assert np.all(np.abs(np.std(np.real(gaps) / np.real(errors), axis=0) - 1) < 0.25)
+
+
+def test_two_calibration_circuits_with_many_shots_suffice():
+    layer, planted = cz_layer(2)
+    planted.add_readout_error(0.02, 0.06)
+    calibration = Settings([[2, 2]] * 2, [[0, 0], [1, 1]], [[2, 2]] * 2, 0)
+    runs = [simulate(layer, planted, calibration, 50_000, seed=1)]
+    drawn = draw_settings(layer, 2000, repetitions=1, design="uniform", seed=2)
+    plain = Settings(drawn.prep_basis, drawn.prep_sign, drawn.meas_basis)
+    runs.append(simulate(layer, planted, plain, 64, seed=3))
+    fidelity = estimate_noise(layer, Snapshots.concatenate(runs)).process_fidelity
+    assert within(fidelity, 0.995)
+    assert fidelity.stderr < 0.005
+
+
+@pytest.mark.parametrize("qubits", [[1, 2], [0, 1]])
+def test_correlated_readout_is_not_layer_noise(qubits):
+    layer, planted = cz_layer(3, infidelity=0)
+    planted.add_readout_error(0.01).add_correlated_readout_error(qubits, 0.02)
+    noise = measure(layer, planted, 4000, 128)
+    assert_terms(noise, {})
+    assert within(noise.process_fidelity, 1)
+    assert within(noise.chi("III", "III"), 1)
+    assert within(noise.marginal([2, 1]), planted.marginal([2, 1]))
+    assert any(f"correlated on qubits {qubits}" in text for text in noise.warnings)
+
+
+def test_a_stated_preparation_error_puts_the_rates_right():
+    layer, planted = cz_layer(2, infidelity=0)
+    planted.add_preparation_error(0.02).add_readout_error(0.01)
+    unaware = measure(layer, planted, 4000, 256)
+    assert abs(term(unaware.errors(), "pauli", "XZ", (0, 1)).value) > 0.005
+    assert unaware.process_fidelity.value == pytest.approx(1, abs=0.004)
+    assert any("preparation_error" in text for text in unaware.warnings)
+    assert_terms(measure(layer, planted, 4000, 256, preparation_error=0.02), {})
+
+
+def test_an_unreadable_qubit_is_named_and_spares_the_rest():
+    layer, planted = cz_layer(4)
+    planted.add_readout_error([0.01, 0.01, 0.01, 0.49])
+    noise = measure(layer, planted, 1000, 64)
+    assert within(noise.marginal([0, 1]), planted.marginal([0, 1]))
+    assert "qubit 3" in noise.process_fidelity.warning
+
+
+def test_calibration_in_the_wrong_basis_is_refused():
+    drawn = draw_settings(QuantumCircuit(1), 200, design="uniform", seed=1)
+    meas = np.where(drawn.repetitions[:, None], drawn.meas_basis, (drawn.prep_basis + 1) % 3)
+    settings = Settings(drawn.prep_basis, drawn.prep_sign, meas, drawn.repetitions)
+    with pytest.raises(ValueError, match="measures qubit 0 in the basis"):
+        estimate_noise(QuantumCircuit(1), simulate(QuantumCircuit(1), PlantedNoise(1), settings, 4))

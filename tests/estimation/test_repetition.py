@@ -1,0 +1,163 @@
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import random_unitary
+from qiskit_aer.noise import amplitude_damping_error
+
+from qiskit_lowdeg import Snapshots, estimate_noise
+from qiskit_lowdeg.simulation import PlantedNoise, simulate
+from tests.estimation.cases import DEPTHS, assert_terms, coverage, cz_layer, found, measure, term
+from tests.exact import within
+
+ANGLES = {("Z", (0,)): 0.05, ("X", (3,)): 0.02, ("ZZ", (1, 2)): 0.01}
+
+
+def target_case():
+    layer, planted = cz_layer(4)
+    for (pauli, qubits), angle in ANGLES.items():
+        planted.add_rotation(pauli, qubits, angle)
+    return layer, planted.add_readout_error(0.01)
+
+
+def test_repetition_shrinks_the_errors_fivefold():
+    layer, planted = target_case()
+    once, repeated = (measure(layer, planted, 4200, 256, depths) for depths in ((0, 1, 1), DEPTHS))
+    assert within(repeated.process_fidelity, planted.process_fidelity)
+    assert "across depths" in repeated.process_fidelity.method
+    assert once.process_fidelity.stderr > 5 * repeated.process_fidelity.stderr
+    before, after = (term(n.errors(), "coherent", "ZZ", (1, 2)) for n in (once, repeated))
+    assert before.stderr > 5 * after.stderr
+    assert after.amplified and not before.amplified
+    assert not term(repeated.errors(), "coherent", "X", (3,)).amplified
+    for qubits in [0, 1], [2, 1]:
+        wide, narrow = once.marginal(qubits), repeated.marginal(qubits)
+        assert within(narrow, planted.marginal(qubits))
+        assert wide.stderr[0, 15].imag > 4 * narrow.stderr[0, 15].imag
+    assert once.marginal([0, 1]).stderr[0, 0].real > 4 * repeated.marginal([0, 1]).stderr[0, 0].real
+    assert not repeated.warnings
+
+
+def test_intervals_cover():
+    layer, planted = target_case()
+    tables, scores = [], []
+    for seed in range(12):
+        noise = measure(layer, planted, 2800, 128, DEPTHS, seed=seed)
+        table = noise.errors()
+        truth = [
+            ANGLES.get((row.pauli, row.qubits), 0) * (row.kind == "coherent")
+            + (row.kind == "pauli" and not row.crosstalk) * 0.005 / 15
+            for row in table.itertuples()
+        ]
+        tables.append(table.assign(value=table.value - truth))
+        crosstalk, fidelity = term(tables[-1], "coherent", "ZZ", (1, 2)), noise.process_fidelity
+        scores.append(crosstalk.value / crosstalk.stderr)
+        scores.append((fidelity.value - planted.process_fidelity) / fidelity.stderr)
+    for amplified in False, True:
+        own = [t[(t.amplified == amplified) & ~(t.crosstalk & (t.kind == "pauli"))] for t in tables]
+        gaps, errors = (np.concatenate([t[name] for t in own]) for name in ("value", "stderr"))
+        assert 0.92 < coverage(gaps, errors) < 0.98
+    assert 9.9 < np.sum(np.square(scores)) < 45.6  # the central 99% of χ² with 24 degrees
+
+
+def test_amplified_terms_ignore_unmodelled_preparation_error():
+    layer, planted = target_case()
+    noise = measure(layer, planted.add_preparation_error(0.01), 4200, 256, DEPTHS)
+    for row in noise.errors().query("amplified").itertuples():
+        truth = ANGLES.get((row.pauli, row.qubits), 0) * (row.kind == "coherent")
+        truth += (row.kind == "pauli" and not row.crosstalk) * 0.005 / 15
+        assert abs(row.value - truth) < 4 * row.stderr, row
+    assert within(noise.process_fidelity, planted.process_fidelity)
+
+
+@pytest.mark.parametrize("site", ["after", "before"])
+def test_large_angles_on_gates_that_are_neither_clifford_nor_self_inverse(site):
+    layer = QuantumCircuit(5)
+    layer.unitary(random_unitary(4, seed=5), [0, 1])
+    layer.rzz(0.7, 2, 3)
+    layer.sx(4)
+    planted = PlantedNoise(5).add_rotation("XY", [0, 1], 0.15).add_rotation("ZZ", [2, 3], -0.4)
+    planted.add_rotation("X", [4], 0.25).add_readout_error(0.01, 0.03)
+    truth = {
+        ("coherent", "XY", (0, 1)): 0.15,
+        ("coherent", "ZZ", (2, 3)): -0.4,
+        ("coherent", "X", (4,)): 0.25,
+    }
+    noise = measure(layer, planted, 2800, 64, DEPTHS, site=site)
+    assert_terms(noise, truth)
+    assert term(noise.errors(), "coherent", "ZZ", (2, 3)).stderr < 1e-3
+    assert within(noise.process_fidelity, planted.process_fidelity)
+
+
+@pytest.mark.parametrize("angle", [0.015, 0.12])
+def test_growing_crosstalk_is_not_dephasing(angle):
+    layer, planted = cz_layer(5, 1, infidelity=0)
+    pairs = [(1, 2), (2, 3), (0, 4)]
+    for pair in pairs:
+        planted.add_rotation("ZZ", pair, angle)
+    planted.add_channel(amplitude_damping_error(0.004), [4]).add_readout_error(0.01)
+    noise = measure(layer, planted, 4200, 128, DEPTHS)
+    truth = {("coherent", "ZZ", pair): angle for pair in pairs}
+    assert_terms(noise, truth | {("nonunital", "Z", (4,)): 0.004})
+    assert within(noise.process_fidelity, planted.process_fidelity)
+    assert not noise.warnings
+
+
+@pytest.mark.parametrize("kind", ["coherent", "pauli"])
+def test_crosstalk_that_the_gate_mixes_is_not_charged_to_the_blocks(kind):
+    layer, planted = cz_layer(3, infidelity=0)
+    if kind == "coherent":
+        planted.add_rotation("XZ", [0, 2], 0.012)
+    else:
+        planted.add_pauli_error("XX", [0, 2], 0.002)
+    noise = measure(layer, planted.add_readout_error(0.01), 2100, 128, DEPTHS)
+    assert all(len(qubits) == 2 for _, _, qubits in found(noise.errors(false_alarm=1e-3)))
+    assert noise.errors().significant.any() or any("shows crosstalk" in w for w in noise.warnings)
+
+
+def test_readout_is_learned_from_the_depths_without_calibration():
+    layer, planted = cz_layer(3)
+    noise = measure(layer, planted.add_readout_error(0.03), 3000, 128, (1, 2, 4, 8, 16))
+    assert within(noise.process_fidelity, 0.995)
+    assert noise.process_fidelity.stderr < 1e-3
+
+
+def runs(layer, pieces):
+    return Snapshots.concatenate(
+        simulate(layer, noise, count, 128, repetitions=depths, seed=seed)
+        for seed, (noise, depths, count) in enumerate(pieces)
+    )
+
+
+def test_noise_with_memory_is_flagged_on_its_block():
+    layer = cz_layer(4)[0]
+    pieces = [
+        (cz_layer(4)[1].add_pauli_error("Z", [2], 2e-4 * depth), depth, 400) for depth in DEPTHS
+    ]
+    noise = estimate_noise(layer, runs(layer, pieces))
+    assert list(noise.gates().flag) == ["", "misfit"]
+    assert noise.gates().chi2[0] < 1.5
+    assert any("leakage, memory" in text and "[2, 3]" in text for text in noise.warnings)
+
+
+@pytest.mark.parametrize("depths", [(0, 1), (0, 1, 4, 16)])
+def test_drift_is_flagged_on_its_block(depths):
+    layer = cz_layer(4)[0]
+    size = 0.15 / depths[-1]
+    pieces = [(cz_layer(4)[1].add_rotation("Z", [0], a), depths, 1200) for a in (0, size)]
+    assert list(estimate_noise(layer, runs(layer, pieces)).gates().flag) == ["drift", ""]
+
+
+def test_a_depth_that_the_others_cannot_foretell_is_left_out():
+    planted = PlantedNoise(1).add_rotation("Z", [0], 0.1)
+    noise = measure(QuantumCircuit(1), planted, 600, 8, (0, 1, 200))
+    row = term(noise.errors(), "coherent", "Z", (0,))
+    assert abs(row.value - 0.1) < 4 * row.stderr
+    assert noise.gates().flag[0] == "too deep"
+
+
+def test_growth_follows_the_fit():
+    layer, planted = cz_layer(2)
+    growth = measure(layer, planted, 1400, 64, DEPTHS)._growth()
+    truth = 15 / 16 * (1 - (1 - 0.005 * 16 / 15) ** growth.repetitions)
+    assert np.all(np.abs(growth.infidelity - truth) < 4 * growth.stderr)
+    np.testing.assert_allclose(growth.fitted, truth, rtol=0.1)
