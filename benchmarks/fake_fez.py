@@ -42,7 +42,7 @@ def edges_of(layer: QuantumCircuit):
 def main(quick: bool = False) -> None:
     backend = FakeFez()
     qubits = range(12 if quick else backend.num_qubits)
-    settings, shots = (700, 32) if quick else (2100, 256)
+    settings, shots = (700, 32) if quick else (2100, 128)
     layer = covering_layers(backend, qubits=qubits)[0]
     truth = true_infidelities(backend, edges_of(layer), qubits)
     fidelity = np.prod([1 - infidelity for infidelity in truth.values()])
@@ -52,20 +52,20 @@ def main(quick: bool = False) -> None:
     )
     print(
         "| repetitions | fidelity | RMS error of CZ infidelities | blocks within 2 error bars "
-        "| false crosstalk | Aer, s | Aer, ms per shot | analysis, s |"
+        "| false crosstalk | Aer, CPU s | Aer, ms per shot | analysis, CPU s |"
     )
     print("| --- " * 8 + "|")
     for depths in (0, 1), (0, 1, 2, 4, 8, 16, 32):
         experiment = LowDegreeNoiseTomography(
             layer, backend, qubits, num_settings=settings, repetitions=depths, seed=1
         )
-        start = time.perf_counter()
+        start = time.process_time()
         data = experiment.run(shots=shots, seed_simulator=1, analysis=None).block_for_results()
-        simulated = time.perf_counter()
+        simulated = time.process_time()
         data = experiment.analysis.run(data, plot=False).block_for_results()
         noise = data.artifacts("noise_estimate").data
         gates, errors = noise.gates(), noise.errors()
-        analysed = time.perf_counter()
+        analysed = time.process_time()
         miss = gates.infidelity - [truth[block] for block in gates.physical_qubits]
         row = [
             ", ".join(map(str, depths)),
@@ -81,9 +81,9 @@ def main(quick: bool = False) -> None:
     few = LowDegreeNoiseTomography(layer, backend, qubits, num_settings=4, seed=1)
     times = []
     for count in 1, shots:  # the difference leaves out the fixed cost of a call
-        start = time.perf_counter()
+        start = time.process_time()
         few.run(shots=count, method="matrix_product_state", analysis=None).block_for_results()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     per_shot = 1e3 * (times[1] - times[0]) / (4 * (shots - 1))
     print(f"| baseline: 0, 1 as one matrix product state | | | | | | {per_shot:.2f} | |")
 

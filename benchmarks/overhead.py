@@ -77,7 +77,7 @@ def main(quick: bool = False) -> None:
     many, few = (256, 16) if quick else (6144, 256)
     templates(layer, backend, 8)  # imports and the design's tables, which are made once
     print(f"FakeFez, 156 qubits, {layer.size()} CZs, {SHOTS} shots a setting\n")
-    print("| way | settings | ms per setting | peak Python kB per setting |")
+    print("| way | settings | CPU ms per setting | peak Python kB per setting |")
     print("| --- | --- | --- | --- |")
     ways = [
         ("templates and packed shots, to Snapshots", templates, many),
@@ -89,9 +89,9 @@ def main(quick: bool = False) -> None:
         encoded(layer, backend, 8)
         ways.insert(2, ("the same with the runtime's encoding of the request", encoded, 1024))
     for name, way, settings in ways:
-        start = time.perf_counter()
+        start = time.process_time()
         way(layer, backend, settings)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         tracemalloc.start()
         way(layer, backend, settings)
         peak = tracemalloc.get_traced_memory()[1]
