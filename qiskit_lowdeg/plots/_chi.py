@@ -94,7 +94,7 @@ def _marginal(noise: NoiseEstimate, qubits: Any) -> tuple[Estimate, list[str], s
     chi = noise.marginal(qubits[::-1])
     labels = ["".join(LETTERS[i] for i in row[::-1]) for row in digits(4, len(qubits))]
     names = ", ".join(str((noise.physical_qubits or range(count))[qubit]) for qubit in qubits)
-    noun = _style.numbering(noise)[: None if len(qubits) > 1 else -1]
+    noun = "physical " * bool(noise.physical_qubits) + ("qubits" if len(qubits) > 1 else "qubit")
     return chi, labels, f"χ of {what} on {noun} {names}"
 
 

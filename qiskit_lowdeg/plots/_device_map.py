@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
@@ -21,6 +21,7 @@ from qiskit_lowdeg._estimation.results.summary import UNITS, Row, by_size, shown
 from qiskit_lowdeg.plots import _style
 from qiskit_lowdeg.plots._layout import Positions, block_layout, device_layout
 
+_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.85, 64)))
 _RADIUS = 0.37
 _MOST_ARCS, _MOST_LABELS, _MOST_VALUES = 60, 8, 8
 _SMALLEST_FONT = 4.0
@@ -55,7 +56,7 @@ def plot_device_map(
     everything = np.array(list(positions.values()))
     low = np.maximum(points.min(axis=0) - margin, everything.min(axis=0) - 0.7)
     high = np.minimum(points.max(axis=0) + margin, everything.max(axis=0) + 0.7)
-    inches = min(0.75, max(0.42, 6 / max(high - low)), 13 / max(high - low))  # for each unit
+    inches = min(1.0, max(0.42, 6.5 / max(high - low)), 13 / max(high - low))  # for each unit
     width, height = inches * (high - low)
     figure = _style.canvas(figure, max(width + 1.1, 5.4), max(height + 1.0, 3.0))
     room = figure.bbox.size / figure.dpi - (1.1, 1.0)
@@ -73,7 +74,7 @@ def plot_device_map(
         handles += axes.plot(*corners.T, **_FLAG, markersize=8, zorder=6, label="flagged")
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
-    title = f"Infidelity on {_style.numbering(noise)}; {note}{_style.caveat(noise)}"
+    title = f"Infidelity{_style.numbering(noise)}; {note}{_style.caveat(noise)}"
     figure.suptitle(title, fontsize=11, **_style.PLAIN)
     return figure
 
@@ -119,9 +120,11 @@ def _number(axes: Axes, qubit: int, point: np.ndarray, font: float, colour: str)
 def _draw_gates(axes: Axes, positions: Positions, gates: list[Row], font: float) -> None:
     percent = np.array([100 * row["infidelity"] for row in gates])
     # One dead gate must not wash out the rest, and shot noise must not fill the scale.
-    top = min(percent.max(), 3 * np.quantile(percent, 0.9))
-    top = max(top, 400 * np.median([row["infidelity_stderr"] for row in gates]))
-    scale = ScalarMappable(Normalize(0, top), colormaps["YlGnBu"])
+    errors = np.array([100 * row["infidelity_stderr"] for row in gates])
+    resolved = percent[percent > 3 * errors]
+    top = min(percent.max(), 4 * np.median(resolved)) if len(resolved) else 0.0
+    top = max(top, 4 * np.median(errors))
+    scale = ScalarMappable(Normalize(0, top), _COLOURS)
     shapes, colours = [], []
     for row, colour in zip(gates, scale.to_rgba(percent), strict=True):
         points = [positions[qubit] for qubit in shown_qubits(row)]
@@ -146,7 +149,9 @@ def _draw_gates(axes: Axes, positions: Positions, gates: list[Row], font: float)
     axes.add_collection(PolyCollection(shapes, facecolors=colours, edgecolors="none", zorder=3))
     extend = "max" if percent.max() > top else "neither"
     shrink = min(1.0, 3.5 * axes.figure.dpi / axes.figure.bbox.height)
-    bar = axes.figure.colorbar(scale, ax=axes, extend=extend, shrink=shrink, pad=0.02)
+    bar = axes.figure.colorbar(
+        scale, ax=axes, extend=extend, shrink=shrink, pad=0.02, panchor=False
+    )
     bar.set_label("infidelity (%)", **_style.PLAIN)
     bar.ax.tick_params(labelsize=9)
 
@@ -166,7 +171,7 @@ def _draw_crosstalk(
         arcs = [_arc(positions[a], positions[b], centre, bend) for a, b in pairwise(qubits)]
         for arc in arcs:
             axes.plot(*arc.T, **_ARCS[kind], linewidth=2, path_effects=halo, zorder=4)
-            axes.plot(*arc[[0, -1]].T, "o", color=_ARCS[kind]["color"], markersize=4, zorder=4)
+            axes.plot(*arc[[0, -1]].T, "o", color=_ARCS[kind]["color"], mec="white", zorder=4)
         if len(labelled) < _MOST_LABELS:
             labelled.append(_free_spot(arcs[0], list(positions.values()), labelled))
             _label(axes, labelled[-1], rows)

@@ -56,7 +56,7 @@ def plot_errors(noise: NoiseEstimate, *, count: int = 12, figure: Any = None) ->
     handles = [Line2D([], [], ls="", label=name, **_MARKS[name]) for name in _MARKS if name in used]
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
-    title = f"Errors on {_style.numbering(noise)}, ± one standard error{_style.caveat(noise)}"
+    title = f"Largest errors{_style.numbering(noise)}, ± one standard error{_style.caveat(noise)}"
     figure.suptitle(title, fontsize=11, **_style.PLAIN)
     return figure
 

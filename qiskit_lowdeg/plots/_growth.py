@@ -62,7 +62,7 @@ def plot_growth(noise: NoiseEstimate, *, figure: Any = None) -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 4, 5, 10]))
     axes.set_xlabel("repetitions of the layer")
     axes.set_ylabel("accumulated infidelity (%)", **_style.PLAIN)
-    title = f"Growth on {_style.numbering(noise)}: measured (points) and fitted (lines)"
+    title = f"Growth{_style.numbering(noise)}: measured (points) and fitted (lines)"
     figure.suptitle(title + _style.caveat(noise), fontsize=11, **_style.PLAIN)
     return figure
 

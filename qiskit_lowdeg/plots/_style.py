@@ -53,8 +53,8 @@ def check_estimate(noise: Any) -> None:
 
 
 def numbering(noise: NoiseEstimate) -> str:
-    """Return what the qubit numbers in a figure are."""
-    return "qubits" if noise.physical_qubits is None else "physical qubits"
+    """Return the words that tell a title's reader that qubit numbers are the device's, if so."""
+    return "" if noise.physical_qubits is None else " on physical qubits"
 
 
 def caveat(noise: NoiseEstimate) -> str:

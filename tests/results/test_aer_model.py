@@ -22,8 +22,6 @@ from tests.results.cases import (
     three_qubits,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*hopeless")
-
 
 def chi_on_aer(layer, model, site="after"):
     """The χ of the noise that Aer adds to the layer."""

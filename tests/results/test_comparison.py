@@ -8,7 +8,14 @@ from scipy import stats
 from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg._estimation.results.comparison import _Reading, _score
 from qiskit_lowdeg.simulation import PlantedNoise
-from tests.results.cases import layer_of, learn, repeated, three_qubit_noise, three_qubits
+from tests.results.cases import (
+    layer_of,
+    learn,
+    repeated,
+    significant,
+    three_qubit_noise,
+    three_qubits,
+)
 
 
 def changed(table):
@@ -53,6 +60,14 @@ def test_qubits_are_matched_by_their_physical_numbers():
         assert noise.compare(run("ZX", [0, 2], [9, 7, 5], 2)).empty
     rows = changed(noise.compare(run("XZ", [0, 1], [9, 5], 3)))
     assert rows["coherent", "XZ", (0, 1)].change < 0 < rows["coherent", "ZX", (0, 1)].change
+
+
+@pytest.mark.filterwarnings("ignore:In the other estimate")
+def test_crosstalk_that_only_one_side_resolves_is_no_change():
+    layer, planted = QuantumCircuit(3), PlantedNoise(3).add_rotation("XXX", [0, 1, 2], 0.35)
+    full, blind = (learn(layer, planted, 1000, 128, seed=d, degree=d) for d in (3, 2))
+    assert ("pauli", "XX", (0, 1)) in significant(blind).keys() - significant(full).keys()
+    assert full.compare(blind).empty
 
 
 def test_false_alarms_with_rare_events_and_unequal_runs():
