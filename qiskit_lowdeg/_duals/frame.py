@@ -24,7 +24,7 @@ from qiskit_lowdeg._paulis import digits, from_digits, walsh, width
 
 def cells_of(settings: Settings, qubits: Sequence[int], rows: np.ndarray) -> np.ndarray:
     """Return the cell of ``qubits`` in each of the rows."""
-    index = np.ix_(rows, qubits)
+    index = rows[:, None], list(qubits)
     choice = 3 * settings.prep_basis[index] + settings.meas_basis[index]
     return from_digits(2 * choice + settings.prep_sign[index], 18)
 

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
-from functools import cache, cached_property, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from qiskit import QuantumCircuit
-from threadpoolctl import ThreadpoolController
 
 from qiskit_lowdeg._checks import as_fraction, as_qubits
 from qiskit_lowdeg._data.snapshots import Snapshots
@@ -28,32 +27,14 @@ from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
 from qiskit_lowdeg._estimation.results import comparison, diagnosis, lindblad, summary
 from qiskit_lowdeg._estimation.results.fidelity import layer_fidelity
 from qiskit_lowdeg._estimation.results.marginal import MAX_MARGINAL_QUBITS, Marginal
-from qiskit_lowdeg._estimation.results.physical import fit_channel
+from qiskit_lowdeg._estimation.results.physical import physical_estimate
 from qiskit_lowdeg._estimation.results.term_list import TermList
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT
+from qiskit_lowdeg._estimation.threads import small_matrices
 from qiskit_lowdeg._layer import check_repeatable, split_layer
 from qiskit_lowdeg._paulis import parse_pauli, ptm_to_chi
 
 _JSON_VERSION = 1
-_P, _T = ParamSpec("_P"), TypeVar("_T")
-_controller = cache(ThreadpoolController)
-
-
-def _small_matrices(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Run with one BLAS thread: on matrices this small, more threads only wait for each other."""
-
-    @wraps(function)
-    def limited(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with _controller().limit(limits=1, user_api="blas"):
-            return function(*args, **kwargs)
-
-    return limited
-
-
-def _announced(result: _T, notes: list[str]) -> _T:
-    for text in notes:
-        warnings.warn(text, stacklevel=4)
-    return result
 
 
 def estimate_noise(
@@ -110,7 +91,7 @@ def estimate_noise(
 class NoiseEstimate:
     """The noise of one layer, with error bars. Made by :func:`estimate_noise`.
 
-    The channel is E(ρ) = Σ χ_ab P_a ρ P_b with trace χ = 1, and qubits are numbered as in the layer.
+    The channel is E(ρ) = Σ χ_ab P_a ρ P_b with trace χ = 1. Qubits are numbered as in the layer.
 
     Attributes:
         layer: The ideal layer.
@@ -136,7 +117,7 @@ class NoiseEstimate:
 
     @property
     def site(self) -> str:
-        """Where the noise stands: ``"after"`` or ``"before"`` the layer, or the whole ``"gate"``."""
+        """Whether the noise is ``"after"`` or ``"before"`` the layer, or the whole ``"gate"``."""
         return self._options.site
 
     @property
@@ -145,7 +126,7 @@ class NoiseEstimate:
         qubits = self._options.physical_qubits
         return None if qubits is None else tuple(qubits)
 
-    @_small_matrices
+    @small_matrices
     def chi(self, left: Any, right: Any) -> Estimate:
         """Return one complex entry of the whole layer's χ, from the rows with one layer.
 
@@ -165,14 +146,14 @@ class NoiseEstimate:
             return replace(result, value=result.value.real + 0j, stderr=result.stderr.real + 0j)
         return result
 
-    @_small_matrices
+    @small_matrices
     def marginal(self, qubits: Sequence[int], physical: bool = False) -> Estimate:
         """Return χ of up to four qubits, with the others maximally mixed and then traced out.
 
         Args:
             qubits: The first listed is the least significant, with I, X, Y, Z = 0..3.
             physical: Fit a completely positive, trace-preserving channel. It is closer to the
-                truth, but its entries are biased, so their errors include how far they moved.
+                truth, but small entries are shrunk, so the errors include how far they moved.
         """
         qubits = as_qubits(qubits, self._data.num_qubits)
         if not 1 <= len(qubits) <= MAX_MARGINAL_QUBITS:
@@ -187,14 +168,7 @@ class NoiseEstimate:
         chi = marginal.ptm.linear(ptm_to_chi, np.hypot(floor, event))
         method = self._method(f"marginal on qubits {list(qubits)}")
         result = hermitian(chi.estimate(method, self._options.average))
-        if not physical:
-            return result
-        fitted = fit_channel(result.value, result.stderr, marginal.covariance)
-        moved = fitted - result.value
-        stderr = np.hypot(result.stderr.real, moved.real) + 1j * np.hypot(
-            result.stderr.imag, moved.imag
-        )
-        return hermitian(Estimate(fitted, stderr, f"{result.method}; fitted to a physical channel"))
+        return hermitian(physical_estimate(result, marginal.covariance)) if physical else result
 
     def reconstruct(self, threshold: float | None = None) -> Reconstruction:
         """Return the whole layer's χ on the Paulis that carry weight (the paper's Algorithm 1).
@@ -212,7 +186,7 @@ class NoiseEstimate:
         return result
 
     @cached_property
-    @_small_matrices
+    @small_matrices
     def process_fidelity(self) -> Estimate:
         """χ[I,I] of the layer, by the best method that the data support; see its ``method``."""
         identity = np.zeros(self._data.num_qubits, np.uint8)
@@ -248,8 +222,9 @@ class NoiseEstimate:
 
         The columns are:
 
-        * ``kind``: ``"coherent"`` (θ in exp(-iθP/2)), ``"pauli"`` (the probability of an independent
-          flip, net of what rotations and decay explain) or ``"nonunital"`` (the Bloch vector's shift).
+        * ``kind``: ``"coherent"`` (θ in exp(-iθP/2)), ``"pauli"`` (the chance of an independent
+          flip, net of what rotations and decay explain) or ``"nonunital"`` (the shift of the
+          Bloch vector).
         * ``pauli`` and ``qubits``: letter i acts on the i-th qubit; ``physical_qubits`` if known.
         * ``value``, ``stderr`` and ``significant``.
         * ``amplified``: whether repetition amplifies the term and frees it from the calibration.
@@ -265,9 +240,9 @@ class NoiseEstimate:
 
         The columns are ``qubits`` and ``gate``; ``infidelity`` (1 - χ[I,I] of the block's marginal,
         crosstalk included) and ``coherent_share`` (the part of it that the block's own rotation
-        explains; NaN if no infidelity is seen), each with a ``_stderr``; ``chi2`` (near 1 for a good
-        fit) and ``fit_pvalue`` if there are several depths; ``drift_pvalue``; and ``flag``, which is
-        empty unless something is wrong.
+        explains; NaN if no infidelity is seen), each with a ``_stderr``; ``chi2`` (near 1 for a
+        good fit) and ``fit_pvalue`` if there are several depths; ``drift_pvalue``; and ``flag``,
+        which is empty unless something is wrong.
         """
         return self._gates.copy()
 
@@ -286,7 +261,7 @@ class NoiseEstimate:
             found.append(str(error))
         return tuple(dict.fromkeys(found))
 
-    @_small_matrices
+    @small_matrices
     def to_noise_model(self) -> Any:
         """Return the layer's noise, without readout error, as an Aer ``NoiseModel``.
 
@@ -296,7 +271,7 @@ class NoiseEstimate:
 
         return _announced(*noise_model(self))
 
-    @_small_matrices
+    @small_matrices
     def to_pauli_lindblad_map(self, *, physical: bool = True) -> Any:
         """Return the Pauli-twirled noise as a ``PauliLindbladMap`` on the layer's qubits.
 
@@ -305,7 +280,7 @@ class NoiseEstimate:
         """
         return _announced(*lindblad.pauli_lindblad_map(self, physical))
 
-    @_small_matrices
+    @small_matrices
     def compare(self, other: NoiseEstimate, *, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:
         """Return the terms of :meth:`errors` and the infidelities that differ significantly.
 
@@ -341,9 +316,7 @@ class NoiseEstimate:
     @cached_property
     def _fit(self) -> LayerFit:
         if self.site == "gate":
-            raise ValueError(
-                "site='gate' describes the whole gate, which has no error rates; use 'after' or 'before'."
-            )
+            raise ValueError("site='gate' has no error rates; use site='after' or site='before'.")
         return LayerFit(self._data.postselected)
 
     @cached_property
@@ -355,7 +328,7 @@ class NoiseEstimate:
         return Selection(self._whole)
 
     @cached_property
-    @_small_matrices
+    @small_matrices
     def _terms(self) -> TermList:
         return TermList(self._fit)
 
@@ -365,11 +338,11 @@ class NoiseEstimate:
         return self._terms.table(FALSE_ALARM, only_significant=True)
 
     @cached_property
-    @_small_matrices
+    @small_matrices
     def _gates(self) -> pd.DataFrame:
         return diagnosis.gate_table(self._fit, self._kept, self._terms)
 
-    @_small_matrices
+    @small_matrices
     def _growth(self) -> pd.DataFrame:
         return diagnosis.growth_table(self._fit)
 

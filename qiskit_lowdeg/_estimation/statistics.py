@@ -60,6 +60,13 @@ class Grouped:
         """Apply a linear function that acts on the trailing axes."""
         return Grouped(function(self.value), function(self.deviations), self.dof, floor)
 
+    def __matmul__(self, matrix: np.ndarray) -> Grouped:
+        return Grouped(self.value @ matrix, self.deviations @ matrix, self.dof)
+
+    def along(self, shape: np.ndarray) -> Grouped:
+        """Return a scalar times an array."""
+        return self.linear(lambda x: np.multiply.outer(x, shape))
+
     def apply(self, value: Any, slope: Any) -> Grouped:
         """Return an elementwise function, given its value and derivative."""
         return Grouped(value, self.deviations * slope, self.dof, self.floor * np.abs(slope))

@@ -47,7 +47,7 @@ def check_depth(
     basis = np.concatenate([together, basis[: 2 * (size - 1)]])
     directions = (basis @ pilot.model.observed(depth)).reshape(len(basis), -1).T
     explained = weighted.T @ directions
-    misfit = score.linear(lambda x: x @ directions) - step.linear(lambda x: x @ explained)
+    misfit = score @ directions - step @ explained
     slopes = (frame(width) @ directions).reshape(len(precision), -1, len(basis))
     pulled = precision @ slopes
     # Dividing by the information gives the angle or rate that would explain a residual.

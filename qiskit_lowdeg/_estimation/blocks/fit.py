@@ -96,7 +96,7 @@ class BlockFit:
 
         bias, of_noise = self._second_order(pilot, {k: parts[k][1] for k in self.depths})
         self._step = step.value[: self._num_rates]
-        self._change -= bias.linear(lambda x: x[..., : self._num_rates] @ self._to_rates)
+        self._change -= bias[: self._num_rates] @ self._to_rates
         noise = (step - bias).linear(self._as_matrix) + of_noise + self.model.noise
         moved = self.model.without_gate(self._dressing.deviations(1, self._size))
         floor = np.linalg.norm(self._as_matrix(hidden), axis=0)
@@ -177,21 +177,21 @@ class BlockFit:
             weighted[:, used] = fisher @ jacobian[:, used]
             normal[used, used] += jacobian[:, used].T @ weighted[:, used]
             parts[depth] = Grouped(value, deviations, score.dof), weighted
-            gradients.append(parts[depth][0].linear(lambda x, j=jacobian: x @ j))  # type: ignore[misc]
+            gradients.append(parts[depth][0] @ jacobian)
         self._inverse = linalg.inv(normal, check_finite=False)
-        step = sum(gradients[1:], gradients[0]).linear(lambda x: x @ self._inverse)
+        step = sum(gradients[1:], gradients[0]) @ self._inverse
         hidden = (self._inverse * np.sqrt(prior)).T[: sum(counts)]
         basis = generator.basis(self.width).reshape(self._num_rates, -1)
         slope = model.noise_slope[self._size :] @ basis.T
         self._to_rates = linalg.inv(slope + 1e-12 * np.eye(len(slope)), check_finite=False).T
-        self._change = step.linear(lambda x: x[..., : self._num_rates] @ self._to_rates)
+        self._change = step[: self._num_rates] @ self._to_rates
         notable = np.abs(hidden) > 0.1 * np.sqrt(np.abs(np.diag(self._inverse)))
         return step, hidden[notable.any(axis=1)], parts
 
     def terms(self, functionals: np.ndarray) -> Grouped:
         """Return linear functions (columns) of the generator's coordinates."""
         hidden = np.linalg.norm(self._hidden @ functionals, axis=0)
-        return self._rates.linear(lambda x: x @ functionals, np.hypot(hidden, self._event))
+        return (self._rates @ functionals).with_floor(np.hypot(hidden, self._event))
 
     @property
     def fidelity(self) -> Grouped:

@@ -98,11 +98,12 @@ def _net_of_decay(terms: BlockTerms, width: int) -> BlockTerms:
         axis = vector / np.linalg.norm(vector)
         share = np.append(0, (1 - axis**2) / 4)[letters[:, qubit]]
         rest = terms.paulis - letters[:, qubit] * 4**qubit
-        size = shift.linear(lambda x, axis=axis: x @ axis)
-        there = rates.linear(lambda x, own=share * (rest == 0): x @ own / (own @ own)) - size
+        size = shift @ axis
+        alone = share * (rest == 0)
+        there = rates @ (alone / (alone @ alone)) - size
         carried = np.bincount(rest, share * rates.value).clip(0)
         if there.value > -_DECAY_SCORE * there.stderr or not carried.any():
             carried = np.eye(len(carried))[0]
         share = share * carried[rest] / carried.sum()
-        rates = rates - size.linear(lambda x, share=share: np.multiply.outer(x, share))
+        rates = rates - size.along(share)
     return BlockTerms(terms.paulis, terms.angles, rates, terms.shifts)

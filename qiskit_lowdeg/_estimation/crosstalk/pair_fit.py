@@ -97,7 +97,8 @@ class PairFit:
         a, b = (side.table(depth, slice(None)) for side in self.sides)
         seen = self._counts[depth] / sample.trials[:, None, None] @ b[:, :-1]
         if model is None:
-            left, right, mean = a, np.concatenate([seen, -b[:, -1:]], axis=1), 0.0
+            left, right = a, np.concatenate([seen, -b[:, -1:]], axis=1)
+            mean = np.zeros(())
         else:
             evolution, observed = model
             cells = [sample.cells(side.block) for side in self.sides]

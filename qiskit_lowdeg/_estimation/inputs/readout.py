@@ -101,7 +101,7 @@ class Readout:
     def line(
         self, sample: Sample, qubits: Any, positions: np.ndarray | slice
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return (a, b) for qubits in some rows: a + b × bit estimates the eigenvalue unbiasedly."""
+        """Return (a, b) for qubits in some rows, so that a + b × bit estimates the eigenvalue."""
         basis, contrast, axis = self.terms(sample, qubits, positions)
         return (
             1 - axis * self.offset.take(3 * np.asarray(qubits) + basis)

@@ -104,7 +104,7 @@ class Factor:
         return total
 
     def _contract(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Return the estimates from each of several lists of weighted parities (the middle axis)."""
+        """Return the estimates from each list of weighted parities along the middle axis."""
         return np.tensordot(rows, self.coefficients(cells), ([0, 2], [0, 1]))
 
     @cached_property
@@ -114,7 +114,7 @@ class Factor:
         return deviations.reshape(len(deviations), -1) @ self._slopes[: deviations[0].size]
 
     def stretch(self, places: Sequence[int]) -> np.ndarray:
-        """Return the estimates' derivative by the scale of the parities that hold all ``places``."""
+        """Return the derivative by the scale of the parities that hold all of ``places``."""
         k = len(self.qubits)
         return digits(2, k)[:, list(places)].all(axis=1) @ self._slopes[6 * k :]
 

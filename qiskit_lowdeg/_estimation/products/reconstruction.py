@@ -31,7 +31,7 @@ class Reconstruction:
     warnings: tuple[str, ...] = ()
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return every entry as a row: ``left``, ``right``, and complex ``value`` and ``stderr``."""
+        """Return a row for each entry: ``left``, ``right``, ``value`` and ``stderr``."""
         labels = self.paulis.to_labels()
         return pd.DataFrame(
             {

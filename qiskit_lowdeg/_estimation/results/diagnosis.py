@@ -109,7 +109,8 @@ def data_warnings(data: Dataset) -> Iterator[str]:
         if depth and sample.times is not None and sample.num_units < _FEW_SETTINGS:
             yield (
                 f"Only {sample.num_units} settings have repetitions={depth}, so some choices of "
-                f"bases never occurred and error bars may be too small. Use {_FEW_SETTINGS} or more."
+                "bases never occurred and error bars may be too small. Use "
+                f"{_FEW_SETTINGS} or more."
             )
             break
     if data.readout.unreadable:

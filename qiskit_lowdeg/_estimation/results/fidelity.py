@@ -62,8 +62,8 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
 def _with_crosstalk(fit: LayerFit, whole: WholeLayer, parts: list[Grouped]) -> Grouped:
     """Multiply the fidelities of clusters of linked blocks."""
     clusters = DisjointSet(range(len(parts)))
-    for pair in fit.pairs:
-        clusters.merge(*pair)
+    for key in fit.pairs:
+        clusters.merge(*key)
     factors = []
     for members in map(sorted, clusters.subsets()):
         product = reduce(mul, [parts[block] for block in members])

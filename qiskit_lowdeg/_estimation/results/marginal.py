@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations, product
 
 import numpy as np
 
@@ -125,56 +126,43 @@ class Marginal:
                 worse = worse * self.ptm[outside[:, None], outside]
         connected = replace(self.ptm - worse, floor=0.0)
         result = better + connected
-        blocks = list(self._places)
-        for i, a in enumerate(blocks):
-            for b in blocks[i + 1 :]:
-                result = result + self._pair_change(fit, a, b, connected)
+        for blocks in combinations(self._places, 2):
+            result = result + self._pair_change(fit, blocks, connected)
         self.ptm = result
 
-    def _pair_change(self, fit: LayerFit, a: int, b: int, connected: Grouped) -> Grouped:
+    def _pair_change(self, fit: LayerFit, blocks: tuple[int, ...], connected: Grouped) -> Grouped:
         """Return the change from a pair's terms at depth one to those from all depths."""
-        if (b, a) in fit.pairs:
-            a, b = b, a
+        a, b = blocks[::-1] if blocks[::-1] in fit.pairs else blocks
         pair = fit.pairs.get((a, b)) or PairFit(fit.features[a], fit.features[b], np.inf)
-        inside, outside = (
-            [embedded([place[side] for place in self._places[block]])[1:] for block in (a, b)]
-            for side in (0, 1)
-        )
-        rows, columns = (index.ravel() for index in np.meshgrid(*inside, indexing="ij"))
-        paulis = np.add.outer(*outside).ravel()
-        count, size = len(self._qubits), 4 ** len(self._qubits)
-        both = [place for block in (a, b) for _, place in self._places[block]]
-        rest = ~digits(4, count)[:, [i for i in range(count) if i not in both]].any(axis=1)
-        angle = pair.estimate[0, rows - 1, columns - 1]
-        rate = pair.estimate[1, rows - 1, columns - 1]
-        rate = (
-            rate
-            + angle.apply(angle.value**2 / 4, angle.value / 2)
-            * pair.modelled[0, rows - 1, columns - 1]
-        )
-        angle = angle.apply(np.sin(angle.value), np.cos(angle.value))
-        # Only the Paulis of weight one in each block are followed across depths.
-        single = np.isin(rows - 1, pair.sides[0].listed) & np.isin(
-            columns - 1, pair.sides[1].listed
-        )
-        own = [index[single] for index in (paulis, np.repeat(outside[0], len(outside[1])))]
-        paulis, firsts = own[0], own[1]
-        scale = 4 ** (count - len(both)) * np.outer(rest, rest)
-        readers = np.concatenate(
-            [
-                2 * chi_functionals(0 * paulis, paulis, count).imag * scale,
-                chi_functionals(paulis, paulis, count).real * scale,
-            ]
-        ).reshape(2 * len(paulis), -1)
-        chis = np.zeros((2, len(paulis), size, size), complex)
-        each = np.arange(len(paulis))
-        chis[0, each, 0, paulis], chis[0, each, paulis, 0] = 0.5j, -0.5j
-        for pauli, sign in (paulis, 1), (0, 1), (firsts, -1), (paulis - firsts, -1):
-            chis[1, each, pauli, pauli] = sign
-        shapes = chi_to_ptm(chis.reshape(-1, size, size)).real
-        old = connected.linear(lambda x: x.reshape(*x.shape[:-2], -1) @ readers.T)
-        changes = [
-            (new[single] - old[part]).linear(lambda x, part=part: np.tensordot(x, shapes[part], 1))
-            for new, part in ((angle, slice(len(paulis))), (rate, slice(len(paulis), None)))
+        # Each Pauli on one listed qubit of either block, as the block and the marginal number it.
+        sides = [
+            [letter * 4 ** np.array(places) for places in self._places[k] for letter in (1, 2, 3)]
+            for k in (a, b)
         ]
-        return changes[0] + changes[1]
+        left, right = np.array(list(product(*sides))).transpose(1, 2, 0)
+        angle, rate = (pair.estimate[kind, left[0] - 1, right[0] - 1] for kind in (0, 1))
+        modelled = pair.modelled[0, left[0] - 1, right[0] - 1]
+        rate += angle.apply(np.sin(angle.value / 2) ** 2, np.sin(angle.value) / 2) * modelled
+        angle = angle.apply(np.sin(angle.value), np.cos(angle.value))
+
+        count, paulis = len(self._qubits), left[1] + right[1]
+        others = set(range(count)) - {place for k in (a, b) for _, place in self._places[k]}
+        kept = ~digits(4, count)[:, sorted(others)].any(axis=1)
+        traced = 4 ** len(others) * np.outer(kept, kept)
+        readers = (
+            2 * chi_functionals(0 * paulis, paulis, count).imag * traced,
+            chi_functionals(paulis, paulis, count).real * traced,
+        )
+        # The χ of a unit of each term that leaves both blocks' own marginals as they are.
+        shapes, each = np.zeros((2, *readers[0].shape), complex), np.arange(len(paulis))
+        shapes[0, each, 0, paulis], shapes[0, each, paulis, 0] = 0.5j, -0.5j
+        for pauli, sign in (paulis, 1), (0, 1), (left[1], -1), (right[1], -1):
+            shapes[1, each, pauli, pauli] = sign
+        entries = np.arange(16**count).reshape(4**count, -1)
+        flat = connected[np.divmod(entries.ravel(), 4**count)]
+        changes = [
+            (new - flat @ reader.reshape(len(paulis), -1).T)
+            @ chi_to_ptm(shape).real.reshape(len(paulis), -1)
+            for new, reader, shape in zip((angle, rate), readers, shapes, strict=True)
+        ]
+        return (changes[0] + changes[1])[entries]

@@ -12,13 +12,22 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qiskit_lowdeg._estimation.estimate import Estimate
 from qiskit_lowdeg._paulis import chi_to_ptm, matrices, ptm_to_chi, unitary_ptm, width
 
 _ITERATIONS = {4: 4000, 16: 4000, 64: 1000, 256: 200}
 _TOLERANCE = 1e-3
 
 
-def fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
+def physical_estimate(free: Estimate, covariance: np.ndarray | None) -> Estimate:
+    """Return the fitted channel, with errors that include how far each entry moved."""
+    fitted = _fit_channel(free.value, free.stderr, covariance)
+    moved, error = fitted - free.value, free.stderr
+    stderr = np.hypot(error.real, moved.real) + 1j * np.hypot(error.imag, moved.imag)
+    return Estimate(fitted, stderr, f"{free.method}; fitted to a physical channel")
+
+
+def _fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
     """Return the χ of the best-fitting channel, by the alternating direction method.
 
     Args:
