@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,14 @@ from qiskit_lowdeg._layer import check_repeatable, split_layer
 from qiskit_lowdeg._paulis import parse_pauli, ptm_to_chi
 
 _JSON_VERSION = 1
+_T = TypeVar("_T")
+
+
+def _announced(result: _T, notes: Iterable[str]) -> _T:
+    """Warn the caller of a method of each note."""
+    for text in notes:
+        warnings.warn(text, stacklevel=4)
+    return result
 
 
 def estimate_noise(

@@ -170,6 +170,16 @@ def poisson_score(value: Any, second: Any, fourth: Any) -> Any:
     return np.sqrt(2 * np.maximum((expected + excess) * np.log1p(excess / expected) - excess, 0))
 
 
+def rate_score(by_scatter: Any, by_null: Any) -> Any:
+    """Return the score of a joint rate, from its scores by the groups' scatter and under the null.
+
+    It is the lower of the two, since each can be too high. But a large rate varies with the
+    settings, which caps the first however many events there are; so evidence under the null that
+    is half as strong again as needed makes up for part of it.
+    """
+    return np.maximum(np.minimum(by_scatter, by_null), np.minimum(by_scatter + 2.5, by_null / 1.5))
+
+
 def critical_score(false_alarm: float, tests: int) -> float:
     """Return the score that holds the chance of any false alarm to ``false_alarm`` (Bonferroni)."""
     return float(-special.ndtri(false_alarm / (2 * max(tests, 1))))

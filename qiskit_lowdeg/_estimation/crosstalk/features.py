@@ -98,15 +98,24 @@ class Features:
 
     @cached_property
     def moments(self) -> dict[int, np.ndarray]:
-        """For each depth, the second and the fourth moment of every column over the shots."""
+        """For each depth, four moments of every column.
+
+        They are the second and the fourth over the shots; and over the settings, the second of the
+        model's mean and of the true mean's distance from it.
+        """
         result = {}
         for depth, factor in self.factors.items():
-            chance = factor.sample.weights[:, None] * factor.sample.frequencies(self.block)
-            total = np.zeros((2, len(factor.expected)))
+            sample, frequencies = factor.sample, factor.sample.frequencies(self.block)[:, None]
+            total = np.zeros((4, len(factor.expected)))
             for piece in factor.pieces():
-                squares = np.square(self.table(depth, piece)[:, :-1]).reshape(-1, total.shape[1])
-                total += chance[piece].ravel() @ squares, chance[piece].ravel() @ squares**2
-            result[depth] = total
+                table, own = self.table(depth, piece), frequencies[piece]
+                squares, model = np.square(table[:, :-1]), table[:, -1]
+                mean, second = (own @ table[:, :-1])[:, 0], (own @ squares)[:, 0]
+                chance = (second - mean**2) / np.maximum(sample.trials[piece, None] - 1, 1)
+                distance = ((mean - model) ** 2 - chance) * (sample.trials[piece, None] > 1)
+                rows = second, (own @ np.square(squares))[:, 0], model**2, distance
+                total += [sample.weights[piece] @ row for row in rows]
+            result[depth] = np.maximum(total, 0)
         return result
 
     def precision(self, depth: int) -> tuple[float, float]:

@@ -11,7 +11,13 @@ import numpy as np
 from qiskit_lowdeg._estimation.crosstalk.depth_weights import DepthWeights
 from qiskit_lowdeg._estimation.crosstalk.tile import Tile, pair_sums
 from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Scatter, normal_score, poisson_score
+from qiskit_lowdeg._estimation.statistics import (
+    ONE_EVENT,
+    Scatter,
+    normal_score,
+    poisson_score,
+    rate_score,
+)
 
 _MOST_THREADS = 4
 
@@ -107,25 +113,24 @@ class RateNull:
     def __init__(self, left: Tile, right: Tile, combination: DepthWeights) -> None:
         data = left.data
 
-        def cumulant(order: int) -> np.ndarray:
-            by_depth = {
-                depth: left.moments(depth, order)[:, None, :, None]
-                * right.moments(depth, order)[None, :, None, :]
-                / data.samples[depth].num_shots ** (2 * order + 1)
-                for depth in combination.depths
-            }
-            return combination.rates(by_depth, 2 * order + 2)
-
-        self._second, self._fourth = cumulant(0), cumulant(1)
+        second, fourth, between = {}, {}, {}
+        for depth in combination.depths:
+            sample = data.samples[depth]
+            a, b = left.moments(depth)[:, :, None, :, None], right.moments(depth)[:, None, :, None]
+            second[depth] = a[0] * b[0] / sample.num_shots
+            fourth[depth] = a[1] * b[1] / sample.num_shots**3
+            between[depth] = (a[2] * b[3] + a[3] * (b[2] + b[3])) * np.sum(sample.weights**2)
+        self._second, self._fourth = combination.rates(second, 2), combination.rates(fourth, 4)
+        self._between = combination.rates(between, 2)
         self.readout = np.zeros_like(self._second)
         self.floor = np.full_like(self._second, least_error(left, combination))
         if (correlation := data.readout.correlation) is not None:
-            between = left.qubits[:, None, :, None], right.qubits[None, :, None, :]
+            pairs = left.qubits[:, None, :, None], right.qubits[None, :, None, :]
             shifts, errors = {}, {}
             for depth in combination.depths:
                 a, b = left.stretches(depth).swapaxes(1, 2)[:, None], right.stretches(depth)[None]
-                shifts[depth] = a @ correlation.value[between] @ b
-                errors[depth] = np.sqrt(a**2 @ correlation.stderr[between] ** 2 @ b**2)
+                shifts[depth] = a @ correlation.value[pairs] @ b
+                errors[depth] = np.sqrt(a**2 @ correlation.stderr[pairs] ** 2 @ b**2)
             self.readout = combination.rates(shifts)
             self.floor = np.hypot(self.floor, combination.rates(errors))
 
@@ -136,5 +141,5 @@ class RateNull:
         the one under independence, and the score at most that of a Poisson count.
         """
         stderr = np.sqrt(np.maximum(scatter**2, self._second) + self.floor**2)
-        rare = poisson_score(value, self._second + self.floor**2, self._fourth)
-        return Terms(value, stderr, np.minimum(normal_score(value, stderr, dof), rare))
+        rare = poisson_score(value, self._second + self._between + self.floor**2, self._fourth)
+        return Terms(value, stderr, rate_score(normal_score(value, stderr, dof), rare))

@@ -58,10 +58,10 @@ class Tile:
         count = len(self.rows)
         self.parts = slice(0, count), slice(count, 2 * count), slice(2 * count, None)
 
-    def moments(self, depth: int, order: int) -> np.ndarray:
-        """Return the second (0) or fourth (1) moments of the diagonal features."""
+    def moments(self, depth: int) -> np.ndarray:
+        """Return the moments of the diagonal features: (moments, blocks, features)."""
         own = self.columns[self.parts[2]]
-        return np.array([block.moments[depth][order, own] for block in self.blocks])
+        return np.stack([block.moments[depth][:, own] for block in self.blocks], axis=1)
 
     def stretches(self, depth: int) -> np.ndarray:
         """Return the diagonal features' responses to contrasts: (blocks, qubits, features)."""

@@ -9,7 +9,13 @@ import numpy as np
 from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._estimation.crosstalk.pair_scan import Terms
 from qiskit_lowdeg._estimation.products.column_sums import choices, product_sums
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Scatter, normal_score, poisson_score
+from qiskit_lowdeg._estimation.statistics import (
+    ONE_EVENT,
+    Scatter,
+    normal_score,
+    poisson_score,
+    rate_score,
+)
 from qiskit_lowdeg._paulis import weights
 
 
@@ -52,9 +58,9 @@ def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndar
     moments = np.hstack(
         [b.moments[1][:, own.reshape(3, -1)[2]] for b, own in zip(features, columns, strict=True)]
     )
-    second, fourth = moments[:, triples].prod(axis=2) / sample.num_shots ** np.array([[1], [3]])
+    second, fourth = moments[:2, triples].prod(axis=2) / sample.num_shots ** np.array([[1], [3]])
     value = rates.total - np.sin(angle / 2) ** 2
     stderr = np.sqrt(np.maximum(rates.stderr**2, second) + least**2 + (stderr * angle / 2) ** 2)
     rare = poisson_score(value, second + least**2, fourth)
-    score = np.minimum(normal_score(value, stderr, rates.dof), rare)
+    score = rate_score(normal_score(value, stderr, rates.dof), rare)
     return labels[triples], angle_terms, Terms(value, stderr, score)

@@ -21,13 +21,13 @@ _TOLERANCE = 1e-3
 
 def physical_estimate(free: Estimate, covariance: np.ndarray | None) -> Estimate:
     """Return the fitted channel, with errors that include how far each entry moved."""
-    fitted = _fit_channel(free.value, free.stderr, covariance)
+    fitted = fit_channel(_shrunk(free.value, free.stderr), free.stderr, covariance)
     moved, error = fitted - free.value, free.stderr
     stderr = np.hypot(error.real, moved.real) + 1j * np.hypot(error.imag, moved.imag)
     return Estimate(fitted, stderr, f"{free.method}; fitted to a physical channel")
 
 
-def _fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
+def fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
     """Return the χ of the best-fitting channel, by the alternating direction method.
 
     Args:
@@ -36,7 +36,6 @@ def _fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | N
         covariance: That of the PTM's entries below its first row.
     """
     size = len(chi)
-    chi = _shrunk(chi, stderr)
     fidelity = float(np.clip(chi[0, 0].real, 0, 1))
     variances = stderr.real**2 + 1e-18, stderr.imag**2 + 1e-18
     scale = float(np.median(variances[0]))
