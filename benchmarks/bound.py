@@ -39,32 +39,35 @@ def bounds(case: Case, repetitions, design: str, **unknowns) -> np.ndarray:
     return dense.variances(covariance, slopes)
 
 
-def scatter(case: Case, repetitions, design: str, num_settings: int, seeds: int) -> np.ndarray:
+def scatter(
+    case: Case, repetitions, design: str, num_settings: int, seeds: int, shots: int = SHOTS
+) -> np.ndarray:
     """Return each seed's errors and error bars, scaled to one shot: shape (2, seeds, terms)."""
     options = {"repetitions": repetitions, "design": design}
-    runs = (_ours.snapshots(case, num_settings, SHOTS, seed=s, **options) for s in range(seeds))
+    runs = (_ours.snapshots(case, num_settings, shots, seed=s, **options) for s in range(seeds))
     values, bars = np.stack([_ours.terms(data, case)[0] for data in runs], axis=1)
-    return np.sqrt(num_settings * SHOTS) * np.array([values - true_terms(case), bars])
+    return np.sqrt(num_settings * shots) * np.array([values - true_terms(case), bars])
 
 
 def main(quick: bool = False) -> None:
     num_settings, seeds = (1050, 3) if quick else (4200, 100)
     header(
-        f"CZ with depolarising infidelity 0.005; {num_settings} settings × {SHOTS} shots; {seeds} "
+        f"CZ with depolarising infidelity 0.005; {num_settings} settings; {seeds} "
         "seeds. Mean squared error over the bound, and in brackets the squared error bar over it.",
-        ["readout error", "repetitions", "design", *GROUPS, "Z, ZZ with free axes"],
+        ["readout error", "repetitions", "design", "shots", *GROUPS, "Z, ZZ with free axes"],
     )
-    for readout, repetitions, design in [
-        (0.0, (1,), "uniform"),
-        (0.0, (1,), "balanced"),
-        (0.01, (0, 1, 1), "balanced"),
-        (0.0, DEEP, "balanced"),
-        (0.01, DEEP, "uniform"),
-        (0.01, DEEP, "balanced"),
+    for readout, repetitions, design, shots in [
+        (0.0, (1,), "uniform", SHOTS),
+        (0.0, (1,), "balanced", SHOTS),
+        (0.01, (0, 1, 1), "balanced", SHOTS),
+        (0.0, DEEP, "balanced", SHOTS),
+        (0.01, DEEP, "uniform", SHOTS),
+        (0.01, DEEP, "balanced", SHOTS),
+        (0.01, DEEP, "balanced", 16 * SHOTS),
     ]:
         case = Case((NOISE,), readout)
         least = np.sqrt(bounds(case, repetitions, design))
-        errors, bars = scatter(case, repetitions, design, num_settings, seeds) / least
+        errors, bars = scatter(case, repetitions, design, num_settings, seeds, shots) / least
         cells = [
             "{:.2f} ± {:.2f} ({:.2f})".format(
                 *mean_square(errors[:, own]), np.mean(bars[:, own] ** 2)
@@ -75,7 +78,7 @@ def main(quick: bool = False) -> None:
         if repetitions == DEEP:
             looser = np.sqrt(bounds(case, repetitions, design, misaligned=True))
             free = "{:.2f} ± {:.2f}".format(*mean_square((errors * least / looser)[:, _DIAGONAL]))
-        row(f"{readout:.0%}", repetitions, design, *cells, free)
+        row(f"{readout:.0%}", repetitions, design, shots, *cells, free)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,7 @@ from benchmarks.tomography import COLUMNS, TOTAL_SHOTS, Peer, ours, peers
 
 def main(quick: bool = False) -> None:
     gates, seeds = (2, 1) if quick else (10, 2)
-    for readout, ways in [
-        (0.0, [Peer(4, 0.3)]),
-        (0.01, [Peer(4, 0.5, 0.25), Peer(6, 2.5, 0.25)]),
-    ]:
+    for readout, way in (0.0, Peer(6, 2.5)), (0.01, Peer(6, 2.5, 0.25)):
         case = replace(cz_layer(gates), readout=readout)
         header(
             f"{gates} CZs with {readout:.0%} readout error; {TOTAL_SHOTS:,} shots; RMS over the "
@@ -20,7 +17,7 @@ def main(quick: bool = False) -> None:
             COLUMNS,
         )
         ours(case, seeds, "ours, `physical=True`", physical=True)
-        peers(case, seeds, ways[:1] if quick else ways)
+        peers(case, seeds, [way])
 
 
 if __name__ == "__main__":

@@ -62,20 +62,26 @@ def ours(case: Case, seeds: int, name: str, design="balanced", shots=SHOTS, **op
 
 
 def peers(case: Case, seeds: int, ways: list[Peer], limit: float | None = None) -> None:
-    """Print the peer's rows; ways that differ only in their fit share their data."""
+    """Print the peer's rows; ways that differ only in their fit share their data.
+
+    With a ``limit``, a Gaussian fit gets one seed and that many seconds.
+    """
     mitigated, sampled = bool(case.readout), {}
     for way in ways:
         if (key := (way.states, way.calibration)) not in sampled:
             run = peer.Run(case, TOTAL_SHOTS, way.states, mitigated, way.calibration)
             sampled[key] = len(run.circuits), sample(run, seeds)
-        circuits, data = sampled[key]
+        circuits, (data, seconds) = sampled[key]
+        name, slow = way.name(mitigated), limit is not None and way.prior is not None
+        if slow:
+            name, data = f"{name}, one seed", data[:1]
         options = {"case": case, "states": way.states, "mitigated": mitigated, **way.analysis}
         try:
-            runs = analyse(peer.chis, data, limit=limit, **options)
+            runs = analyse(peer.chis, (data, seconds), limit=limit if slow else None, **options)
         except TimeoutError as error:
-            row(way.name(mitigated), circuits, "", "", "", error, "")
+            row(name, circuits, "", "", "", error, "")
         else:
-            report(way.name(mitigated), circuits, runs, case)
+            report(name, circuits, runs, case)
 
 
 UNCLIPPED = {"rescale_positive": False}
@@ -96,10 +102,10 @@ def main(quick: bool = False) -> None:
         if quick and width != 2:
             continue
         case = over_rotated(width, readout)
-        seeds = 2 if quick else {1: 16, 2: 16, 3: 1}[width]
+        seeds = 2 if quick else {1: 16, 2: 16, 3: 3}[width]
         header(
             f"{case.layer.data[0].name.upper()} with {readout:.0%} readout error; {TOTAL_SHOTS:,} "
-            f"shots; {f'RMS over {seeds} seeds' if seeds > 1 else 'one seed'}.",
+            f"shots; RMS over {seeds} seeds.",
             COLUMNS,
         )
         ours(case, seeds, "ours, `physical=True`", physical=True)
