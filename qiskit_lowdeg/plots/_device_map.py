@@ -130,7 +130,7 @@ def _draw_gates(axes: Axes, positions: Positions, gates: list[Row], font: float)
         points = [positions[qubit] for qubit in shown_qubits(row)]
         own = [_capsule(point, point, _RADIUS) for point in points]
         for i, point in enumerate(points[1:], start=1):
-            nearest = min(points[:i], key=lambda other, own=point: np.linalg.norm(other - own))
+            nearest = points[np.argmin(np.linalg.norm(np.array(points[:i]) - point, axis=1))]
             # A gate between distant qubits is a thin bar, which hides nothing on its way.
             adjacent = np.linalg.norm(nearest - point) < 1.5
             own.append(_capsule(nearest, point, _RADIUS if adjacent else 0.07))

@@ -128,6 +128,13 @@ def test_the_experiment_recovers_the_noise_with_repetitions():
     assert_same_noise(noise, rerun(noise, 600, 128, repetitions=depths), expected)
 
 
+def test_backend_run_reaches_far_qubits():
+    planted = PlantedNoise(2).add_rotation("XZ", [0, 1], 0.4)
+    noise = learn(layer_of(2, ("x", 0)), planted, 600, physical_qubits=[44, 3])
+    again = rerun(noise, 300, 8, backend_run=True)
+    assert_same_noise(noise, again, [("coherent", "XZ", (0, 1))])
+
+
 def test_local_noise_gives_a_plain_model():
     model = repeated().to_noise_model()
     assert type(model) is NoiseModel

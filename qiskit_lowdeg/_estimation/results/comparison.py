@@ -68,7 +68,7 @@ class _Side:
         return dict(zip(keys, readings, strict=True))
 
     def _netted(self) -> dict[_Key, float]:
-        """Return the flips that significant crosstalk and decay explain, in the layer's numbering."""
+        """Return the flips that significant crosstalk and decay explain, on the layer's qubits."""
         netted: dict[_Key, float] = defaultdict(float)
         block_of = self.noise._data.block_of
         for row in self.noise._significant.itertuples():
