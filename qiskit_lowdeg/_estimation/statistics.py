@@ -170,14 +170,15 @@ def poisson_score(value: Any, second: Any, fourth: Any) -> Any:
     return np.sqrt(2 * np.maximum((expected + excess) * np.log1p(excess / expected) - excess, 0))
 
 
-def rate_score(by_scatter: Any, by_null: Any) -> Any:
-    """Return the score of a joint rate, from its scores by the groups' scatter and under the null.
+def suspicion(by_scatter: Any, by_null: Any) -> Any:
+    """Return the score that the best candidate for a joint rate between some blocks deserves.
 
-    It is the lower of the two, since each can be too high. But a large rate varies with the
-    settings, which caps the first however many events there are; so evidence under the null that
-    is half as strong again as needed makes up for part of it.
+    A large rate varies with the settings, which caps its score by the groups' scatter however many
+    events there are. Evidence against independence that is half as strong again as needed makes up
+    for part of that. It says that the blocks are correlated, not by which term, so it suits only
+    the best one.
     """
-    return np.maximum(np.minimum(by_scatter, by_null), np.minimum(by_scatter + 2.5, by_null / 1.5))
+    return np.minimum(by_scatter + 2.5, by_null / 1.5)
 
 
 def critical_score(false_alarm: float, tests: int) -> float:

@@ -162,3 +162,11 @@ def test_an_estimate_can_be_sent_to_another_process():
     noise = measure(QuantumCircuit(1), PlantedNoise(1).add_channel(SuperOp(flip), [0]), 300, 16)
     table = noise.errors()
     assert pickle.loads(pickle.dumps(noise)).errors().equals(table)
+
+
+@pytest.mark.parametrize(("pauli", "qubits"), [("XY", (1, 5)), ("XXX", (4, 5, 6))])
+def test_a_joint_flip_is_found_from_few_settings_with_many_shots(pauli, qubits):
+    layer, planted = cz_layer(7, 2, infidelity=0)
+    planted.add_pauli_error(pauli, qubits, 0.02)
+    noise = measure(layer, planted, 200 * len(qubits), 512, (1,), degree=len(qubits))
+    assert_terms(noise, {("pauli", pauli, qubits): 0.02})

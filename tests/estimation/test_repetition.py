@@ -111,7 +111,7 @@ def test_crosstalk_that_the_gate_mixes_is_not_charged_to_the_blocks(kind):
         planted.add_pauli_error("XX", [0, 2], 0.002)
     noise = measure(layer, planted.add_readout_error(0.01), 2100, 128, DEPTHS)
     assert all(len(qubits) == 2 for _, _, qubits in found(noise.errors(false_alarm=1e-3)))
-    assert noise.errors().significant.any() or any("shows crosstalk" in w for w in noise.warnings)
+    assert noise.errors().significant.any() or any("show crosstalk" in w for w in noise.warnings)
 
 
 def test_readout_is_learned_from_the_depths_without_calibration():

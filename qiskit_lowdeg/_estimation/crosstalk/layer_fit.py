@@ -78,10 +78,7 @@ class LayerFit:
         """The pairs of blocks with a significant term between them, the most significant first."""
         found = []
         for own in self.scans:
-            scores = [terms.score.max(axis=(2, 3)) for terms in (own.angles, own.rates)]
-            best = np.max([*scores, own.growth - 0.5], axis=0)
-            if own.left is own.right:
-                best = np.triu(best, 1)
+            best = np.triu(own.evidence, 1) if own.left is own.right else own.evidence
             found += [
                 (-best[i, j], own.left.blocks[i].block, own.right.blocks[j].block)
                 for i, j in np.argwhere(best > self.critical)

@@ -66,6 +66,8 @@ class PairFit:
         # Repetition may show a sum of terms clearly while none stands out alone. Such terms are
         # modelled too, so that they are not charged to the blocks.
         scores = self.terms.score.copy()
+        best = np.unravel_index(np.argmax(scores[1, :-1, :-1]), scores[1, :-1, :-1].shape)
+        scores[1][best] = max(scores[1][best], self._suspected[0, 0][best])
         scores[1] *= not np.any(scores[0] > critical)  # a rotation looks like a rate at first
         for depth in depths[1:]:
             event = ONE_EVENT / left.data.samples[depth].num_shots
@@ -161,7 +163,9 @@ class PairFit:
         missing = np.maximum(self._shot_noise - estimate.stderr[0] ** 2, 0)
         least = np.sqrt(missing + least_error(self._tiles[0], self._weights) ** 2)
         angles = estimate[0].with_floor(least)
-        rates = self._null.judge(estimate.value[1], estimate.stderr[1], estimate.dof)
+        rates, self._suspected = self._null.judge(
+            estimate.value[1], estimate.stderr[1], estimate.dof
+        )
         self.estimate = estimate.with_floor(
             np.stack(np.broadcast_arrays(least, self._null.floor[0, 0]))
         )

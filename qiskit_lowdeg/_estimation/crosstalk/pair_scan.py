@@ -16,7 +16,7 @@ from qiskit_lowdeg._estimation.statistics import (
     Scatter,
     normal_score,
     poisson_score,
-    rate_score,
+    suspicion,
 )
 
 _MOST_THREADS = 4
@@ -36,14 +36,14 @@ class PairScan:
     """The terms between two tiles.
 
     Attributes:
-        growth: For each pair of blocks, the highest score of an angle at any one depth.
+        evidence: For each pair of blocks, the highest score of any sign of crosstalk.
     """
 
     left: Tile
     right: Tile
     angles: Terms
     rates: Terms
-    growth: np.ndarray
+    evidence: np.ndarray
 
 
 def scan(left: Tile, right: Tile) -> PairScan:
@@ -93,8 +93,9 @@ def scan(left: Tile, right: Tile) -> PairScan:
     stderr = np.hypot(angles.stderr, least_error(left, combination))
     angle_terms = Terms(angles.total, stderr, normal_score(angles.total, stderr, angles.dof))
     null = RateNull(left, right, combination)
-    rate_terms = null.judge(rates.total - null.readout, rates.stderr, rates.dof)
-    return PairScan(left, right, angle_terms, rate_terms, growth)
+    rate_terms, suspected = null.judge(rates.total - null.readout, rates.stderr, rates.dof)
+    highest = [own.max(axis=(2, 3)) for own in (angle_terms.score, rate_terms.score, suspected)]
+    return PairScan(left, right, angle_terms, rate_terms, np.max([*highest, growth - 0.5], axis=0))
 
 
 def least_error(tile: Tile, combination: DepthWeights) -> float:
@@ -134,12 +135,13 @@ class RateNull:
             self.readout = combination.rates(shifts)
             self.floor = np.hypot(self.floor, combination.rates(errors))
 
-    def judge(self, value: np.ndarray, scatter: np.ndarray, dof: float) -> Terms:
-        """Return the terms with errors and scores that hold for rare events too.
+    def judge(self, value: np.ndarray, scatter: np.ndarray, dof: float) -> tuple[Terms, np.ndarray]:
+        """Return the terms, with errors and scores that hold for rare events, and their suspicion.
 
         With few coincidences the groups' scatter understates the error, so the error is at least
         the one under independence, and the score at most that of a Poisson count.
         """
         stderr = np.sqrt(np.maximum(scatter**2, self._second) + self.floor**2)
         rare = poisson_score(value, self._second + self._between + self.floor**2, self._fourth)
-        return Terms(value, stderr, rate_score(normal_score(value, stderr, dof), rare))
+        plain = normal_score(value, stderr, dof)
+        return Terms(value, stderr, np.minimum(plain, rare)), suspicion(plain, rare)

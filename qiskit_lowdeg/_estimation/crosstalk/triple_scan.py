@@ -14,7 +14,7 @@ from qiskit_lowdeg._estimation.statistics import (
     Scatter,
     normal_score,
     poisson_score,
-    rate_score,
+    suspicion,
 )
 from qiskit_lowdeg._paulis import weights
 
@@ -62,5 +62,10 @@ def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndar
     value = rates.total - np.sin(angle / 2) ** 2
     stderr = np.sqrt(np.maximum(rates.stderr**2, second) + least**2 + (stderr * angle / 2) ** 2)
     rare = poisson_score(value, second + least**2, fourth)
-    score = rate_score(normal_score(value, stderr, rates.dof), rare)
+    plain = normal_score(value, stderr, rates.dof)
+    score, suspected = np.minimum(plain, rare), suspicion(plain, rare)
+    candidates = np.flatnonzero(suspected > critical)
+    candidates = candidates[np.argsort(-plain[candidates])]
+    best = candidates[np.unique(labels[triples[candidates], 0], axis=0, return_index=True)[1]]
+    score[best] = np.maximum(score, suspected)[best]
     return labels[triples], angle_terms, Terms(value, stderr, score)

@@ -163,8 +163,8 @@ def fit_warnings(fit: LayerFit, gates: pd.DataFrame, significant: pd.DataFrame) 
             unresolved.append(sorted(pair.sides[0].qubits + pair.sides[1].qubits))
     if unresolved:
         yield (
-            f"Repetition shows crosstalk among {_some(data, unresolved)}, but the shots with one "
-            "layer are too few to tell which of the terms that the gate mixes it is."
+            f"The data show crosstalk among {_some(data, unresolved)}, but the settings with one "
+            "layer are too few to tell which term it is."
         )
     if beyond:
         yield (
