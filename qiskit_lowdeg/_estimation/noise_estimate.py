@@ -215,6 +215,7 @@ class NoiseEstimate:
                 fidelity = fidelity / self._data.survival(0)
         unreadable = self._data.readout.unreadable
         doubt = f"The readout of {self._data.name(unreadable)} is unusable." if unreadable else None
+        doubt = doubt or (self._fit.unsettled if "significant crosstalk" in method else None)
         return fidelity.estimate(self._method(method), self._options.average, doubt)
 
     @property

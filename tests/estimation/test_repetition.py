@@ -161,3 +161,20 @@ def test_growth_follows_the_fit():
     truth = 15 / 16 * (1 - (1 - 0.005 * 16 / 15) ** growth.repetitions)
     assert np.all(np.abs(growth.infidelity - truth) < 4 * growth.stderr)
     np.testing.assert_allclose(growth.fitted, truth, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "pauli", "size", "depths"),
+    [
+        ("coherent", "ZZ", 1.0, (0, 1)),
+        ("pauli", "XX", 0.2, (0, 1)),
+        ("pauli", "XX", 0.2, (0, 1, 2, 4, 8)),
+        ("pauli", "ZZ", 0.03, DEPTHS),
+    ],
+)
+def test_strong_crosstalk_is_fitted(kind, pauli, size, depths):
+    layer, planted = cz_layer(3, infidelity=0)
+    (planted.add_rotation if kind == "coherent" else planted.add_pauli_error)(pauli, [1, 2], size)
+    noise = measure(layer, planted.add_readout_error(0.01), 2100, 64, depths)
+    assert_terms(noise, {(kind, pauli, (1, 2)): size})
+    assert within(noise.process_fidelity, planted.process_fidelity)

@@ -57,15 +57,15 @@ class BlockFit:
         start: BlockFit | None = None,
     ) -> None:
         self.data, self.block, self.width = data, block, data.blocks[block].width
-        self._dressing = dressing or Dressing()
+        self.dressing = dressing or Dressing()
         self._size = 4**self.width
         self._num_rates = self._size * (self._size - 1)
-        offered = [depth for depth in data.samples if depth <= self._dressing.deepest]
-        rows = {depth: Rows(data, depth, block, self._dressing) for depth in offered}
+        offered = [depth for depth in data.samples if depth <= self.dressing.deepest]
+        rows = {depth: Rows(data, depth, block, self.dressing) for depth in offered}
         nothing = np.zeros(self._num_rates, dtype=bool)
         if start is not None:
             # What a fit without the crosstalk found significant may have been the crosstalk.
-            self._fit(rows, start._first_angles, start._free & bool(start._dressing.maps))
+            self._fit(rows, start._first_angles, start._free & bool(start.dressing.maps))
             return
         self._fit(rows, np.zeros(self._size - 1), nothing)
         if self.fidelity.value + 3 * self.fidelity.stderr < _RESTART_FIDELITY:
@@ -76,7 +76,7 @@ class BlockFit:
         readout = readout_basis(self.data, self.block)
         point = np.zeros(self._num_rates + len(readout))
         point[generator.angles(self.width)] = angles
-        model = BlockModel(self.data, self.block, readout, point, self._dressing.maps)
+        model = BlockModel(self.data, self.block, readout, point, self.dressing.maps)
         pilot = Pilot(model, rows, free)
         self.depths, self.lost_phase = pilot.depths, len(pilot.depths) < len(rows)
         self._event = ONE_EVENT / sum(k * rows[k].sample.num_shots for k in self.depths)
@@ -98,7 +98,7 @@ class BlockFit:
         self._step = step.value[: self._num_rates]
         self._change -= bias[: self._num_rates] @ self._to_rates
         noise = (step - bias).linear(self._as_matrix) + of_noise + self.model.noise
-        moved = self.model.without_gate(self._dressing.deviations(1, self._size))
+        moved = self.model.without_gate(self.dressing.deviations(1, self._size))
         floor = np.linalg.norm(self._as_matrix(hidden), axis=0)
         self.channel: Grouped = noise.linear(self._dressed, floor) + Grouped(0.0, moved, np.inf)
         self.covariance = self._inverse[: self._num_rates, : self._num_rates]
@@ -149,7 +149,7 @@ class BlockFit:
         counts = [self._num_rates, len(model.readout_basis)]
         prior = np.repeat([float(self.depths[-1] > 1), READOUT_PRIOR**-2], counts)
         # Each crosstalk term may move within its error, which lowers the weight of what it touches.
-        errors = self._dressing.errors if self.depths[-1] > 1 else []
+        errors = self.dressing.errors if self.depths[-1] > 1 else []
         prior = np.append(
             prior, [1 / (deviations @ deviations + 1e-12) for deviations, _ in errors]
         )
@@ -164,8 +164,8 @@ class BlockFit:
             score = rows.scores(residuals / (1 - pilot.leverage(depth)), precision)
             blocks = rows.shots * rows.probabilities[:, None, None] * precision
             fisher, deviations = information(self.width, blocks), score.deviations
-            if self._dressing.errors:
-                moved = model.readout @ self._dressing.deviations(depth, self._size)
+            if self.dressing.errors:
+                moved = model.readout @ self.dressing.deviations(depth, self._size)
                 deviations -= (moved @ model.preparation).reshape(NUM_GROUPS, -1) @ fisher
             nuisances = [
                 model.readout @ slopes.get(depth, 0 * model.readout) @ model.preparation

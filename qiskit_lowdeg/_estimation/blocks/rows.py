@@ -26,12 +26,14 @@ class Dressing:
             input (the last axis). This averages to nothing, but is known in every setting.
         deepest: The last depth to use. Beyond it crosstalk has turned the block so far that its
             effect no longer separates from the block's own noise.
+        shadow: The generator of its mean effect in one layer.
     """
 
     maps: ByDepth = field(default_factory=dict)
     errors: list[tuple[np.ndarray, ByDepth]] = field(default_factory=list)
     signals: list[tuple[int, ByDepth]] = field(default_factory=list)
     deepest: float = np.inf
+    shadow: np.ndarray | float = 0.0
 
     def deviations(self, depth: int, size: int) -> np.ndarray:
         """Return the group deviations of the dressed and repeated gate."""

@@ -20,7 +20,8 @@ from qiskit_lowdeg._estimation.statistics import critical_score
 
 #: The most pairs of blocks that are fitted beyond first order; the most significant are taken.
 MAX_FITTED_PAIRS = 400
-_ROUNDS = 5
+_ROUNDS = 6
+_SETTLED = 1.0  # the last change of a term, in units of its error
 
 
 class LayerFit:
@@ -95,8 +96,20 @@ class LayerFit:
         """The blocks' fits, with the significant crosstalk taken out."""
         return self._joint[1]
 
+    @property
+    def unsettled(self) -> str | None:
+        """Says on which qubits the joint fit did not converge, if on any."""
+        qubits = {q for key in self._joint[2] for b in key for q in self.data.blocks[b].qubits}
+        if not qubits:
+            return None
+        return (
+            f"The crosstalk on {self.data.name(sorted(qubits))} is too strong for the fit to "
+            "settle, so the error rates there are not reliable. Analyse a run with "
+            "repetitions=(0, 1), and look at marginal()."
+        )
+
     @cached_property
-    def _joint(self) -> tuple[dict[tuple[int, int], PairFit], list[BlockFit | None]]:
+    def _joint(self) -> tuple[dict[tuple[int, int], PairFit], list[BlockFit | None], list]:
         """Alternate between the pairs and the blocks until neither moves."""
         fits = [self.alone(block) for block in range(len(self.data.blocks))]
         pairs = {
@@ -105,12 +118,14 @@ class LayerFit:
         }
         effects: dict[int, dict[tuple[int, int], Dressing]] = {}
         pending = [key for key, pair in pairs.items() if pair.exact]
+        changes: dict[tuple[int, int], float] = {}
         for _ in range(_ROUNDS):
             moved: set[int] = set()
             for key in pending:
-                models = [fit.model for block in key if (fit := fits[block])]
-                others = [_together(effects.get(block, {}), key).maps for block in key]
-                change, dressings = pairs[key].refine(models, others)
+                both = [fit for block in key if (fit := fits[block])]
+                others = [_together(effects.get(block, {}), key) for block in key]
+                change, dressings = pairs[key].refine(both, others)
+                changes[key] = change
                 for block, dressing in zip(key, dressings, strict=True):
                     last = effects.get(block, {}).get(key)
                     if last is None or change > 0.5 or self._differ(last, dressing):
@@ -119,7 +134,7 @@ class LayerFit:
             for block in moved:
                 fits[block] = BlockFit(self.data, block, _together(effects[block]), fits[block])
             pending = [key for key, pair in pairs.items() if pair.exact and moved & set(key)]
-        return pairs, fits
+        return pairs, fits, [key for key in pending if not changes[key] < _SETTLED]
 
     def _differ(self, old: Dressing, new: Dressing) -> bool:
         """Whether the shots could tell two effects on a block apart."""
@@ -140,4 +155,5 @@ def _together(
         [error for effect in kept for error in effect.errors],
         [signal for effect in kept for signal in effect.signals],
         min((effect.deepest for effect in kept), default=np.inf),
+        sum(effect.shadow for effect in kept),
     )

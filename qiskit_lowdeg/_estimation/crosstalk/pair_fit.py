@@ -12,10 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_lowdeg._estimation.blocks import generator
-from qiskit_lowdeg._estimation.blocks.model import BlockModel
+from qiskit_lowdeg._estimation.blocks.fit import BlockFit
 from qiskit_lowdeg._estimation.blocks.rows import ByDepth, Dressing
 from qiskit_lowdeg._estimation.crosstalk.depth_weights import DepthWeights
-from qiskit_lowdeg._estimation.crosstalk.evolution import Evolution, alone
+from qiskit_lowdeg._estimation.crosstalk.evolution import Evolution, State
 from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._estimation.crosstalk.pair_scan import RateNull, Terms, least_error
 from qiskit_lowdeg._estimation.crosstalk.tile import Tile
@@ -23,10 +23,14 @@ from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
 _LARGEST_ANGLE = 0.7  # accumulated; deeper depths are not used, as their response flattens
+_LARGEST_RATE = 0.35
 _NOTABLE_SCORE = 4.0
 _MOST_TERMS = 24
 _NUDGE = 1e-5
 _LARGEST_STEP = 0.3
+_NEWTON_STEPS = 12
+# A larger angle is a smaller one with a half turn of each block.
+_BOUNDS = np.array([[[[-np.pi / 2]], [[-0.1]]], [[[np.pi / 2]], [[1.5]]]])
 
 
 class PairFit:
@@ -56,9 +60,13 @@ class PairFit:
         for count in range(1, len(depths) + 1):
             diagonals = [tile.diagonal for tile in self._tiles]
             self._weights = DepthWeights([left], [right], depths[:count], diagonals)
-            first_order = self._combine_grouped()[0].with_floor(1e-9)
-            angle = np.abs(first_order.value[first_order.score > _NOTABLE_SCORE]).sum()
-            if count < len(depths) and depths[count] * angle > _LARGEST_ANGLE:
+            first_order = self._combine_grouped()[:, :-1, :-1].with_floor(1e-9)
+            sizes = np.abs(first_order.value * (first_order.score > _NOTABLE_SCORE)).sum(
+                axis=(1, 2)
+            )
+            if count < len(depths) and np.any(
+                depths[count] * sizes > [_LARGEST_ANGLE, _LARGEST_RATE]
+            ):
                 break
         self._null = RateNull(*self._tiles, self._weights)
         self._shot_noise = self._angle_shot_noise()
@@ -179,7 +187,9 @@ class PairFit:
         best = np.argsort(-scores, axis=None)[: _MOST_TERMS - self.modelled.sum()]
         best = best[scores.flat[best] > self._critical]
         self.modelled.flat[best] = True
-        self._point.flat[best] = np.clip(self.estimate.value.flat[best], -1, 1)
+        self._point.flat[best] = np.clip(
+            self.estimate.value.flat[best], -_LARGEST_STEP, _LARGEST_STEP
+        )
         return bool(best.size)
 
     def _second_order(self) -> None:
@@ -195,85 +205,68 @@ class PairFit:
         self._admit(self.terms.score)
 
     def refine(
-        self, models: Sequence[BlockModel], others: Sequence[ByDepth]
+        self, fits: Sequence[BlockFit], others: Sequence[Dressing]
     ) -> tuple[float, list[Dressing]]:
         """Solve for the modelled terms by Newton's method.
 
         Args:
-            models: The two blocks' own noise.
-            others: For each block and depth, what crosstalk with third blocks does to it.
+            fits: The two blocks' fits.
+            others: For each block, what crosstalk with third blocks does to it.
 
         Returns:
             The largest change of a term in units of its error, and the effect on each block.
         """
-        evolution = Evolution(models, others, self._weights.depths)
-        before, measured_at = self._point.copy(), None
-
-        def predicted(joints: ByDepth) -> np.ndarray:
-            return self._combine(
-                {k: self._expected(k, evolution.observed(k, joints[k])) for k in joints}
-            )
-
-        for remaining in range(12)[::-1]:
-            places = np.flatnonzero(self.modelled)
-            joints = evolution.repeated(self._point)
-            if (
-                measured_at is None
-                or np.abs(self._point - measured_at).max() > 0.1 * np.abs(self._point).max()
-            ):
+        evolution = Evolution(fits, others, self._weights.depths)
+        before, measured_at = self._point.copy(), np.full(self._point.shape, np.inf)
+        for _ in range(_NEWTON_STEPS):
+            state = evolution.at(self._point)
+            if np.abs(self._point - measured_at).max() > 0.1 * np.abs(self._point).max():
                 measured_at = self._point.copy()
                 self._observed = {
-                    k: self._measure(k, (evolution, evolution.observed(k, joints[k])))
-                    for k in self._weights.depths
+                    k: self._measure(k, (evolution, evolution.observed(k, joint)))
+                    for k, joint in state.joints.items()
                 }
                 first_order, self._observed = self._first_order(), {}
-            centre = predicted(joints)
-            slopes, changes = np.zeros((len(places), centre.size)), []
-            for i, place in enumerate(places):
-                moved = self._point.copy()
-                moved.flat[place] += _NUDGE
-                nudged = evolution.repeated(moved)
-                slopes[i] = (predicted(nudged) - centre).ravel() / _NUDGE
-                changes.append(
-                    [
-                        {
-                            k: (alone(nudged[k], side) - alone(joints[k], side)) / _NUDGE
-                            for k in joints
-                        }
-                        for side in (0, 1)
-                    ]
-                )
-            # A step in the modelled terms explains their own statistics, and a part of the others.
-            carry = np.linalg.pinv(slopes[:, places], rcond=1e-4)
-            carry = carry @ (np.eye(centre.size)[places] - slopes)
-
-            def solved(x: np.ndarray) -> np.ndarray:
-                return x + (x.reshape(-1, centre.size)[:, places] @ carry).reshape(x.shape)  # noqa: B023
-
-            residual = (first_order - centre).linear(solved)
-            step = np.clip(residual.value.flat[places], -_LARGEST_STEP, _LARGEST_STEP)
-            self._report(residual + self._point)
-            self._point.flat[places] += step
-            tolerance = np.maximum(0.3 * self.terms.stderr, 0.03 * np.abs(self._point)).flat[places]
-            if not remaining or (
-                np.all(np.abs(step) < tolerance) and not self._admit(self.terms.score)
-            ):
+            places = np.flatnonzero(self.modelled)
+            nudges = _NUDGE * np.eye(self._point.size)[places].reshape(-1, *self._point.shape)
+            nudged = [evolution.at(self._point + nudge) for nudge in nudges]
+            step = self._step(
+                first_order, [self._predicted(evolution, s) for s in (state, *nudged)]
+            )
+            tolerance = np.maximum(0.3 * self.terms.stderr, 0.03 * np.abs(self._point))
+            if np.all(np.abs(step) < tolerance) and not self._admit(self.terms.score):
                 break
-        moved_by = float(np.max(np.abs(self._point - before) / self.terms.stderr))
         deviations = self.estimate.deviations.reshape(NUM_GROUPS, -1)[:, places].T
-        effects = []
-        for side, model in enumerate(models):
-            own = [change[side] for change in changes]
-            ptms = {
-                k: alone(joints[k], side) + sum(s * c[k] for s, c in zip(step, own, strict=True))
-                for k in joints
-            }
-            errors = [
-                (d, {k: c[k][:, :, 0].copy() for k in c})
-                for d, c in zip(deviations, own, strict=True)
+        final, effects = evolution.at(self._point), []
+        for side, (maps, powers) in enumerate(zip(state.maps, state.powers, strict=True)):
+            slopes = [
+                {k: (own.maps[side][k] - maps[k]) @ powers[k] / _NUDGE for k in maps}
+                for own in nudged
             ]
-            effects.append(_dressing(evolution, side, model, ptms, errors))
-        return moved_by, effects
+            effects.append(
+                evolution.dressing(side, final, list(zip(deviations, slopes, strict=True)))
+            )
+        return float(np.max(np.abs(self._point - before) / self.terms.stderr)), effects
+
+    def _predicted(self, evolution: Evolution, state: State) -> np.ndarray:
+        return self._combine(
+            {k: self._expected(k, evolution.observed(k, own)) for k, own in state.joints.items()}
+        )
+
+    def _step(self, seen: Grouped, predictions: list[np.ndarray]) -> np.ndarray:
+        """Move the modelled terms, given the statistics at them and with each one nudged."""
+        centre, places = predictions[0], np.flatnonzero(self.modelled)
+        slopes = (np.array(predictions) - centre).reshape(-1, centre.size)[1:] / _NUDGE
+        # A step in the modelled terms explains their own statistics, and a part of the others.
+        carry = np.linalg.pinv(slopes[:, places], rcond=1e-4)
+        carry = carry @ (np.eye(centre.size)[places] - slopes)
+        residual = (seen - centre).linear(
+            lambda x: x + (x.reshape(-1, centre.size)[:, places] @ carry).reshape(x.shape)
+        )
+        self._report(residual + self._point)
+        step = np.clip(residual.value, -_LARGEST_STEP, _LARGEST_STEP) * self.modelled
+        self._point = np.clip(self._point + step, *_BOUNDS)
+        return step
 
     def flips(self) -> list[tuple[int, int, Grouped]]:
         """Return the two Paulis of each modelled term, and the chance that it flips them."""
@@ -286,22 +279,3 @@ class PairFit:
                 chance = term.apply(*generator.flip_probability(term.value))
             result.append((int(self.sides[0].paulis[i]), int(self.sides[1].paulis[j]), chance))
         return result
-
-
-def _dressing(
-    evolution: Evolution,
-    side: int,
-    model: BlockModel,
-    ptms: ByDepth,
-    errors: list[tuple[np.ndarray, ByDepth]],
-) -> Dressing:
-    """Return the effect on one block, from its PTMs for each Pauli of the other's input."""
-    partner = evolution.models[1 - side]
-    shrink = np.outer(np.diag(model.preparation), np.diag(partner.preparation))
-    shrink[:, 0] = 0
-    maps, signals = {}, {}
-    for depth, ptm in ptms.items():
-        own = model.power(depth)
-        maps[depth] = np.eye(len(own)) + (ptm[:, :, 0] - own) @ np.linalg.pinv(own, rcond=1e-3)
-        signals[depth] = np.tensordot(evolution.readouts[depth][side], ptm * shrink, 1)
-    return Dressing(maps, errors, [(partner.block, signals)], evolution.depths[-1])

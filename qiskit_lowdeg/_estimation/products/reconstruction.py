@@ -88,9 +88,10 @@ class Reconstruction:
     def diamond_bound(self, other: Reconstruction | None = None) -> Estimate:
         """Return Σ|χ_ab - χ'_ab|, which bounds the diamond norm of the difference of two maps.
 
-        It bounds the distance between the two *estimated* maps, on their kept Paulis. For the true
-        channels add the entries' errors, whose sum is ``stderr``, and up to 2√w + w for each side
-        that left out a weight w. The default ``other`` is the identity.
+        It bounds the distance between the two *estimated* maps, on their kept Paulis; ``stderr`` is
+        the sum of the entries' errors. Paulis that were left out are not covered. For Pauli noise
+        they add their weight, but a coherent remainder can add far more. The default ``other`` is
+        the identity.
         """
         difference, variance = self._difference(other)
         method = self._covers("ℓ1 bound on the diamond distance", other)

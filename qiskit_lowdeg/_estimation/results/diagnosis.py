@@ -148,6 +148,7 @@ def fit_warnings(fit: LayerFit, gates: pd.DataFrame, significant: pd.DataFrame) 
     for name, text in _FLAGS.items():
         if flagged := list(gates.qubits[gates.flag.str.contains(name)]):
             yield text.format(_some(data, flagged))
+    yield from filter(None, [fit.unsettled])
     if len(fit.linked) > MAX_FITTED_PAIRS:
         yield (
             f"{len(fit.linked)} pairs of blocks show crosstalk. The {MAX_FITTED_PAIRS} most "
