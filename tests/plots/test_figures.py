@@ -81,6 +81,7 @@ def test_chi_is_labelled_in_the_order_of_the_listed_qubits():
     assert [labels.index("XZ"), 0] in dots and [labels.index("ZX"), 0] not in dots
 
 
+@pytest.mark.filterwarnings("ignore:The kept Paulis leave out")
 def test_chi_of_a_reconstruction_and_of_many_paulis():
     assert "X1 Z2" in texts(plot_chi(three_qubits().reconstruct()))
     shown = ticks(plot_chi(three_qubits(), range(3)).axes[0].get_xticklabels())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
-from qiskit.quantum_info import Chi, Kraus, Operator, SuperOp, random_unitary
+from qiskit.quantum_info import Chi, Kraus, Operator, SuperOp, process_fidelity, random_unitary
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
@@ -139,6 +139,21 @@ def test_local_noise_gives_a_plain_model():
     model = repeated().to_noise_model()
     assert type(model) is NoiseModel
     assert (model.noise_instructions, model.noise_qubits) == (["cz"], [41, 42])
+
+
+def test_quiet_qubits_do_not_lower_the_models_fidelity():
+    layer = layer_of(20, ("cz", 0, 1), ("cz", 2, 3))
+    planted = PlantedNoise(20).add_readout_error(0.01)
+    for pair in [0, 1], [2, 3]:
+        planted.add_channel(depolarizing_error(0.02, 2), pair)
+    noise = learn(layer, planted, 1000, 64)
+    model, measured = noise.to_noise_model(), noise.gates().infidelity
+    gates = model._local_quantum_errors["cz"].values()
+    idle = [entry.error for entry in getattr(model, "_nonlocal_errors", [])]
+    losses = [1 - process_fidelity(error.to_quantumchannel()) for error in [*gates, *idle]]
+    assert losses[:2] == pytest.approx(list(measured[:2]), rel=0.005)
+    assert measured[2:].clip(0).sum() > 0.005  # what clipping would have left on the idle qubits
+    assert sum(losses[2:]) == pytest.approx(max(measured[2:].sum(), 0), abs=1e-4)
 
 
 def test_a_rotation_survives_an_infidelity_that_is_measured_too_low():

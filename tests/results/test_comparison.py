@@ -62,7 +62,7 @@ def test_qubits_are_matched_by_their_physical_numbers():
     assert rows["coherent", "XZ", (0, 1)].change < 0 < rows["coherent", "ZX", (0, 1)].change
 
 
-@pytest.mark.filterwarnings("ignore:In the other estimate")
+@pytest.mark.filterwarnings("ignore:In th.* estimate")
 def test_crosstalk_that_only_one_side_resolves_is_no_change():
     layer, planted = QuantumCircuit(3), PlantedNoise(3).add_rotation("XXX", [0, 1, 2], 0.35)
     full, blind = (learn(layer, planted, 1000, 128, seed=d, degree=d) for d in (3, 2))
@@ -70,6 +70,7 @@ def test_crosstalk_that_only_one_side_resolves_is_no_change():
     assert full.compare(blind).empty
 
 
+@pytest.mark.filterwarnings("ignore:In th.* estimate")
 def test_false_alarms_with_rare_events_and_unequal_runs():
     layer = layer_of(3, ("cz", 0, 1))
     planted = PlantedNoise(3).add_channel(depolarizing_error(0.004, 2), [0, 1])

@@ -60,7 +60,8 @@ def test_errors_too_small_to_see_one_by_one_keep_their_sum():
     assert noise.errors().significant.sum() < 3
     twirled, raw = (noise.to_pauli_lindblad_map(physical=own) for own in (True, False))
     assert raw.rates.min() < 0 <= twirled.rates.min()
-    assert twirled.rates.sum() == pytest.approx(raw.rates.sum(), rel=1e-3)
+    # The sum grows only by as much as that of the quiet qubits is below zero by chance.
+    assert -1e-6 < twirled.rates.sum() - raw.rates.sum() < 3 * noise.process_fidelity.stderr
     assert raw.rates.clip(0).sum() > 1.5 * raw.rates.sum()  # what clipping would have done
     tolerance = 4 * noise.process_fidelity.stderr
     assert np.exp(-twirled.rates.sum()) == pytest.approx(planted.process_fidelity, abs=tolerance)
@@ -80,6 +81,14 @@ def test_noise_that_inverts_a_pauli_is_refused():
         noise.to_pauli_lindblad_map()
 
 
-def test_a_hopeless_block_does_not_drain_the_others():
-    values, stderrs = np.array([0.004, 0.005, -0.001, -0.2]), np.array([0.001] * 3 + [0.3])
-    assert without_negatives(values, stderrs) == pytest.approx([0.0035, 0.0045, 0, 0])
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        ([9, 2, 3, -1, -200], [9, 1.5, 2.5, 0, 0]),  # the last is too poorly known to count
+        ([9, 1, -2, -1, 50], [9, 0, 0, 0, 50]),
+        ([9, 1, 2, 3, 50], [9, 1, 2, 3, 50]),
+    ],
+)
+def test_negative_totals_are_taken_from_the_unresolved_blocks(values, expected):
+    stderrs = np.array([1, 1, 1, 1, 300.0])
+    assert without_negatives(np.array(values, float), stderrs) == pytest.approx(expected)

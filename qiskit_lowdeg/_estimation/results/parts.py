@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 _NAMED = 5
 _WIDEST_DENSE = 2
-_DISAGREEMENT = 3.5
+_DISAGREEMENT, _RESOLVED = 3.5, 3.5
 _HOPELESS = 5.0  # a block whose error bar is this many times the median has no say in the total
 
 
@@ -188,17 +188,20 @@ def without_negatives(values: np.ndarray, stderrs: np.ndarray) -> np.ndarray:
     """Return the blocks' total errors with none below zero, and their sum kept.
 
     Only clipping would add a part of an error bar for each quiet qubit, which on a large device is
-    many error bars of the layer. So all move down by the same share of their error bars.
+    many error bars of the layer. So the blocks whose error is not resolved all move down by the
+    same share of their error bars; if even their sum is negative, they get none. The others stay.
     """
-    trusted = stderrs <= _HOPELESS * np.median(stderrs)
+    pool = (values < _RESOLVED * stderrs) & (stderrs <= _HOPELESS * np.median(stderrs))
 
     def moved(share: float) -> np.ndarray:
-        return np.maximum(values - share * stderrs, 0)
+        return np.maximum(values - share * stderrs * pool, 0)
 
     def excess(share: float) -> float:
-        return float(np.sum((moved(share) - values)[trusted]))
+        return float(np.sum((moved(share) - values)[pool]))
 
-    return moved(optimize.brentq(excess, 0, 1) if excess(1) < 0 else float(excess(0) > 0))
+    if excess(_RESOLVED) >= 0:
+        return moved(_RESOLVED)
+    return moved(optimize.brentq(excess, 0, _RESOLVED))
 
 
 def _pauli(row: Row, qubits: Sequence[int]) -> np.ndarray:
