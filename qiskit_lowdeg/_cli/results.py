@@ -12,8 +12,8 @@ from qiskit_lowdeg._cli.terminal import Table, progress
 from qiskit_lowdeg._estimation.options import FALSE_ALARM
 from qiskit_lowdeg._estimation.results.summary import (
     UNITS,
-    _in_units,
     by_size,
+    in_units,
     shown_qubits,
     term_name,
 )
@@ -101,11 +101,11 @@ def listed(qubits: Iterable[int]) -> str:
 
 def size(row: Mapping[Any, Any]) -> str:
     """Return the value of a row of ``errors()``, with its error and unit."""
-    return _in_units(row["value"], row["stderr"], *UNITS[row["kind"]])
+    return in_units(row["value"], row["stderr"], *UNITS[row["kind"]])
 
 
 def _percent(row: Mapping[Any, Any], column: str) -> str:
-    return _in_units(row[column], row[f"{column}_stderr"], 100, "%")
+    return in_units(row[column], row[f"{column}_stderr"], 100, "%")
 
 
 def _headed(header: list[str], rows: list[list[str]]) -> Table:

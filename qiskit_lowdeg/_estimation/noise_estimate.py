@@ -18,13 +18,14 @@ from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
 from qiskit_lowdeg._estimation.estimate import Estimate
+from qiskit_lowdeg._estimation.exports import lindblad
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
 from qiskit_lowdeg._estimation.options import FALSE_ALARM, Options, check_options, check_scan
 from qiskit_lowdeg._estimation.products.cross_fit import hermitian, reconstruct
 from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
 from qiskit_lowdeg._estimation.products.selection import Selection
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
-from qiskit_lowdeg._estimation.results import comparison, diagnosis, lindblad, summary
+from qiskit_lowdeg._estimation.results import comparison, diagnosis, summary
 from qiskit_lowdeg._estimation.results.fidelity import layer_fidelity
 from qiskit_lowdeg._estimation.results.marginal import MAX_MARGINAL_QUBITS, Marginal
 from qiskit_lowdeg._estimation.results.physical import physical_estimate
@@ -276,7 +277,7 @@ class NoiseEstimate:
 
         It acts on the physical qubits if they are known. A warning names whatever is left out.
         """
-        from qiskit_lowdeg._estimation.results.aer_model import noise_model  # loads Aer
+        from qiskit_lowdeg._estimation.exports.aer_model import noise_model  # loads Aer
 
         return _announced(*noise_model(self))
 

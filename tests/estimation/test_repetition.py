@@ -178,3 +178,12 @@ def test_strong_crosstalk_is_fitted(kind, pauli, size, depths):
     noise = measure(layer, planted.add_readout_error(0.01), 2100, 64, depths)
     assert_terms(noise, {(kind, pauli, (1, 2)): size})
     assert within(noise.process_fidelity, planted.process_fidelity)
+
+
+def test_weak_flips_between_blocks_do_not_lower_the_fidelity():
+    layer, planted = cz_layer(20)
+    for qubit in range(1, 19, 2):
+        planted.add_pauli_error("ZZ", [qubit, qubit + 1], 4e-4)
+    fidelity = measure(layer, planted.add_readout_error(0.01), 2100, 64, DEPTHS).process_fidelity
+    assert within(fidelity, planted.process_fidelity, sigmas=3)
+    assert "all pairs" in fidelity.method

@@ -108,6 +108,26 @@ class LayerFit:
             "repetitions=(0, 1), and look at marginal()."
         )
 
+    def unexplained(self) -> tuple[float, float]:
+        """Return the summed rate of joint errors that no fitted term explains, and its error."""
+        rates = [
+            (pair.terms.value[1, -1, -1], pair.terms.stderr[1, -1, -1])
+            for pair in self.pairs.values()
+        ]
+        total, variance = sum(value for value, _ in rates), sum(error**2 for _, error in rates)
+        for own in self.scans:
+            rest = self.unfitted(own)
+            total += own.rates.value[:, :, -1, -1][rest].sum()
+            variance += np.sum(own.rates.stderr[:, :, -1, -1][rest] ** 2)
+        return float(total), float(np.sqrt(variance))
+
+    def unfitted(self, own: PairScan) -> np.ndarray:
+        """Return which of a scan's pairs of blocks count: each once, and none with a fit."""
+        left, right = (np.array([b.block for b in tile.blocks]) for tile in (own.left, own.right))
+        count = len(self.data.blocks)
+        rest = ~np.isin(left[:, None] * count + right, [a * count + b for a, b in self.pairs])
+        return np.triu(rest, 1) if own.left is own.right else rest
+
     @cached_property
     def _joint(self) -> tuple[dict[tuple[int, int], PairFit], list[BlockFit | None], list]:
         """Alternate between the pairs and the blocks until neither moves."""

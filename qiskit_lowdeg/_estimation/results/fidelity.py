@@ -15,8 +15,11 @@ from qiskit_lowdeg._estimation.products.means import nonzero
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
-_TOLERATED_WIDENING = 1.25  # for an estimate that assumes nothing about correlations
-_DISAGREEMENT = 3.5
+_TOLERATED_WIDENING = 1.6  # for an estimate that assumes less about correlations
+# The scores from which such an estimate overrules the product. Joint errors that the product counts
+# twice can only make it too low.
+_IF_HIGHER, _IF_LOWER = 2.5, 5.0
+_ALL_PAIRS = "corrected for the correlations of all pairs"
 
 
 def block_fidelity(fit: LayerFit, whole: WholeLayer, block: int) -> Grouped:
@@ -32,31 +35,37 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
     """Return the fidelity and the name of the method.
 
     The product of the blocks' fidelities has the least variance, but counts an error that spans
-    blocks more than once. The significant ones are put right. The rest is checked with the
-    whole-layer estimator, or where that is hopeless with the sum over all pairs of blocks, and that
-    result is taken if it disagrees or is nearly as precise.
+    blocks more than once. The significant ones are put right. The rest is checked with estimates
+    that assume less, and one of those is taken if it disagrees or is nearly as precise.
     """
     blocks = range(len(fit.data.blocks))
-    repeated = len(fit.data.depths) > 1
+    depths = " across depths" if len(fit.data.depths) > 1 else ""
     parts = [block_fidelity(fit, whole, block) for block in blocks]
-    depths = " across depths" if repeated else ""
     if len(parts) == 1:
         return parts[0], f"fit of the one block{depths}"
-    product = reduce(mul, parts)
-    best, method = product, f"product of block fidelities{depths}"
-    if fit.pairs:
-        best = _with_crosstalk(fit, whole, parts)
-        method += ", corrected for significant crosstalk"
+    product, name = reduce(mul, parts), f"product of block fidelities{depths}"
+    best = _with_crosstalk(fit, whole, parts) if fit.pairs else product
+    method = name + (", corrected for significant crosstalk" if fit.pairs else "")
+    checks = []
+    if depths:
+        rest, error = fit.unexplained()
+        checks.append(((best * np.exp(rest)), error * best.value, f"{name}, {_ALL_PAIRS}"))
     if whole.doubt(blocks) is None:
-        other, name = product + _excess(whole, blocks), "whole-layer estimator"
-    else:
-        pairs = _pair_sum([whole.identity(block) for block in blocks])
-        other = product * pairs.apply(np.exp(pairs.value), np.exp(pairs.value))
-        name = "product of block fidelities, corrected for the correlations of all pairs"
-    difference = (other - best).with_floor(ONE_EVENT / fit.data.samples[1].num_shots)
-    if difference.score > _DISAGREEMENT or other.stderr < _TOLERATED_WIDENING * best.stderr:
-        return other, name
-    return best, method
+        label = f"{name}, corrected by the " * bool(depths) + "whole-layer estimator"
+        excess = _excess(whole, blocks)
+        checks.append((product + excess.linear(np.real), excess.floor, label))
+    elif not depths:
+        pairs = _pair_sum(whole)
+        other = product * pairs.linear(np.real).apply(np.exp(pairs.value), np.exp(pairs.value))
+        checks.append((other, pairs.floor * other.value, f"{name}, {_ALL_PAIRS}"))
+    least, event = best.stderr, ONE_EVENT / fit.data.samples[1].num_shots
+    own_error = 0.0
+    for other, floor, label in checks:
+        difference = (other - best).linear(np.real, np.sqrt(floor**2 + own_error**2 + event**2))
+        overruled = difference.score > (_IF_HIGHER if difference.value > 0 else _IF_LOWER)
+        if overruled or other.with_floor(floor).stderr < _TOLERATED_WIDENING * least:
+            best, method, own_error = other, label, floor
+    return best.with_floor(own_error), method
 
 
 def _with_crosstalk(fit: LayerFit, whole: WholeLayer, parts: list[Grouped]) -> Grouped:
@@ -81,11 +90,30 @@ def _excess(whole: WholeLayer, blocks: Sequence[int]) -> Grouped:
     """Return the joint fidelity of some blocks less the product of theirs, from depth one."""
     factors = [whole.identity(block) for block in blocks]
     excess = whole.mean(factors) - reduce(mul, [whole.mean([factor]) for factor in factors])
-    joint_readout = 0.0
-    if (correlation := whole.data.readout.correlation) is not None:
-        joint_readout = _joint_readout(factors, correlation.stderr, 2) ** 0.5
     # Errors of the calibration inside a block are common to both terms, and cancel.
-    return excess.linear(np.real, joint_readout * np.prod([f.mean.value[0] for f in factors]))
+    excess = excess.linear(np.real)
+    scale = np.prod([factor.mean.value[0] for factor in factors])
+    return excess.with_floor(_unseen_error(factors, excess.stderr, scale))
+
+
+def _unseen_error(factors: Sequence[Factor], scatter: float, scale: float) -> float:
+    """Return what the groups' scatter misses of the error of a sum over pairs of blocks.
+
+    That is the error of the joint readout errors, and any shortfall against the error that
+    independent blocks would have: the sum is of rare coincidences, which a run may lack.
+    """
+    sample, variances = factors[0].sample, []
+    for factor in factors:
+        table = factor.table(slice(None))[:, :, 0]
+        squares = sample.frequencies(factor.block) * (table[:, :-1] - table[:, -1:]) ** 2
+        variances.append(
+            sample.weights @ squares.sum(axis=1) / nonzero(factor.mean.value[0], 0.1) ** 2
+        )
+    pairs = (np.sum(variances) ** 2 - np.sum(np.square(variances))) / 2
+    variance = max(scale**2 * pairs / sample.num_shots - scatter**2, 0)
+    if (correlation := factors[0].data.readout.correlation) is not None:
+        variance += scale**2 * _joint_readout(factors, correlation.stderr, 2)
+    return float(np.sqrt(variance))
 
 
 def _joint_readout(factors: Sequence[Factor], matrix: np.ndarray, power: int) -> float:
@@ -105,8 +133,9 @@ def _joint_readout(factors: Sequence[Factor], matrix: np.ndarray, power: int) ->
     return float(np.sum(terms**power) / 2)
 
 
-def _pair_sum(factors: Sequence[Factor]) -> Grouped:
+def _pair_sum(whole: WholeLayer) -> Grouped:
     """Return the sum over all pairs of blocks of the relative covariance of their g_II."""
+    factors = [whole.identity(block) for block in range(len(whole.data.blocks))]
     sample = factors[0].sample
     rows = np.zeros(len(sample.rows))
     for chunk in sample.chunks([factor.block for factor in factors], 2**17):
@@ -120,7 +149,6 @@ def _pair_sum(factors: Sequence[Factor]) -> Grouped:
             squares += values**2
         np.add.at(rows, chunk.positions, np.sum(chunk.weights * (total**2 - squares), axis=1) / 2)
     result = sample.mean(rows / sample.weights)
-    if (correlation := factors[0].data.readout.correlation) is None:
-        return result
-    error = _joint_readout(factors, correlation.stderr, 2) ** 0.5
-    return result.with_floor(error) - _joint_readout(factors, correlation.value, 1)
+    if (correlation := whole.data.readout.correlation) is not None:
+        result -= _joint_readout(factors, correlation.value, 1)
+    return result.with_floor(_unseen_error(factors, result.stderr, 1.0))

@@ -130,7 +130,7 @@ def _add_errors(summary: Summary, noise: NoiseEstimate) -> None:
         [
             term_name(row),
             _where(row),
-            _in_units(row["value"], row["stderr"], *UNITS[row["kind"]]),
+            in_units(row["value"], row["stderr"], *UNITS[row["kind"]]),
             "crosstalk" * row["crosstalk"],
         ]
         for row in rows[:_SHOWN_ERRORS]
@@ -147,7 +147,7 @@ def _add_gates(summary: Summary, noise: NoiseEstimate) -> None:
         [
             gate_name(row),
             _where(row),
-            _in_units(row["infidelity"], row["infidelity_stderr"], 100, "%"),
+            in_units(row["infidelity"], row["infidelity_stderr"], 100, "%"),
             row["flag"],
         ]
         for row in gates.nlargest(_SHOWN_GATES, "infidelity").to_dict("records")
@@ -163,7 +163,8 @@ def _where(row: Row) -> str:
     return f"{physical}qubit{'s' * (len(row['qubits']) > 1)} {place(row)}"
 
 
-def _in_units(value: float, stderr: float, factor: float, unit: str) -> str:
+def in_units(value: float, stderr: float, factor: float, unit: str) -> str:
+    """Return a value with its error, scaled to a unit."""
     return f"{Estimate(value * factor, stderr * factor)} {unit}"
 
 

@@ -56,7 +56,7 @@ class TermList:
             singles = self._offsets[index] + single_paulis(data.blocks[index].width)[:, None]
             self._add(_NONUNITAL, singles, _as_terms(own.shifts))
         for scan in fit.scans if self._degree > 1 else ():
-            self._add_scan(scan, list(fit.pairs))
+            self._add_scan(scan, fit.unfitted(scan))
         # Terms that span blocks show in each block's own rates too, unless the fit modelled them.
         overlaps: list[tuple[list[int], float, float]] = []
         netted = set()
@@ -111,15 +111,9 @@ class TermList:
         part["factors"] = self._factors_of(pieces)
         self._parts.append(part)
 
-    def _add_scan(self, scan: PairScan, fitted: Sequence[tuple[int, int]]) -> None:
+    def _add_scan(self, scan: PairScan, wanted: np.ndarray) -> None:
         tiles = scan.left, scan.right
         blocks = [np.array([own.block for own in tile.blocks]) for tile in tiles]
-        count = len(self.data.blocks)
-        wanted = ~np.isin(
-            blocks[0][:, None] * count + blocks[1], [a * count + b for a, b in fitted]
-        )
-        if scan.left is scan.right:
-            wanted = np.triu(wanted, 1)
         for kind, terms in (_COHERENT, scan.angles), (_PAULI, scan.rates):
             places = [tile.rows if kind == _COHERENT else tile.diagonal[:-1] for tile in tiles]
             left, right = (

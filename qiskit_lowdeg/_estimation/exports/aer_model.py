@@ -10,9 +10,9 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Kraus, Operator
 from qiskit_aer.noise import NoiseModel, QuantumError, mixed_unitary_error
 
-from qiskit_lowdeg._estimation.results.aer_anchors import Anchors, Step
-from qiskit_lowdeg._estimation.results.aer_nonlocal import NonlocalError, NonlocalNoiseModel
-from qiskit_lowdeg._estimation.results.parts import BlockNoise, Link, Parts, without_negatives
+from qiskit_lowdeg._estimation.exports.aer_anchors import Anchors, Step
+from qiskit_lowdeg._estimation.exports.aer_nonlocal import NonlocalError, NonlocalNoiseModel
+from qiskit_lowdeg._estimation.exports.parts import BlockNoise, Link, Parts, without_negatives
 from qiskit_lowdeg._estimation.results.physical import fit_channel
 from qiskit_lowdeg._paulis import matrices, ptm_to_chi
 

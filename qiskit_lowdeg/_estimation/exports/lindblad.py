@@ -11,7 +11,7 @@ from qiskit.quantum_info import PauliLindbladMap
 from scipy import linalg, optimize
 
 from qiskit_lowdeg._estimation.blocks.generator import signs
-from qiskit_lowdeg._estimation.results.parts import BlockNoise, Parts, without_negatives
+from qiskit_lowdeg._estimation.exports.parts import BlockNoise, Parts, without_negatives
 from qiskit_lowdeg._estimation.statistics import Grouped
 from qiskit_lowdeg._paulis import LETTERS, digits
 

@@ -1,0 +1,1 @@
+"""The estimate as an Aer noise model or a Pauli-Lindblad map."""
