@@ -176,7 +176,9 @@ class NoiseEstimate:
         event = ONE_EVENT / sum(k * self._data.samples[k].num_shots for k in self._data.depths)
         chi = marginal.ptm.linear(ptm_to_chi, np.hypot(floor, event))
         method = self._method(f"marginal on qubits {list(qubits)}")
-        result = hermitian(chi.estimate(method, self._options.average))
+        result = hermitian(
+            chi.estimate(method, self._options.average, self._data.readout_doubt(qubits))
+        )
         return hermitian(physical_estimate(result, marginal.covariance)) if physical else result
 
     def reconstruct(self, threshold: float | None = None) -> Reconstruction:
@@ -216,7 +218,7 @@ class NoiseEstimate:
                 fidelity = fidelity / self._data.survival(0)
         unreadable = self._data.readout.unreadable
         doubt = f"The readout of {self._data.name(unreadable)} is unusable." if unreadable else None
-        doubt = doubt or (self._fit.unsettled if "significant crosstalk" in method else None)
+        doubt = doubt or self._fit.unsettled or diagnosis.impossible(fidelity)
         return fidelity.estimate(self._method(method), self._options.average, doubt)
 
     @property

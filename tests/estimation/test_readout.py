@@ -94,3 +94,31 @@ def test_calibration_in_the_wrong_basis_is_refused():
     settings = Settings(drawn.prep_basis, drawn.prep_sign, meas, drawn.repetitions)
     with pytest.raises(ValueError, match="measures qubit 0 in the basis"):
         estimate_noise(QuantumCircuit(1), simulate(QuantumCircuit(1), PlantedNoise(1), settings, 4))
+
+
+def test_three_detectors_that_err_together_spare_the_fidelity():
+    layer, planted = cz_layer(6)
+    planted.add_readout_error(0.01).add_correlated_readout_error([0, 2, 4], 0.01)
+    noise = measure(layer, planted, 4000, 128)
+    assert within(noise.process_fidelity, planted.process_fidelity)
+    assert noise.marginal([0, 2]).warning is None
+    assert "come together" in noise.marginal([0, 2, 4]).warning
+    with pytest.warns(UserWarning, match=r"qubits \[0, 2, 4\] come together"):
+        noise.chi("I" * 6, "I" * 6)
+
+
+def test_calibration_that_was_not_interleaved_is_doubted():
+    runs = [
+        simulate(
+            cz_layer(4)[0],
+            cz_layer(4)[1].add_readout_error(error),
+            1500,
+            128,
+            repetitions=depth,
+            seed=depth,
+        )
+        for depth, error in ((0, 0.016), (1, 0.01))
+    ]
+    noise = estimate_noise(cz_layer(4)[0], Snapshots.concatenate(runs))
+    assert any("do not take turns" in text for text in noise.warnings)
+    assert "outside the range" in noise.process_fidelity.warning

@@ -187,3 +187,13 @@ def test_weak_flips_between_blocks_do_not_lower_the_fidelity():
     fidelity = measure(layer, planted.add_readout_error(0.01), 2100, 64, DEPTHS).process_fidelity
     assert within(fidelity, planted.process_fidelity, sigmas=3)
     assert "all pairs" in fidelity.method
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_crosstalk_that_only_a_deep_depth_shows_does_not_wrap(seed):
+    layer, planted = cz_layer(3)
+    planted.add_rotation("ZZ", [1, 2], 0.06).add_readout_error(0.01)
+    noise = measure(layer, planted, 900, 32, (0, 1, 16), seed=seed)
+    row = term(noise.errors(), "coherent", "ZZ", (1, 2))
+    assert abs(row.value - 0.06) < 4 * row.stderr
+    assert within(noise.process_fidelity, planted.process_fidelity)

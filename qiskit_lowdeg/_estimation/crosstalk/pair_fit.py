@@ -22,15 +22,15 @@ from qiskit_lowdeg._estimation.crosstalk.tile import Tile
 from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
-_LARGEST_ANGLE = 0.7  # accumulated; deeper depths are not used, as their response flattens
-_LARGEST_RATE = 0.35
+# The accumulated angle and rate past which a depth is not used, as its response flattens.
+_LARGEST_SIZES = np.array([0.7, 0.35])
 _NOTABLE_SCORE = 4.0
 _MOST_TERMS = 24
 _NUDGE = 1e-5
-_LARGEST_STEP = 0.3
+_LARGEST_STEP = 0.5
 _NEWTON_STEPS = 12
 # A larger angle is a smaller one with a half turn of each block.
-_BOUNDS = np.array([[[[-np.pi / 2]], [[-0.1]]], [[[np.pi / 2]], [[1.5]]]])
+_BOUNDS = np.array([[[[-np.pi / 2]], [[-0.3]]], [[[np.pi / 2]], [[1.5]]]])
 
 
 class PairFit:
@@ -57,17 +57,8 @@ class PairFit:
         self._observed = {depth: self._measure(depth) for depth in depths}
         self._point = np.zeros(self._observed[1].value.shape)
         self.modelled = np.zeros(self._point.shape, dtype=bool)
-        for count in range(1, len(depths) + 1):
-            diagonals = [tile.diagonal for tile in self._tiles]
-            self._weights = DepthWeights([left], [right], depths[:count], diagonals)
-            first_order = self._combine_grouped()[:, :-1, :-1].with_floor(1e-9)
-            sizes = np.abs(first_order.value * (first_order.score > _NOTABLE_SCORE)).sum(
-                axis=(1, 2)
-            )
-            if count < len(depths) and np.any(
-                depths[count] * sizes > [_LARGEST_ANGLE, _LARGEST_RATE]
-            ):
-                break
+        self._choose_depths()
+        self._reach = _LARGEST_STEP / self._weights.depths[-1]
         self._null = RateNull(*self._tiles, self._weights)
         self._shot_noise = self._angle_shot_noise()
         self._report(self._first_order())
@@ -86,6 +77,22 @@ class PairFit:
         if not self.exact:
             self._second_order()
         self._observed = {}
+
+    def _choose_depths(self) -> None:
+        """Add depths while the crosstalk accumulated there, as foretold and as seen, is small."""
+
+        def sizes(terms: Grouped) -> np.ndarray:
+            terms = terms[:, :-1, :-1].with_floor(1e-9)
+            return np.abs(terms.value * (terms.score > _NOTABLE_SCORE)).sum(axis=(1, 2))
+
+        depths, diagonals = list(self._observed), [tile.diagonal for tile in self._tiles]
+        for count, following in enumerate([*depths[1:], 0], start=1):
+            self._weights = DepthWeights(self.sides[:1], self.sides[1:], depths[:count], diagonals)
+            if not all(following in side.usable for side in self.sides):
+                break
+            foretold = following * sizes(self._combine_grouped())
+            if np.any(np.maximum(foretold, sizes(self._observed[following])) > _LARGEST_SIZES):
+                break
 
     def _count(self, depth: int) -> np.ndarray:
         """Return how often each row gave each joint outcome."""
@@ -187,9 +194,7 @@ class PairFit:
         best = np.argsort(-scores, axis=None)[: _MOST_TERMS - self.modelled.sum()]
         best = best[scores.flat[best] > self._critical]
         self.modelled.flat[best] = True
-        self._point.flat[best] = np.clip(
-            self.estimate.value.flat[best], -_LARGEST_STEP, _LARGEST_STEP
-        )
+        self._point.flat[best] = np.clip(self.estimate.value.flat[best], -self._reach, self._reach)
         return bool(best.size)
 
     def _second_order(self) -> None:
@@ -246,7 +251,11 @@ class PairFit:
             effects.append(
                 evolution.dressing(side, final, list(zip(deviations, slopes, strict=True)))
             )
-        return float(np.max(np.abs(self._point - before) / self.terms.stderr)), effects
+        # A term that is held at its bound has not settled, though it no longer moves.
+        held = (self.estimate.value - self._point) * self.modelled
+        return float(
+            np.max((np.abs(self._point - before) + np.abs(held)) / self.terms.stderr)
+        ), effects
 
     def _predicted(self, evolution: Evolution, state: State) -> np.ndarray:
         return self._combine(
@@ -264,8 +273,8 @@ class PairFit:
             lambda x: x + (x.reshape(-1, centre.size)[:, places] @ carry).reshape(x.shape)
         )
         self._report(residual + self._point)
-        step = np.clip(residual.value, -_LARGEST_STEP, _LARGEST_STEP) * self.modelled
-        self._point = np.clip(self._point + step, *_BOUNDS)
+        step = np.clip(residual.value, -self._reach, self._reach) * self.modelled
+        self._point = np.clip(self._point + step, *_BOUNDS / self._weights.depths[-1])
         return step
 
     def flips(self) -> list[tuple[int, int, Grouped]]:

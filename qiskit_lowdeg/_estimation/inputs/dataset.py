@@ -11,8 +11,8 @@ from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
 from qiskit_lowdeg._estimation.inputs.readout import Readout
 from qiskit_lowdeg._estimation.inputs.sample import Sample
-from qiskit_lowdeg._estimation.options import Options
-from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._estimation.options import FALSE_ALARM, Options
+from qiskit_lowdeg._estimation.statistics import Grouped, critical_score
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._paulis import digits
 
@@ -107,6 +107,25 @@ class Dataset:
         contrast = self.readout.contrast[list(self.blocks[block].qubits)].mean(axis=1)
         contrast = np.maximum(1 - rounded(1 - contrast), 0.2)
         return shared_dual(guess, probabilities, contrast, float(rounded(np.array(mixing))))
+
+    @cached_property
+    def correlated(self) -> np.ndarray:
+        """For each pair of qubits, whether their readout errors are significantly correlated."""
+        if (correlation := self.readout.correlation) is None:
+            return np.zeros((self.num_qubits, self.num_qubits), dtype=bool)
+        return correlation.score > critical_score(FALSE_ALARM / 10, correlation.score.size // 2)
+
+    def readout_doubt(self, qubits: Iterable[int]) -> str | None:
+        """Say so if three of the qubits' readouts err together, since only pairs are corrected."""
+        involved = np.array([q for q in qubits if self.correlated[q].sum() > 1], dtype=int)
+        links = self.correlated[np.ix_(involved, involved)].astype(np.float32)
+        if not (in_triangle := np.any(links @ links * links, axis=1)).any():
+            return None
+        return (
+            f"The readout errors of {self.name(involved[in_triangle])} come together. "
+            "Only pairs are corrected for, so χ entries that involve three of these qubits are "
+            "biased. errors(), gates() and marginal() on two qubits are not."
+        )
 
     def name(self, qubits: Iterable[int]) -> str:
         """Return qubits as a message names them."""

@@ -51,7 +51,7 @@ class WholeLayer:
         doubt = self.doubt(untouched)
         if doubt:
             entry = replace(entry, floor=np.maximum(entry.floor, self.typical_error(untouched)))
-        return entry, doubt
+        return entry, doubt or self.data.readout_doubt(range(self.data.num_qubits))
 
     def mean(self, factors: Sequence[Factor]) -> Grouped:
         """Return the calibrated mean of a product of single functions."""
@@ -79,7 +79,7 @@ class WholeLayer:
         return float(np.exp(min(logarithm - np.log(self.data.samples[1].num_shots), 600) / 2))
 
     def doubt(self, blocks: Sequence[int]) -> str | None:
-        """Say so if the shots are too few to show the variance of Π g_II over the blocks.
+        """Say so if the mean of Π g_II over the blocks, or its error bar, cannot be trusted.
 
         The variance of a long product comes from rare shots in which many factors are large. Such
         shots first occur at about exp(Σ mean + √Σ variance) shots, in the terms of ``_tail``.
@@ -90,7 +90,7 @@ class WholeLayer:
         shots = self.data.samples[1].num_shots
         seen = mean + np.sqrt(max(variance, 0)) + np.log(_MARGIN) < np.log(shots)
         if moment < np.log(2) or (seen and self.typical_error(blocks) < _USELESS_ERROR):
-            return None
+            return self.data.readout_doubt(q for b in blocks for q in self.data.blocks[b].qubits)
         return (
             f"The whole-layer estimator has a second moment of about 10^{moment / np.log(10):.1f} "
             f"per shot here, too large for its error bar from {shots:.0f} shots to be trusted. "

@@ -10,17 +10,17 @@ import pandas as pd
 
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import MAX_FITTED_PAIRS, LayerFit
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.options import FALSE_ALARM
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
 from qiskit_lowdeg._estimation.results.fidelity import block_fidelity
 from qiskit_lowdeg._estimation.results.term_list import TermList
-from qiskit_lowdeg._estimation.statistics import Grouped, critical_score, family_pvalue
+from qiskit_lowdeg._estimation.statistics import Grouped, family_pvalue
 from qiskit_lowdeg._paulis import weights
 
 _FLAG_LEVEL = 0.005  # the chance that a sound run has any block flagged, for each kind of flag
 _FEW_SETTINGS = 100
 _WEAK_FIDELITY = 0.5
 _NAMED = 5
+_APART_IN_TIME = 0.35  # of the run
 
 _FLAGS = {
     "misfit": "The depths disagree with one repeated error channel on {}: leakage, memory or slow "
@@ -100,7 +100,7 @@ def data_warnings(data: Dataset) -> Iterator[str]:
     """Yield what the data themselves cannot support."""
     yield from data.options.notes
     if 0 not in data.samples:
-        what = "result includes" if len(data.depths) == 1 else "whole-layer entries include"
+        what = "result includes" if len(data.depths) == 1 else "crosstalk and χ entries include"
         yield (
             f"There are no calibration rows (repetitions=0), so the {what} preparation and "
             "readout error."
@@ -133,13 +133,29 @@ def data_warnings(data: Dataset) -> Iterator[str]:
             "The prepared states do not average to the mixed state, so crosstalk can show in "
             "errors() and gates() as an error of one block."
         )
-    if (correlation := data.readout.correlation) is not None:
-        critical = critical_score(FALSE_ALARM / 10, correlation.score.size // 2)
-        if pairs := np.argwhere(np.triu(correlation.score) > critical).tolist():
-            yield (
-                f"Readout or preparation errors are correlated on {_some(data, pairs)}. They have "
-                "been corrected for as readout errors, and are not reported as crosstalk."
-            )
+    if pairs := np.argwhere(np.triu(data.correlated)).tolist():
+        yield (
+            f"Readout or preparation errors are correlated on {_some(data, pairs)}. Each pair has "
+            "been corrected for as a readout error, and is not reported as crosstalk."
+        )
+        yield from filter(None, [data.readout_doubt(range(data.num_qubits))])
+    depths = data.snapshots.repetitions
+    places = [np.flatnonzero(depths == depth).mean() / len(depths) for depth in data.samples]
+    if np.ptp(places) > _APART_IN_TIME:
+        yield (
+            "The rows of different depths, calibration included, do not take turns. If they were "
+            "run in this order, any drift of the readout between them counts as the layer's error."
+        )
+
+
+def impossible(fidelity: Grouped) -> str | None:
+    """Say so if a fidelity lies well outside what a channel can have."""
+    if abs(fidelity.value - 0.5) - 0.5 < 4 * fidelity.stderr:
+        return None
+    return (
+        "The fidelity is outside the range 0 to 1 by more than its error explains. The readout may "
+        "have been worse during the calibration than in the other rows."
+    )
 
 
 def fit_warnings(fit: LayerFit, gates: pd.DataFrame, significant: pd.DataFrame) -> Iterator[str]:

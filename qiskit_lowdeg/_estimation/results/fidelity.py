@@ -50,7 +50,8 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
     if depths:
         rest, error = fit.unexplained()
         checks.append(((best * np.exp(rest)), error * best.value, f"{name}, {_ALL_PAIRS}"))
-    if whole.doubt(blocks) is None:
+    # Without calibration, depth one alone cannot tell joint readout errors from the layer's.
+    if whole.doubt(blocks) is None and (not depths or 0 in fit.data.samples):
         label = f"{name}, corrected by the " * bool(depths) + "whole-layer estimator"
         excess = _excess(whole, blocks)
         checks.append((product + excess.linear(np.real), excess.floor, label))

@@ -24,7 +24,7 @@ def physical_estimate(free: Estimate, covariance: np.ndarray | None) -> Estimate
     fitted = fit_channel(_shrunk(free.value, free.stderr), free.stderr, covariance)
     moved, error = fitted - free.value, free.stderr
     stderr = np.hypot(error.real, moved.real) + 1j * np.hypot(error.imag, moved.imag)
-    return Estimate(fitted, stderr, f"{free.method}; fitted to a physical channel")
+    return Estimate(fitted, stderr, f"{free.method}; fitted to a physical channel", free.warning)
 
 
 def fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
