@@ -197,3 +197,27 @@ def test_crosstalk_that_only_a_deep_depth_shows_does_not_wrap(seed):
     row = term(noise.errors(), "coherent", "ZZ", (1, 2))
     assert abs(row.value - 0.06) < 4 * row.stderr
     assert within(noise.process_fidelity, planted.process_fidelity)
+
+
+def test_weak_rotations_on_every_link_do_not_lower_the_fidelity():
+    """Each is under the threshold; taken for dephasing, together they would cost about 0.006."""
+    planted = PlantedNoise(48).add_readout_error(0.01)
+    for qubit in range(47):
+        if qubit % 4 < 3:
+            planted.add_rotation("ZZ", [qubit, qubit + 1], 0.004)
+    fidelity = measure(QuantumCircuit(48), planted, 1024, 64, DEPTHS).process_fidelity
+    assert within(fidelity, planted.process_fidelity, sigmas=3)
+    assert fidelity.stderr < 0.004
+
+
+@pytest.mark.parametrize(
+    "rotations",
+    [{(0, 1): "ZZ", (1, 2): "XX"}, {(0, 1): "ZZ", (1, 2): "ZZ", (0, 2): "ZZ"}],
+    ids=["clash", "triangle"],
+)
+def test_tangled_crosstalk_gives_no_false_flips(rotations):
+    planted = PlantedNoise(3).add_readout_error(0.01)
+    for qubits, pauli in rotations.items():
+        planted.add_rotation(pauli, qubits, 0.04)
+    noise = measure(QuantumCircuit(3), planted, 2100, 256, DEPTHS)
+    assert_terms(noise, {("coherent", pauli, qubits): 0.04 for qubits, pauli in rotations.items()})

@@ -44,6 +44,7 @@ class BlockFit:
         model: The pilot's model.
         depths: The depths used, calibration included.
         lost_phase: Whether depths were left out because their angles could not be foretold.
+        quadratic_gain: The infidelity that the fit would report for a loss of k² at depth k.
         channel: The PTM of one layer's noise, with every other block traced out.
         covariance: The model's covariance of that PTM's entries below its first row.
         checks: What each depth above zero says against the fit.
@@ -95,6 +96,7 @@ class BlockFit:
         self.checks = {k: check_depth(pilot, k, *parts[k], step) for k in self.depths if k}
 
         bias, of_noise = self._second_order(pilot, {k: parts[k][1] for k in self.depths})
+        self.quadratic_gain = self._quadratic_gain({k: parts[k][1] for k in self.depths})
         self._step = step.value[: self._num_rates]
         self._change -= bias[: self._num_rates] @ self._to_rates
         noise = (step - bias).linear(self._as_matrix) + of_noise + self.model.noise
@@ -127,6 +129,11 @@ class BlockFit:
             for own in (pulls @ self._inverse, of_noise)
         )
         return bias, noise
+
+    def _quadratic_gain(self, weighted: dict[int, np.ndarray]) -> float:
+        loss = np.diag(np.arange(self._size) > 0) * self._size / (self._size - 1)
+        pulls = sum(k**2 * (loss @ self.model.observed(k)).ravel() @ w for k, w in weighted.items())
+        return float(np.trace(self._as_matrix(pulls @ self._inverse)) / self._size)
 
     def _as_matrix(self, step: np.ndarray) -> np.ndarray:
         change = np.zeros((*step.shape[:-1], self._size, self._size))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
 from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg._estimation.blocks.fit import BlockFit
+from qiskit_lowdeg._estimation.blocks.generator import signs
 from qiskit_lowdeg._estimation.blocks.rows import Dressing
 from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
@@ -20,6 +21,7 @@ from qiskit_lowdeg._estimation.statistics import critical_score
 
 #: The most pairs of blocks that are fitted beyond first order; the most significant are taken.
 MAX_FITTED_PAIRS = 400
+_LARGEST_TANGLE = 0.35  # radians, accumulated on one block
 _ROUNDS = 6
 _SETTLED = 1.0  # the last change of a term, in units of its error
 
@@ -108,19 +110,6 @@ class LayerFit:
             "repetitions=(0, 1), and look at marginal()."
         )
 
-    def unexplained(self) -> tuple[float, float]:
-        """Return the summed rate of joint errors that no fitted term explains, and its error."""
-        rates = [
-            (pair.terms.value[1, -1, -1], pair.terms.stderr[1, -1, -1])
-            for pair in self.pairs.values()
-        ]
-        total, variance = sum(value for value, _ in rates), sum(error**2 for _, error in rates)
-        for own in self.scans:
-            rest = self.unfitted(own)
-            total += own.rates.value[:, :, -1, -1][rest].sum()
-            variance += np.sum(own.rates.stderr[:, :, -1, -1][rest] ** 2)
-        return float(total), float(np.sqrt(variance))
-
     def unfitted(self, own: PairScan) -> np.ndarray:
         """Return which of a scan's pairs of blocks count: each once, and none with a fit."""
         left, right = (np.array([b.block for b in tile.blocks]) for tile in (own.left, own.right))
@@ -136,6 +125,9 @@ class LayerFit:
             (a, b): PairFit(self.features[a], self.features[b], self.critical)
             for a, b in self.linked[:MAX_FITTED_PAIRS]
         }
+        for (a, b), deepest in self._tangled(pairs).items():
+            if pairs[a, b].deepest > max(deepest, 1):
+                pairs[a, b] = PairFit(self.features[a], self.features[b], self.critical, deepest)
         effects: dict[int, dict[tuple[int, int], Dressing]] = {}
         pending = [key for key, pair in pairs.items() if pair.exact]
         changes: dict[tuple[int, int], float] = {}
@@ -155,6 +147,22 @@ class LayerFit:
                 fits[block] = BlockFit(self.data, block, _together(effects[block]), fits[block])
             pending = [key for key, pair in pairs.items() if pair.exact and moved & set(key)]
         return pairs, fits, [key for key in pending if not changes[key] < _SETTLED]
+
+    def _tangled(self, pairs: dict[tuple[int, int], PairFit]) -> dict[tuple[int, int], float]:
+        """Return a limit on the depth for rotations that clash on a block or close a triangle.
+
+        The pairs on a block are fitted one at a time, which is exact only without these.
+        """
+        limits: dict[tuple[int, int], float] = {}
+        for block, own in enumerate(self.data.blocks):
+            turns = {key: pair.rotations(block) for key, pair in pairs.items() if block in key}
+            for first, second in combinations([key for key in turns if turns[key][1]], 2):
+                a, b = sum(first) - block, sum(second) - block
+                clash = np.any(signs(own.width)[np.ix_(turns[first][0], turns[second][0])] < 0)
+                if clash or (a, b) in pairs or (b, a) in pairs:
+                    limit = _LARGEST_TANGLE / sum(angle for _, angle in turns.values())
+                    limits |= {key: min(limit, limits.get(key, np.inf)) for key in (first, second)}
+        return limits
 
     def _differ(self, old: Dressing, new: Dressing) -> bool:
         """Whether the shots could tell two effects on a block apart."""

@@ -47,18 +47,20 @@ class PairFit:
         terms: Their values, errors and scores, with rare events allowed for.
     """
 
-    def __init__(self, left: Features, right: Features, critical: float) -> None:
+    def __init__(
+        self, left: Features, right: Features, critical: float, deepest: float = np.inf
+    ) -> None:
         self.sides = left, right
         self.exact = bool(left.functionals and right.functionals)
         self._tiles = Tile([left], every=True), Tile([right], every=True)
         self._critical = critical
-        depths = left.data.depths
+        depths = [depth for depth in left.data.depths if depth <= max(deepest, 1)]
         self._counts = {depth: self._count(depth) for depth in depths}
         self._observed = {depth: self._measure(depth) for depth in depths}
         self._point = np.zeros(self._observed[1].value.shape)
         self.modelled = np.zeros(self._point.shape, dtype=bool)
         self._choose_depths()
-        self._reach = _LARGEST_STEP / self._weights.depths[-1]
+        self._reach = _LARGEST_STEP / self.deepest
         self._null = RateNull(*self._tiles, self._weights)
         self._shot_noise = self._angle_shot_noise()
         self._report(self._first_order())
@@ -274,8 +276,19 @@ class PairFit:
         )
         self._report(residual + self._point)
         step = np.clip(residual.value, -self._reach, self._reach) * self.modelled
-        self._point = np.clip(self._point + step, *_BOUNDS / self._weights.depths[-1])
+        self._point = np.clip(self._point + step, *_BOUNDS / self.deepest)
         return step
+
+    @property
+    def deepest(self) -> int:
+        """The last depth that the estimate uses."""
+        return self._weights.depths[-1]
+
+    def rotations(self, block: int) -> tuple[np.ndarray, float]:
+        """Return the Paulis of the modelled rotations on one of the blocks, and their total angle."""
+        side = [own.block for own in self.sides].index(block)
+        paulis = self.sides[side].paulis[np.nonzero(self.modelled[0])[side]]
+        return paulis, float(np.abs(self._point[0]).sum())
 
     def flips(self) -> list[tuple[int, int, Grouped]]:
         """Return the two Paulis of each modelled term, and the chance that it flips them."""

@@ -37,6 +37,7 @@ class PairScan:
 
     Attributes:
         evidence: For each pair of blocks, the highest score of any sign of crosstalk.
+        quadratic_gain: For each pair, the rate of any error that k² of them at depth k would give.
     """
 
     left: Tile
@@ -44,6 +45,7 @@ class PairScan:
     angles: Terms
     rates: Terms
     evidence: np.ndarray
+    quadratic_gain: np.ndarray
 
 
 def scan(left: Tile, right: Tile) -> PairScan:
@@ -95,7 +97,9 @@ def scan(left: Tile, right: Tile) -> PairScan:
     null = RateNull(left, right, combination)
     rate_terms, suspected = null.judge(rates.total - null.readout, rates.stderr, rates.dof)
     highest = [own.max(axis=(2, 3)) for own in (angle_terms.score, rate_terms.score, suspected)]
-    return PairScan(left, right, angle_terms, rate_terms, np.max([*highest, growth - 0.5], axis=0))
+    evidence = np.max([*highest, growth - 0.5], axis=0)
+    gain = combination.rates({k: np.full((1, 1, 1, 1), k**2) for k in data.depths})[:, :, -1, -1]
+    return PairScan(left, right, angle_terms, rate_terms, evidence, gain)
 
 
 def least_error(tile: Tile, combination: DepthWeights) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import MAX_FITTED_PAIRS, LayerFit
+from qiskit_lowdeg._estimation.crosstalk.remainder import remainder
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
 from qiskit_lowdeg._estimation.results.fidelity import block_fidelity
@@ -18,7 +19,7 @@ from qiskit_lowdeg._paulis import weights
 
 _FLAG_LEVEL = 0.005  # the chance that a sound run has any block flagged, for each kind of flag
 _FEW_SETTINGS = 100
-_WEAK_FIDELITY = 0.5
+_STRONG_INFIDELITY = 0.45
 _NAMED = 5
 _APART_IN_TIME = 0.35  # of the run
 
@@ -28,7 +29,7 @@ _FLAGS = {
     "drift": "The noise on {} changed during the run; the result is an average over time.",
     "too deep": "The deepest depths were left out on {}: the shots at the depths before them are "
     "too few to follow the accumulated angles.",
-    "strong": "The fidelity on {} is below one half. Check the layer and the qubit order; errors() "
+    "strong": "The fidelity on {} is near one half or below. Check the layer and the qubit order; errors() "
     "may not describe noise this strong, though marginal() does.",
 }
 
@@ -59,7 +60,7 @@ def gate_table(fit: LayerFit, whole: WholeLayer, terms: TermList) -> pd.DataFram
             "misfit": row["fit_pvalue"] < _FLAG_LEVEL / len(data.blocks),
             "drift": row["drift_pvalue"] < _FLAG_LEVEL / len(data.blocks),
             "too deep": own and own.lost_phase,
-            "strong": infidelity.value - 2 * infidelity.stderr > 1 - _WEAK_FIDELITY,
+            "strong": infidelity.value > _STRONG_INFIDELITY,
         }
         row["flag"] = ", ".join(name for name, raised in flags.items() if raised)
         if (physical := data.options.physical_qubits) is not None:
@@ -165,6 +166,13 @@ def fit_warnings(fit: LayerFit, gates: pd.DataFrame, significant: pd.DataFrame) 
         if flagged := list(gates.qubits[gates.flag.str.contains(name)]):
             yield text.format(_some(data, flagged))
     yield from filter(None, [fit.unsettled])
+    weak, error = remainder(fit, flips=False) if len(data.depths) > 1 else (0.0, 0.0)
+    if weak > 3 * error:
+        yield (
+            "Many joint rotations are each too weak to be significant. The layer's fidelity allows "
+            "for them, but with repetition they raise the gates' infidelities and flip "
+            f"probabilities, by about {weak:.1g} in all. More shots would resolve them."
+        )
     if len(fit.linked) > MAX_FITTED_PAIRS:
         yield (
             f"{len(fit.linked)} pairs of blocks show crosstalk. The {MAX_FITTED_PAIRS} most "
@@ -194,7 +202,8 @@ def fit_warnings(fit: LayerFit, gates: pd.DataFrame, significant: pd.DataFrame) 
         yield (
             f"Some Pauli probabilities on {_some(data, list(dict.fromkeys(negative.qubits)))} are "
             "significantly negative. The usual causes are preparation error (see "
-            "preparation_error) and errors of a weight above the degree."
+            "preparation_error), errors of a weight above the degree, and several strong "
+            "crosstalk terms on one qubit."
         )
 
 

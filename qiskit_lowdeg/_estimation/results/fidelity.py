@@ -10,6 +10,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
+from qiskit_lowdeg._estimation.crosstalk.remainder import remainder
 from qiskit_lowdeg._estimation.products.factor import Factor
 from qiskit_lowdeg._estimation.products.means import nonzero
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
@@ -19,6 +20,7 @@ _TOLERATED_WIDENING = 1.6  # for an estimate that assumes less about correlation
 # The scores from which such an estimate overrules the product. Joint errors that the product counts
 # twice can only make it too low.
 _IF_HIGHER, _IF_LOWER = 2.5, 5.0
+_WEAK_ROTATIONS = "corrected for significant crosstalk and for all weak joint rotations"
 _ALL_PAIRS = "corrected for the correlations of all pairs"
 
 
@@ -47,9 +49,9 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
     best = _with_crosstalk(fit, whole, parts) if fit.pairs else product
     method = name + (", corrected for significant crosstalk" if fit.pairs else "")
     checks = []
-    if depths:
-        rest, error = fit.unexplained()
-        checks.append(((best * np.exp(rest)), error * best.value, f"{name}, {_ALL_PAIRS}"))
+    for flips, label in enumerate([_WEAK_ROTATIONS, _ALL_PAIRS]) if depths else ():
+        rest, error = remainder(fit, bool(flips))
+        checks.append((best * np.exp(rest), error * best.value, f"{name}, {label}"))
     # Without calibration, depth one alone cannot tell joint readout errors from the layer's.
     if whole.doubt(blocks) is None and (not depths or 0 in fit.data.samples):
         label = f"{name}, corrected by the " * bool(depths) + "whole-layer estimator"
@@ -60,13 +62,13 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
         other = product * pairs.linear(np.real).apply(np.exp(pairs.value), np.exp(pairs.value))
         checks.append((other, pairs.floor * other.value, f"{name}, {_ALL_PAIRS}"))
     least, event = best.stderr, ONE_EVENT / fit.data.samples[1].num_shots
-    own_error = 0.0
     for other, floor, label in checks:
-        difference = (other - best).linear(np.real, np.sqrt(floor**2 + own_error**2 + event**2))
+        # A check that is taken brings its own error, which the groups' scatter does not hold.
+        difference = (other - best).linear(np.real, np.hypot(floor, event))
         overruled = difference.score > (_IF_HIGHER if difference.value > 0 else _IF_LOWER)
         if overruled or other.with_floor(floor).stderr < _TOLERATED_WIDENING * least:
-            best, method, own_error = other, label, floor
-    return best.with_floor(own_error), method
+            best, method = other.with_floor(floor), label
+    return best, method
 
 
 def _with_crosstalk(fit: LayerFit, whole: WholeLayer, parts: list[Grouped]) -> Grouped:

@@ -49,6 +49,9 @@ class TermList:
             fitted_terms(own) if own else wide_terms(data, index)
             for index, own in enumerate(fit.blocks)
         ]
+        # Whether each piece's block could use a depth above one.
+        deep = [own is not None and own.depths[-1] > 1 for own in fit.blocks]
+        self._signs *= np.repeat(deep, np.diff(self._offsets))
         for index, own in enumerate(self.blocks):
             pieces = self._offsets[index] + own.paulis[:, None]
             self._add(_COHERENT, pieces, _as_terms(own.angles))
@@ -104,8 +107,7 @@ class TermList:
             return
         part = {name: getattr(terms, name)[kept] for name in _FIELDS}
         sign = self._signs[pieces].prod(axis=1)
-        repeated = len(self.data.depths) > 1 and pieces.shape[1] < 3
-        part["amplified"] = repeated & ((sign != 0) if kind == _PAULI else (sign > 0))
+        part["amplified"] = (pieces.shape[1] < 3) & ((sign != 0) if kind == _PAULI else (sign > 0))
         part["kind"] = np.full(len(pieces), kind, np.int8)
         part["crosstalk"] = np.full(len(pieces), pieces.shape[1] > 1)
         part["factors"] = self._factors_of(pieces)
