@@ -159,9 +159,11 @@ class LayerFit:
             for first, second in combinations([key for key in turns if turns[key][1]], 2):
                 a, b = sum(first) - block, sum(second) - block
                 clash = np.any(signs(own.width)[np.ix_(turns[first][0], turns[second][0])] < 0)
-                if clash or (a, b) in pairs or (b, a) in pairs:
+                closing = [key for key in ((a, b), (b, a)) if key in pairs]
+                if clash or closing:
                     limit = _LARGEST_TANGLE / sum(angle for _, angle in turns.values())
-                    limits |= {key: min(limit, limits.get(key, np.inf)) for key in (first, second)}
+                    for key in first, second, *closing:
+                        limits[key] = min(limit, limits.get(key, np.inf))
         return limits
 
     def _differ(self, old: Dressing, new: Dressing) -> bool:

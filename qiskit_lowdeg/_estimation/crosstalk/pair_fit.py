@@ -285,7 +285,7 @@ class PairFit:
         return self._weights.depths[-1]
 
     def rotations(self, block: int) -> tuple[np.ndarray, float]:
-        """Return the Paulis of the modelled rotations on one of the blocks, and their total angle."""
+        """Return the modelled rotations' Paulis on one of the blocks, and their total angle."""
         side = [own.block for own in self.sides].index(block)
         paulis = self.sides[side].paulis[np.nonzero(self.modelled[0])[side]]
         return paulis, float(np.abs(self._point[0]).sum())

@@ -29,8 +29,8 @@ _FLAGS = {
     "drift": "The noise on {} changed during the run; the result is an average over time.",
     "too deep": "The deepest depths were left out on {}: the shots at the depths before them are "
     "too few to follow the accumulated angles.",
-    "strong": "The fidelity on {} is near one half or below. Check the layer and the qubit order; errors() "
-    "may not describe noise this strong, though marginal() does.",
+    "strong": "The fidelity on {} is near one half or below. Check the layer and the qubit order; "
+    "errors() may not describe noise this strong, though marginal() does.",
 }
 
 
