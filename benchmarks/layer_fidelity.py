@@ -8,7 +8,7 @@ from benchmarks._measure import COST_COLUMNS, Runs, analyse, header, rms, row, s
 from benchmarks._peers import layer_fidelity as peer
 
 SETTINGS, SHOTS = 4200, 64
-DEEPER = (0, 1, 4, 16, 128, 128, 128)
+DEEPER = (0, 1, 4, 17, 127, 127, 127)  # odd depths also tell of the angles that CZ echoes away
 # Name, lengths, random circuits of each length, and options of the fit. Two lengths and a known
 # asymptote spend the shots best, and more random circuits average coherent errors better.
 WAYS = [

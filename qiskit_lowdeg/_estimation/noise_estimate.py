@@ -218,6 +218,8 @@ class NoiseEstimate:
                 fidelity = fidelity / self._data.survival(0)
         unreadable = self._data.readout.unreadable
         doubt = f"The readout of {self._data.name(unreadable)} is unusable." if unreadable else None
+        if self._data.readout_spoils_pairs:
+            doubt = self._data.readout_doubt(range(self._data.num_qubits))
         doubt = doubt or self._fit.unsettled or diagnosis.impossible(fidelity)
         return fidelity.estimate(self._method(method), self._options.average, doubt)
 

@@ -107,6 +107,14 @@ def test_three_detectors_that_err_together_spare_the_fidelity():
         noise.chi("I" * 6, "I" * 6)
 
 
+def test_two_gates_whose_detectors_all_err_together():
+    layer, planted = cz_layer(4)
+    planted.add_readout_error(0.01).add_correlated_readout_error([0, 1, 2, 3], 0.01)
+    fidelity = measure(layer, planted, 4000, 128).process_fidelity
+    assert within(fidelity, planted.process_fidelity)
+    assert "come together" in fidelity.warning
+
+
 def test_calibration_that_was_not_interleaved_is_doubted():
     runs = [
         simulate(

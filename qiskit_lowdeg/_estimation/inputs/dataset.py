@@ -115,6 +115,12 @@ class Dataset:
             return np.zeros((self.num_qubits, self.num_qubits), dtype=bool)
         return correlation.score > critical_score(FALSE_ALARM / 10, correlation.score.size // 2)
 
+    @cached_property
+    def readout_spoils_pairs(self) -> bool:
+        """Whether two blocks hold three qubits whose readouts err together."""
+        inside = np.argwhere(self.correlated & (self.block_of == self.block_of[:, None]))
+        return any(np.any(self.correlated[a] & self.correlated[b]) for a, b in inside)
+
     def readout_doubt(self, qubits: Iterable[int]) -> str | None:
         """Say so if three of the qubits' readouts err together, since only pairs are corrected."""
         involved = np.array([q for q in qubits if self.correlated[q].sum() > 1], dtype=int)
@@ -124,7 +130,7 @@ class Dataset:
         return (
             f"The readout errors of {self.name(involved[in_triangle])} come together. "
             "Only pairs are corrected for, so χ entries that involve three of these qubits are "
-            "biased. errors(), gates() and marginal() on two qubits are not."
+            "biased, and so is the crosstalk between two blocks that hold three."
         )
 
     def name(self, qubits: Iterable[int]) -> str:

@@ -20,7 +20,6 @@ _TOLERATED_WIDENING = 1.6  # for an estimate that assumes less about correlation
 # The scores from which such an estimate overrules the product. Joint errors that the product counts
 # twice can only make it too low.
 _IF_HIGHER, _IF_LOWER = 2.5, 5.0
-_WEAK_ROTATIONS = "corrected for significant crosstalk and for all weak joint rotations"
 _ALL_PAIRS = "corrected for the correlations of all pairs"
 
 
@@ -46,12 +45,19 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
     if len(parts) == 1:
         return parts[0], f"fit of the one block{depths}"
     product, name = reduce(mul, parts), f"product of block fidelities{depths}"
+    if fit.data.readout_spoils_pairs:
+        return product, name
     best = _with_crosstalk(fit, whole, parts) if fit.pairs else product
     method = name + (", corrected for significant crosstalk" if fit.pairs else "")
     checks = []
-    for flips, label in enumerate([_WEAK_ROTATIONS, _ALL_PAIRS]) if depths else ():
-        rest, error = remainder(fit, bool(flips))
-        checks.append((best * np.exp(rest), error * best.value, f"{name}, {label}"))
+    if depths:
+        (turns, turns_error), (rest, error) = (
+            remainder(fit, flips=False),
+            remainder(fit, flips=True),
+        )
+        checks.append((best * np.exp(rest), error * best.value, f"{name}, {_ALL_PAIRS}"))
+        best = (best * np.exp(turns)).with_floor(turns_error * best.value)
+        method += f"{' and' if fit.pairs else ', corrected for'} weak joint rotations"
     # Without calibration, depth one alone cannot tell joint readout errors from the layer's.
     if whole.doubt(blocks) is None and (not depths or 0 in fit.data.samples):
         label = f"{name}, corrected by the " * bool(depths) + "whole-layer estimator"
