@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -59,11 +60,12 @@ class Dual:
         # The chance of each seen outcome from the means of the true parities.
         self._readout = walsh(self.width) * subset_products(contrast) / 2**self.width
 
-    def estimator(self, functionals: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def estimator(self, functionals: np.ndarray) -> Callable[..., np.ndarray]:
         """Return the estimators of Σ c ⊙ R for each matrix c in ``functionals``.
 
-        The result maps cells to coefficients of shape (cells, subsets, functionals). One shot's
-        estimate is the sum over subsets of coefficient × parity, with readout error undone.
+        The result maps cells, and optionally some of the functions, to coefficients of shape
+        (cells, subsets, functions). One shot's estimate is the sum over subsets of
+        coefficient × parity, with readout error undone.
 
         Raises:
             Undetermined: If the cells that occur cannot determine one of the functions.
@@ -78,16 +80,16 @@ class Dual:
         else:
             solution, rest = self._solve(targets), None
 
-        def at(cells: np.ndarray) -> np.ndarray:
+        def at(cells: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
             rows = frame_rows(self.width, cells)
             shape = len(cells), 2**self.width, -1
-            result = self._weighted(cells, (rows @ solution).reshape(shape))
-            return result if rest is None else result + (rows @ rest).reshape(shape)
+            result = self._weighted(cells, (rows @ solution[:, columns]).reshape(shape))
+            return result if rest is None else result + (rows @ rest[:, columns]).reshape(shape)
 
         if self.width > 2:
             return at
         table = at(np.arange(18**self.width))
-        return lambda cells: table[cells]
+        return lambda cells, columns=slice(None): table[:, :, columns].take(cells, axis=0)
 
     def totals(self, cells: np.ndarray, means: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Return the estimate of the whole PTM from each group's rows of weighted parities.

@@ -120,23 +120,28 @@ class Scatter:
     def __init__(self) -> None:
         self.total: Any = 0.0
         self._squares: Any = 0.0
-        self._cross: Any = 0.0
+        self._usual = 0.0  # the first share; Σ share × sums needs no work while all equal it
+        self._unusual: Any = 0.0
         self._shares = 0.0
-        self._count = 0
 
     def add(self, sums: np.ndarray, share: float) -> None:
         """Add one group's weighted sum; ``share`` is its part of the whole weight."""
         sums = sums.astype(np.float64)
         self.total += sums
-        self._cross += share * sums
+        self._usual = self._usual or share
+        if abs(share - self._usual) > 1e-12:
+            self._unusual += (share - self._usual) * sums
         self._squares += np.square(sums, out=sums)
         self._shares += share**2
-        self._count += 1
+
+    @property
+    def _cross(self) -> np.ndarray:
+        return self._usual * self.total + self._unusual
 
     def offset(self, constant: np.ndarray) -> None:
         """Add a constant to the total, after the last group."""
         self._squares += constant * (2 * self._cross + self._shares * constant)
-        self._cross += self._shares * constant
+        self._unusual += (self._shares - self._usual) * constant
         self.total += constant
 
     @property

@@ -1,16 +1,33 @@
-"""How many threads the linear algebra gets."""
+"""Work is shared among threads by block or by group, and not inside the linear algebra."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 _P = ParamSpec("_P")
+_S = TypeVar("_S")
 _T = TypeVar("_T")
 _controller = cache(ThreadpoolController)
+THREADS = min(4, os.cpu_count() or 1)
+
+
+def in_threads(function: Callable[[_S], _T], items: Iterable[_S]) -> Iterator[_T]:
+    """Yield the function of each item in order, working on only a few at a time."""
+    with ThreadPoolExecutor(THREADS) as pool:
+        running: deque[Future[_T]] = deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > THREADS:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def small_matrices(function: Callable[_P, _T]) -> Callable[_P, _T]:

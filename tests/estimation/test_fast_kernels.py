@@ -43,8 +43,8 @@ def test_the_pair_scan_matches_a_plain_one(shots):
     planted.add_rotation("XZ", [1, 4], 0.3).add_readout_error(0.01, 0.04)
     runs = [measure(layer, planted, 90, count, (0, 1, 3), seed=count).snapshots for count in shots]
     fit = estimate_noise(layer, Snapshots.concatenate(runs))._fit
-    idle, gates = tiles(fit.features)
-    for depth, left, right in (1, gates, gates), (3, idle, gates), (1, idle, idle):
+    gates, idle = tiles(fit.features)
+    for depth, left, right in (1, gates, gates), (3, gates, idle), (1, idle, idle):
         angles, rates = pair_sums(left, right, depth, slice(None))
         plain = plain_products(fit.data, depth, left.blocks[0], right.blocks[1])
         plain = plain[np.ix_(left.columns, right.columns)]

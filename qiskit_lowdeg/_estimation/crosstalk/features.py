@@ -7,7 +7,8 @@ covariance of the two blocks' duals: Im χ[I,P] χ[I,Q] is half its angle, and �
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -59,6 +60,7 @@ class Features:
             self.factors[1] = Factor.of_noise(data, block, _functionals(self.paulis, self.width))
         else:
             self._from_fit(fit)
+        self._moments = {k: np.full((4, 3 * len(self.paulis) + 1), np.nan) for k in self.factors}
 
     def _from_fit(self, fit: BlockFit) -> None:
         model = fit.model
@@ -84,45 +86,43 @@ class Features:
         count = len(self.paulis)
         return np.concatenate([rows, count + rows, 2 * count + diagonal])
 
-    def table(self, depth: int, positions: np.ndarray | slice) -> np.ndarray:
+    def table(
+        self, depth: int, positions: np.ndarray | slice, columns: Any = slice(None)
+    ) -> np.ndarray:
         """Return the centred values for each code of a chunk: (rows, 2^k + 1, columns)."""
         factor = self.factors[depth]
-        table = factor.table(positions)
-        table[:, :-1] -= self._centres[depth]
-        table[:, -1] -= factor.expected
+        table = factor.table(positions, columns)
+        table[:, :-1] -= factor.centre[columns]
+        table[:, -1] -= factor.expected[columns]
         return table
 
-    @cached_property
-    def _centres(self) -> dict[int, np.ndarray]:
-        return {depth: factor.mean.value for depth, factor in self.factors.items()}
-
-    @cached_property
-    def moments(self) -> dict[int, np.ndarray]:
-        """For each depth, four moments of every column.
+    def moments(self, depth: int, columns: np.ndarray | None = None) -> np.ndarray:
+        """Return four moments of some columns, by default of all.
 
         They are the second and the fourth over the shots; and over the settings, the second of the
         model's mean and of the true mean's distance from it.
         """
-        result = {}
-        for depth, factor in self.factors.items():
+        factor, known = self.factors[depth], self._moments[depth]
+        columns = np.arange(known.shape[1]) if columns is None else columns
+        if (new := columns[np.isnan(known[0, columns])]).size:
             sample, frequencies = factor.sample, factor.sample.frequencies(self.block)[:, None]
-            total = np.zeros((4, len(factor.expected)))
+            total = np.zeros((4, len(new)))
             for piece in factor.pieces():
-                table, own = self.table(depth, piece), frequencies[piece]
+                table, own = self.table(depth, piece, new), frequencies[piece]
                 squares, model = np.square(table[:, :-1]), table[:, -1]
                 mean, second = (own @ table[:, :-1])[:, 0], (own @ squares)[:, 0]
                 chance = (second - mean**2) / np.maximum(sample.trials[piece, None] - 1, 1)
                 distance = ((mean - model) ** 2 - chance) * (sample.trials[piece, None] > 1)
                 rows = second, (own @ np.square(squares))[:, 0], model**2, distance
                 total += [sample.weights[piece] @ row for row in rows]
-            result[depth] = np.maximum(total, 0)
-        return result
+            known[:, new] = np.maximum(total, 0)
+        return known[:, columns]
 
     def precision(self, depth: int) -> tuple[float, float]:
         """Return one over the typical variance of the first row's and of the diagonal's columns."""
         if depth not in self.usable:
             return 0.0, 0.0
-        second, count = self.moments[depth][0], 2 * len(self.paulis)
+        second, count = self.moments(depth)[0], 2 * len(self.paulis)
         least = 10 / self.data.samples[depth].num_shots
         return 1 / (second[:count].mean() + least), 1 / (second[count:-1].mean() + least)
 

@@ -18,6 +18,7 @@ from qiskit_lowdeg._estimation.crosstalk.tile import tiles
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
 from qiskit_lowdeg._estimation.options import FALSE_ALARM, check_scan, count_paulis
 from qiskit_lowdeg._estimation.statistics import critical_score
+from qiskit_lowdeg._estimation.threads import in_threads
 
 #: The most pairs of blocks that are fitted beyond first order; the most significant are taken.
 MAX_FITTED_PAIRS = 400
@@ -66,7 +67,7 @@ class LayerFit:
     def features(self) -> list[Features]:
         """Every block's features."""
         blocks = range(len(self.data.blocks))
-        return [Features(self.data, block, self.alone(block)) for block in blocks]
+        return list(in_threads(lambda block: Features(self.data, block, self.alone(block)), blocks))
 
     @cached_property
     def scans(self) -> list[PairScan]:
@@ -120,7 +121,7 @@ class LayerFit:
     @cached_property
     def _joint(self) -> tuple[dict[tuple[int, int], PairFit], list[BlockFit | None], list]:
         """Alternate between the pairs and the blocks until neither moves."""
-        fits = [self.alone(block) for block in range(len(self.data.blocks))]
+        fits = [self.alone(own.block) for own in self.features]
         pairs = {
             (a, b): PairFit(self.features[a], self.features[b], self.critical)
             for a, b in self.linked[:MAX_FITTED_PAIRS]

@@ -170,7 +170,7 @@ class PairFit:
         """Return the angles' variances if the shots of the two blocks were independent."""
         variances = {}
         for depth in self._weights.depths:
-            squares = np.outer(*(side.moments[depth][0] for side in self.sides))
+            squares = np.outer(*(side.moments(depth)[0] for side in self.sides))
             shots = self.sides[0].data.samples[depth].num_shots
             variances[depth] = 2 * self._statistics(squares)[None, None, 0, :-1, :-1] / shots
         return np.pad(self._weights.angle_variances(variances)[0, 0], (0, 1))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +16,7 @@ from qiskit_lowdeg._estimation.statistics import (
     poisson_score,
     suspicion,
 )
-
-_MOST_THREADS = 4
+from qiskit_lowdeg._estimation.threads import in_threads
 
 
 @dataclass
@@ -65,18 +62,12 @@ def scan(left: Tile, right: Tile) -> PairScan:
 
     angles, rates = Scatter(), Scatter()
     by_depth = {depth: Scatter() for depth in data.depths[1:]}
-    threads = min(_MOST_THREADS, os.cpu_count() or 1)
-    with ThreadPoolExecutor(threads) as pool:
-        running = [pool.submit(sums, group) for group in range(min(threads, count))]
-        for group in range(count):
-            angle, rate, turned = running.pop(0).result()
-            if group + threads < count:
-                running.append(pool.submit(sums, group + threads))
-            shares = {k: data.samples[k].weights[own[group]].sum() for k, own in spans.items()}
-            angles.add(angle, float(np.mean(list(shares.values()))))
-            rates.add(rate, float(np.mean(list(shares.values()))))
-            for depth, own_depth in by_depth.items():
-                own_depth.add(turned[depth], shares[depth])
+    for group, (angle, rate, turned) in enumerate(in_threads(sums, range(count))):
+        shares = {k: data.samples[k].weights[own[group]].sum() for k, own in spans.items()}
+        angles.add(angle, float(np.mean(list(shares.values()))))
+        rates.add(rate, float(np.mean(list(shares.values()))))
+        for depth, own_depth in by_depth.items():
+            own_depth.add(turned[depth], shares[depth])
 
     # The features were centred on the models; the covariance is about their own means.
     turned, flipped = {}, {}

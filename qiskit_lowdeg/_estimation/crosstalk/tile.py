@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from qiskit_lowdeg._estimation.crosstalk.features import Features
+from qiskit_lowdeg._paulis import walsh
 
 _TILE_COLUMNS = 2500
 _CHUNK_SHOTS = 2560
@@ -25,10 +26,10 @@ class _Side:
     """A tile's share of a chunk of shots.
 
     Attributes:
-        coefficients: Shape (rows, blocks, subsets, columns).
+        coefficients: Of the parities' bits (0 or 1): (rows, blocks, subsets, columns).
         values: The features in each of a few weighted shots: (rows, shots, blocks, columns).
-        spread: The weighted deviations of the parities, in all shots, from the ones behind
-            ``values``: (rows, shots, subsets × blocks); or None if ``values`` has every shot.
+        spread: The bits of all shots, less their means: (rows, subsets × blocks, shots); or None
+            if ``values`` has every shot.
     """
 
     coefficients: np.ndarray
@@ -56,12 +57,18 @@ class Tile:
         self.diagonal = np.append(places if every else first.listed, len(places))
         self.columns = first.columns(self.rows, self.diagonal)
         count = len(self.rows)
+        # From the corrected parities' coefficients to those of 1 and of the parities' bits.
+        signs = np.diag([1.0] + [-2.0] * (2**self.width - 1))
+        signs[0] = 1
+        from_outcomes = signs @ walsh(self.width) / 2**self.width
+        undone = [self.data.readout.undone(block.qubits) for block in blocks]
+        self._undo = (from_outcomes @ np.array(undone)).astype(np.float32)
         self.parts = slice(0, count), slice(count, 2 * count), slice(2 * count, None)
 
     def moments(self, depth: int) -> np.ndarray:
         """Return the moments of the diagonal features: (moments, blocks, features)."""
         own = self.columns[self.parts[2]]
-        return np.stack([block.moments[depth][:, own] for block in self.blocks], axis=1)
+        return np.stack([block.moments(depth, own) for block in self.blocks], axis=1)
 
     def stretches(self, depth: int) -> np.ndarray:
         """Return the diagonal features' responses to contrasts: (blocks, qubits, features)."""
@@ -71,7 +78,7 @@ class Tile:
     def excess(self, depth: int) -> list[np.ndarray]:
         """Return each part's mean features less the models': (blocks, features)."""
         factors = [block.factors[depth] for block in self.blocks]
-        excess = np.array([(f.mean.value - f.expected)[self.columns] for f in factors])
+        excess = np.array([(f.centre - f.expected)[self.columns] for f in factors])
         return [excess[:, part] for part in self.parts]
 
     def _lookup(self, depth: int, cells: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -86,55 +93,63 @@ class Tile:
 
     @cached_property
     def tables(self) -> dict[int, tuple[np.ndarray, ...]]:
-        """For each depth, the blocks' cells in every row, and if they are narrow all lookups."""
+        """For each depth, the blocks' cells and axes in every row, and if narrow all lookups."""
         tables = {}
         for depth in self.data.depths:
             sample = self.data.samples[depth]
             cells = np.column_stack([sample.cells(block.block) for block in self.blocks])
             every = [np.arange(18**self.width)] * len(self.blocks)
-            tables[depth] = cells, *(self._lookup(depth, every) if self.width <= 2 else ())
+            axes = np.column_stack(
+                [sample.axes(block.qubits, slice(None)) for block in self.blocks]
+            )
+            tables[depth] = cells, axes, *(self._lookup(depth, every) if self.width <= 2 else ())
         return tables
 
     def side(
-        self, depth: int, positions: np.ndarray, bits: np.ndarray, weights: np.ndarray
+        self, depth: int, positions: np.ndarray, planes: np.ndarray, weights: np.ndarray
     ) -> _Side:
-        """Return the tile's share of some shots, as ``Sample.unpacked`` gives them."""
-        cells, *known = self.tables[depth]
+        """Return the tile's share of some shots, as ``Sample.planes`` gives them."""
+        cells, axes, *known = self.tables[depth]
+        blocks = np.arange(len(self.blocks))
         if known:
-            index = np.arange(len(self.blocks)), cells[positions]
-            coefficients, model = known[0][index], known[1][index]
+            coefficients, model = (own[blocks, cells[positions]] for own in known)
         else:
             coefficients, model = (
                 x.swapaxes(0, 1) for x in self._lookup(depth, cells[positions].T)
             )
-        qubits = self.qubits.T.ravel()
-        at_zero, slope = self.data.readout.line(self.data.samples[depth], qubits, positions)
-        singles = bits[:, :-1].take(qubits, axis=2) * slope[:, None].astype(np.float32)
-        singles += at_zero[:, None].astype(np.float32)
-        singles = singles.reshape(*singles.shape[:2], self.width, -1)
-        parities = np.empty((*singles.shape[:2], 2**self.width - 1, len(self.blocks)), np.float32)
-        for i in range(self.width):
-            parities[:, :, 2**i - 1] = singles[:, :, i]
-            later = parities[:, :, 2**i : 2 ** (i + 1) - 1]
-            np.multiply(parities[:, :, : 2**i - 1], singles[:, :, i, None], out=later)
-        weights, spread = weights.astype(np.float32), None
-        if parities.shape[1] >= _SHOTS_FOR_COVARIANCE:
-            spread, own = parities.reshape(*parities.shape[:2], -1), weights[:, :-1]
+        model = model[:, :, None] @ coefficients
+        coefficients = self._undo[blocks, axes[positions]] @ coefficients
+        constant, coefficients = coefficients[:, :, :1], coefficients[:, :, 1:]
+
+        rows, shots = len(planes), planes.shape[2] - 1
+        bits = np.empty((rows, 2**self.width - 1, len(blocks), shots), np.uint8)
+        for i, qubits in enumerate(self.qubits.T):
+            bits[:, 2**i - 1] = planes[:, qubits, :-1]
+            np.bitwise_xor(
+                bits[:, : 2**i - 1], bits[:, 2**i - 1, None], out=bits[:, 2**i : 2 ** (i + 1) - 1]
+            )
+        parities, weights, spread = bits.astype(np.float32), weights.astype(np.float32), None
+        if shots >= _SHOTS_FOR_COVARIANCE:
+            spread, own = parities.reshape(rows, -1, shots), weights[:, :-1]
             total = own.sum(axis=1, keepdims=True)
-            mean = (own / total)[:, None] @ spread
+            mean = spread @ (own / total)[:, :, None]
             spread -= mean
-            spread *= np.sqrt(own)[:, :, None]
-            parities = mean.reshape(len(mean), 1, -1, len(self.blocks))
-            weights = np.hstack([total, weights[:, -1:]])
-        shots = np.ones((*model.shape[:2], weights.shape[1], model.shape[2]), np.float32)
-        shots[:, :, :-1, 1:], shots[:, :, -1] = parities.transpose(0, 3, 1, 2), model
-        return _Side(coefficients, (shots @ coefficients).swapaxes(1, 2), weights, spread)
+            if not own.all():
+                spread *= own[:, None] > 0
+            parities, weights = (
+                mean.reshape(*bits.shape[:3], 1),
+                np.hstack([total, weights[:, -1:]]),
+            )
+        values = parities.transpose(0, 2, 3, 1) @ coefficients + constant
+        return _Side(
+            coefficients, np.concatenate([values, model], axis=2).swapaxes(1, 2), weights, spread
+        )
 
 
 def tiles(features: Sequence[Features]) -> list[Tile]:
     """Split the blocks into tiles that are small enough to scan against each other."""
     result = []
-    for width in sorted({block.width for block in features}):
+    for width in sorted({block.width for block in features}, reverse=True):
         alike = [block for block in features if block.width == width]
         count = -(-len(alike) * Tile(alike).columns.size // _TILE_COLUMNS)
         step = -(-len(alike) // count)
@@ -152,18 +167,21 @@ def pair_sums(left: Tile, right: Tile, depth: int, span: slice) -> tuple[np.ndar
     pairs = [(left.parts[i], right.parts[j]) for i, j in [(0, 1), (2, 2), (1, 0)][: 3 - same]]
     sums: list = [0.0] * len(pairs)
     sample = left.data.samples[depth]
-    for shots in sample.unpacked(_CHUNK_SHOTS, span):
+    for shots in sample.planes(_CHUNK_SHOTS, span):
         a = left.side(depth, *shots)
         b = a if same else right.side(depth, *shots)
         covariance = None
         if a.spread is not None and b.spread is not None:
-            covariance = b.spread.swapaxes(1, 2) @ (a.spread.copy() if same else a.spread)
+            # Scaling one side makes a copy, and a general product is faster than a symmetric one.
+            covariance = (b.spread * shots[2][:, :1, None].astype(np.float32)) @ a.spread.swapaxes(
+                1, 2
+            )
         for index, (own, other) in enumerate(pairs):
             first = (a.values[..., own] * a.weights[:, :, None, None]).reshape(a.weights.size, -1)
             product = first.T @ b.values[..., other].reshape(a.weights.size, -1)
             if covariance is not None:
                 product += _sandwich(
-                    a.coefficients[:, :, 1:, own], covariance, b.coefficients[:, :, 1:, other]
+                    a.coefficients[..., own], covariance, b.coefficients[..., other]
                 )
             sums[index] += product
     shaped = [
@@ -178,10 +196,14 @@ def pair_sums(left: Tile, right: Tile, depth: int, span: slice) -> tuple[np.ndar
 def _sandwich(left: np.ndarray, covariance: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return Σ_rows leftᵀ covarianceᵀ right, where left and right are block-diagonal."""
     rows, count, subsets, columns = left.shape
+    own = left.transpose(1, 3, 0, 2).reshape(count, columns, -1)
     half = np.empty((rows, subsets * count, right.shape[1], right.shape[3]), np.float32)
     by_block = covariance.reshape(rows, right.shape[2], right.shape[1], -1).transpose(0, 2, 3, 1)
-    np.matmul(by_block, right, out=half.swapaxes(1, 2))
-    own = left.transpose(1, 3, 0, 2).reshape(count, columns, -1)
+    if right.shape[2] == 1:  # single qubits: far quicker than as many tiny matrix products
+        flat = np.repeat(covariance.swapaxes(1, 2), right.shape[3], axis=2)
+        np.multiply(flat, right.reshape(rows, 1, -1), out=half.reshape(flat.shape))
+    else:
+        np.matmul(by_block, right, out=half.swapaxes(1, 2))
     return (own @ half.reshape(rows * subsets, count, -1).swapaxes(0, 1)).reshape(
         count * columns, -1
     )

@@ -41,7 +41,7 @@ def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndar
         for chunk in sample.chunks(range(len(features)), 4096, span):
             parts = []
             for index, (block, own) in enumerate(zip(features, columns, strict=True)):
-                table = block.table(1, chunk.positions)[:, :, own].astype(np.float32)
+                table = block.table(1, chunk.positions, own).astype(np.float32)
                 parts.append(chunk.lookup(index, table).reshape(chunk.weights.size, 3, -1))
             real, imag, diagonal = np.concatenate(parts, axis=2).swapaxes(0, 1)
             shots = chunk.weights.ravel().astype(np.float32)
@@ -56,7 +56,7 @@ def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndar
     angle = np.where(score > critical, np.arcsin(np.clip(angles.total, -0.99, 0.99)), 0)
     angle_terms = Terms(np.where(angle, angle, angles.total), stderr / np.cos(angle), score)
     moments = np.hstack(
-        [b.moments[1][:, own.reshape(3, -1)[2]] for b, own in zip(features, columns, strict=True)]
+        [b.moments(1, own.reshape(3, -1)[2]) for b, own in zip(features, columns, strict=True)]
     )
     second, fourth = moments[:2, triples].prod(axis=2) / sample.num_shots ** np.array([[1], [3]])
     value = rates.total - np.sin(angle / 2) ** 2

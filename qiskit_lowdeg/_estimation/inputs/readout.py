@@ -16,7 +16,7 @@ import numpy as np
 from qiskit_lowdeg._duals.frame import subset_products
 from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS, Sample
 from qiskit_lowdeg._estimation.statistics import Scatter, normal_score, poisson_score
-from qiskit_lowdeg._paulis import digits, from_digits, walsh
+from qiskit_lowdeg._paulis import digits, walsh
 
 #: A qubit with less contrast than this is reported as unreadable.
 LEAST_CONTRAST = 0.2
@@ -98,22 +98,16 @@ class Readout:
             1.0 - 2 * settings.meas_sign.take(index),
         )
 
-    def line(
-        self, sample: Sample, qubits: Any, positions: np.ndarray | slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return (a, b) for qubits in some rows, so that a + b × bit estimates the eigenvalue."""
-        basis, contrast, axis = self.terms(sample, qubits, positions)
-        return (
-            1 - axis * self.offset.take(3 * np.asarray(qubits) + basis)
-        ) / contrast, -2 / contrast
-
     def undo(
         self, sample: Sample, qubits: tuple[int, ...], positions: np.ndarray | slice
     ) -> np.ndarray:
         """Return each outcome's estimate of each true parity: (rows, outcomes, subsets)."""
         if self.sample is None:
             return walsh(len(qubits))[None]
-        cases = from_digits(sample.axes(qubits, positions), 6)
+        return self.undone(qubits).take(sample.axes(qubits, positions), axis=0)
+
+    def undone(self, qubits: tuple[int, ...]) -> np.ndarray:
+        """Return what :meth:`undo` does, for every value of ``Sample.axes``."""
         if qubits not in self._undone:
             basis, flipped = np.divmod(digits(6, len(qubits)), 2)
             shift = (1 - 2 * flipped) * self.offset[list(qubits), basis]
@@ -121,7 +115,7 @@ class Readout:
             self._undone[qubits] = subset_products(
                 single / self.contrast[list(qubits), basis][:, None]
             )
-        return self._undone[qubits].take(cases, axis=0)
+        return self._undone[qubits]
 
     @cached_property
     def correlation(self) -> Correlation | None:
@@ -130,7 +124,7 @@ class Readout:
         if sample is None:
             return None
         count = len(self.contrast)
-        qubits = tuple(range(count))
+        qubits = np.arange(count)
         scatter, second, fourth = Scatter(), np.zeros(count), np.zeros(count)
         settings = sample.snapshots.settings
         usable = settings.prep_basis[sample.rows] == settings.meas_basis[sample.rows]
@@ -139,16 +133,22 @@ class Readout:
             together = np.maximum((usable.T * sample.weights) @ usable, 1e-9)
         for span in sample.spans(64):
             products = np.zeros((count, count), np.float32)
-            for positions, bits, weights in sample.unpacked(2**11, span):
-                sign = usable[positions] * (1.0 - 2 * settings.prep_sign[sample.rows[positions]])
-                at_zero, slope = self.line(sample, qubits, positions)
-                values = bits[:, :, :count] * (sign * slope)[:, None].astype(np.float32)
-                values += (sign * at_zero - usable[positions])[:, None].astype(np.float32)
-                values = values.reshape(-1, count)
+            for positions, bits, weights in sample.planes(2**11, span):
+                basis, contrast, axis = self.terms(sample, qubits, positions)
+                sign = (
+                    usable[positions]
+                    * (1.0 - 2 * settings.prep_sign[sample.rows[positions]])
+                    / contrast
+                )
+                at_zero = sign * (1 - axis * self.offset[qubits, basis]) - usable[positions]
+                values = bits[:, :count].swapaxes(0, 1).astype(np.float32, order="C")
+                values *= (-2 * sign).T[:, :, None].astype(np.float32)
+                values += at_zero.T[:, :, None].astype(np.float32)
+                values = values.reshape(count, -1)
                 shots = np.maximum(weights, 0, dtype=np.float32).ravel()
-                fourth += shots @ np.square(np.square(values))
-                values *= np.sqrt(shots)[:, None]
-                products += values.T @ values
+                fourth += np.square(np.square(values)) @ shots
+                values *= np.sqrt(shots)
+                products += values @ values.T
             second += np.diagonal(products)
             scatter.add(products / together, sample.weights[span].sum())
         null = np.outer(second, second) / together**2 / sample.num_shots

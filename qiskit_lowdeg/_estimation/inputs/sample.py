@@ -145,8 +145,9 @@ class Sample:
         return bool(np.abs(self.probabilities[block] @ inputs(width))[1:].max() > 0.05)
 
     def axes(self, qubits: Sequence[int], positions: np.ndarray | slice) -> np.ndarray:
-        """Return 2 × the measured basis + whether it was reversed, for qubits in some rows."""
-        return np.array([self._axes[qubit, positions] for qubit in qubits]).T
+        """Return Σ_i (2 × the measured basis + whether it was reversed) 6^i in some rows."""
+        parts = [self._axes[q, positions] * np.int16(6**i) for i, q in enumerate(qubits)]
+        return sum(parts[1:], parts[0])
 
     @cached_property
     def _axes(self) -> np.ndarray:
@@ -203,12 +204,12 @@ class Sample:
             weights[:, -1] = -self.weights[where] * (skip == 0)
             yield where, self.snapshots._bits.take(index, axis=0, mode="clip"), weights
 
-    def unpacked(
-        self, size: int, span: slice
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield positions, every qubit's bits and weights, about ``size`` shots at a time."""
+    def planes(self, size: int, span: slice) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield positions, bits of shape (rows, qubits, shots) and weights, as in a chunk."""
+        masks = np.uint8(1) << np.arange(8, dtype=np.uint8)[:, None]
         for positions, packed, weights in self._pieces(size, span):
-            yield positions, np.unpackbits(packed, axis=2, bitorder="little"), weights
+            bits = np.ascontiguousarray(packed.swapaxes(1, 2))[:, :, None] & masks != 0
+            yield positions, bits.view(np.uint8).reshape(len(bits), -1, bits.shape[-1]), weights
 
     def chunks(
         self, blocks: Sequence[int], size: int, span: slice = slice(None), tally: bool = False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -57,14 +58,14 @@ class Factor:
         ideal = data.as_observed(block, data.blocks[block].ptm)
         return cls(data, 1, block, data.of_observed(block, functionals), ideal)
 
-    def table(self, positions: np.ndarray | slice) -> np.ndarray:
+    def table(self, positions: np.ndarray | slice, columns: Any = slice(None)) -> np.ndarray:
         """Return the values for each code of a chunk: shape (rows, 2^k + 1, functions)."""
         cells = self.sample.cells(self.block)[positions]
         size = 2 ** len(self.qubits)
         rows = np.empty((len(cells), size + 1, size))
         rows[:, :-1] = self.data.readout.undo(self.sample, self.qubits, positions)
         rows[:, -1] = self.model_means(cells)
-        return rows @ self.coefficients(cells)
+        return rows @ self.coefficients(cells, columns)
 
     def model_means(self, cells: np.ndarray) -> np.ndarray:
         """Return the model's parities in some cells."""
@@ -85,12 +86,11 @@ class Factor:
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        """The estimates' derivatives: for each qubit and basis by contrast and by offset, then by
-        the scale of each subset's parity."""
+        """The estimates' derivatives by each qubit's contrasts, then by its offsets."""
         k = len(self.qubits)
         inside = digits(2, k).T
         means = self.data.means(self.sample.depth, self.block)
-        total = np.zeros((6 * k + 2**k, len(self.expected)), self.expected.dtype)
+        total = np.zeros((6 * k, len(self.expected)), self.expected.dtype)
         for piece in self.pieces():
             basis, contrast, axis = self.data.readout.terms(self.sample, self.qubits, piece)
             own = means[piece] * self.sample.weights[piece, None]
@@ -99,9 +99,24 @@ class Factor:
             parts = np.stack([own[:, None] * inside, lower * inside], axis=1)
             chosen = (basis[:, :, None] == np.arange(3)) / -contrast[:, :, None]
             rows = (parts[:, :, :, None] * chosen[:, None, :, :, None]).reshape(len(own), -1, 2**k)
-            rows = np.concatenate([rows, own[:, None] * np.eye(2**k)], axis=1)
             total = total + self._contract(rows, self.sample.cells(self.block)[piece])
         return total
+
+    @cached_property
+    def _by_subset(self) -> np.ndarray:
+        """What each subset's parity adds to the estimates, and last what the model's all add."""
+        cells, which = np.unique(self.sample.cells(self.block), return_inverse=True)
+        means = self.data.means(self.sample.depth, self.block) * self.sample.weights[:, None]
+        sums = np.array([np.bincount(which, own) for own in means.T]).T
+        model = np.bincount(which, self.sample.weights)[:, None] * self.model_means(cells)
+        rows = np.concatenate([sums[:, None] * np.eye(sums.shape[1]), model[:, None]], axis=1)
+        pieces = [piece for piece in self.pieces() if piece.start < len(cells)]
+        return np.sum([self._contract(rows[piece], cells[piece]) for piece in pieces], axis=0)
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """The value of :attr:`mean`, at far less cost."""
+        return self._by_subset[:-1].sum(axis=0) - self._by_subset[-1] + self.expected
 
     def _contract(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the estimates from each list of weighted parities along the middle axis."""
@@ -111,12 +126,12 @@ class Factor:
     def calibration_deviations(self) -> np.ndarray:
         """What each group of calibration rows contributes to the estimates' errors."""
         deviations = self.data.readout.deviations[:, :, list(self.qubits)]
-        return deviations.reshape(len(deviations), -1) @ self._slopes[: deviations[0].size]
+        return deviations.reshape(len(deviations), -1) @ self._slopes
 
     def stretch(self, places: Sequence[int]) -> np.ndarray:
         """Return the derivative by the scale of the parities that hold all of ``places``."""
         k = len(self.qubits)
-        return digits(2, k)[:, list(places)].all(axis=1) @ self._slopes[6 * k :]
+        return digits(2, k)[:, list(places)].all(axis=1) @ self._by_subset[:-1]
 
 
 class WideMarginal(Factor):
@@ -133,7 +148,7 @@ class WideMarginal(Factor):
     def __init__(self, data: Dataset, block: int, inside: np.ndarray) -> None:
         self.data, self.sample, self.block = data, data.samples[1], block
         self.qubits, self._inside = data.blocks[block].qubits, inside
-        self._dual = data.dual(1, block)
+        self._dual, self._cell_means = data.dual(1, block), None
         self._model = data.as_observed(block, data.blocks[block].ptm)
         self.expected = self._entries(self._model[None])[0]
 
