@@ -75,16 +75,15 @@ class Dual:
             targets = targets.real
         if self.undetermined(functionals).any():
             raise Undetermined("the settings lack preparations or measurements that it needs")
-        if self._iterated:
-            solution, rest = self._iterate(targets)
-        else:
-            solution, rest = self._solve(targets), None
+        solution, rest = self._iterate(targets) if self._iterated else (self._solve(targets), None)
 
         def at(cells: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
             rows = frame_rows(self.width, cells)
             shape = len(cells), 2**self.width, -1
-            result = self._weighted(cells, (rows @ solution[:, columns]).reshape(shape))
-            return result if rest is None else result + (rows @ rest[:, columns]).reshape(shape)
+            parts = [] if rest is None else [(rows @ rest[:, columns]).reshape(shape)]
+            if solution is not None:
+                parts.append(self._weighted(cells, (rows @ solution[:, columns]).reshape(shape)))
+            return sum(parts[1:], parts[0])
 
         if self.width > 2:
             return at
@@ -165,27 +164,26 @@ class Dual:
         rarity = 3.0 ** weights(self.width)
         return np.outer(rarity, rarity).reshape(-1, 1)
 
-    def _iterate(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _iterate(self, targets: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         """Approach the optimum by conjugate gradients, and give the rest to the shadow dual.
 
         The sum is exactly unbiased wherever the iteration stops. For many functions at once it is
         not started, which leaves the shadow dual.
         """
         shadow = self._shadow()
-        solution, residual = np.zeros_like(targets), targets
-        if targets.shape[1] <= _MAX_ITERATED and self._guess.any():
-            rows = frame(self.width)
-            scaled = (self.probabilities[:, None] / self._seen(None))[:, :, None]
-            shape = *scaled.shape[:2], -1
-            direction = shadow * residual
-            norm = np.sum(residual.conj() * direction, axis=0).real
-            for _ in range(_ITERATIONS):
-                seen = scaled * (self._readout @ (rows @ direction).reshape(shape))
-                image = rows.T @ (self._readout.T @ seen).reshape(-1, targets.shape[1])
-                step = norm / (np.sum(direction.conj() * image, axis=0).real + 1e-300)
-                solution, residual = solution + step * direction, residual - step * image
-                last, norm = norm, np.sum(shadow * np.abs(residual) ** 2, axis=0)
-                direction = shadow * residual + norm / (last + 1e-300) * direction
+        if targets.shape[1] > _MAX_ITERATED or not self._guess.any():
+            return None, shadow * targets
+        scaled = (self.probabilities[:, None] / self._seen(None))[:, :, None]
+        rows, shape = frame(self.width), (*scaled.shape[:2], -1)
+        solution, residual, direction = np.zeros_like(targets), targets, shadow * targets
+        norm = np.sum(residual.conj() * direction, axis=0).real
+        for _ in range(_ITERATIONS):
+            seen = scaled * (self._readout @ (rows @ direction).reshape(shape))
+            image = rows.T @ (self._readout.T @ seen).reshape(-1, targets.shape[1])
+            step = norm / (np.sum(direction.conj() * image, axis=0).real + 1e-300)
+            solution, residual = solution + step * direction, residual - step * image
+            last, norm = norm, np.sum(shadow * np.abs(residual) ** 2, axis=0)
+            direction = shadow * residual + norm / (last + 1e-300) * direction
         return solution, shadow * residual
 
 

@@ -61,9 +61,13 @@ def frame_rows(num_qubits: int, cells: np.ndarray) -> sparse.csr_array:
     )
 
 
-@cache
 def frame(num_qubits: int) -> sparse.csr_array:
-    """Return :func:`frame_rows` for every cell."""
+    """Return :func:`frame_rows` for every cell. That of four qubits (320 MB) is not kept."""
+    return (_kept_frame if num_qubits < 4 else _kept_frame.__wrapped__)(num_qubits)
+
+
+@cache
+def _kept_frame(num_qubits: int) -> sparse.csr_array:
     return frame_rows(num_qubits, np.arange(18**num_qubits))
 
 

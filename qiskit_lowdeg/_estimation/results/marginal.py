@@ -17,7 +17,7 @@ from qiskit_lowdeg._estimation.statistics import Grouped
 from qiskit_lowdeg._paulis import chi_functionals, chi_to_ptm, digits, embedded
 
 MAX_MARGINAL_QUBITS = 4
-_FUNCTIONALS_AT_ONCE = 2**24
+_FUNCTIONALS_AT_ONCE = 2**22
 
 
 class Marginal:
