@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BackendSamplerV2, SamplerPubResult
 from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_experiments.framework import BaseExperiment
 
 from qiskit_lowdeg._experiment import aer
 from qiskit_lowdeg._experiment.backends import is_ibm, is_simulator
@@ -53,7 +55,7 @@ class Submitter:
         elif sampler is None and is_ibm(backend):
             sampler = _runtime_sampler(backend, options)
         self.sampler = sampler
-        _check_sampler(sampler)
+        check_sampler(sampler)
         self.seed = self._given_seed()
         self.size = pub_size(program.settings.repetitions, self.shots)
         self.simulation = None
@@ -170,7 +172,19 @@ def _simulator_options(sampler: Any) -> Mapping[str, Any]:
     return _find(sampler, "options.run_options") or {}
 
 
-def _check_sampler(sampler: Any) -> None:
+def enclosing_sampler() -> Any:
+    """Return the ``sampler`` of the composite experiment's ``run`` that is under way, if any.
+
+    A composite tells its components nothing of it, so it is read from the call stack.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not BaseExperiment.run.__code__:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals.get("sampler")
+
+
+def check_sampler(sampler: Any) -> None:
+    """Refuse a sampler whose options change what is measured."""
     for path, harm in {
         "twirling.enable_gates": "turns coherent errors into Pauli errors",
         "twirling.enable_measure": "replaces the experiment's own random readout signs",

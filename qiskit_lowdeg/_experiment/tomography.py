@@ -21,7 +21,7 @@ from qiskit_lowdeg._experiment.backends import coupled_pairs, is_simulator
 from qiskit_lowdeg._experiment.local import Progress
 from qiskit_lowdeg._experiment.program import NativeLayer, Program, place
 from qiskit_lowdeg._experiment.results import PackedData
-from qiskit_lowdeg._experiment.submit import Submitter
+from qiskit_lowdeg._experiment.submit import Submitter, check_sampler, enclosing_sampler
 from qiskit_lowdeg._layer import split_layer
 from qiskit_lowdeg._planning.hopeless import hopeless_variance
 
@@ -274,6 +274,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
     def _finalize(self) -> None:
         self._validate()
         if not self._alone:
+            check_sampler(enclosing_sampler())
             count = self.experiment_options.num_settings
             arguments.check_composite(self.backend, self.run_options, count)
 

@@ -4,8 +4,10 @@ import json
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZGate
 from qiskit.quantum_info import Operator
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import amplitude_damping_error
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_experiments.framework import (
@@ -18,6 +20,7 @@ from qiskit_experiments.framework import (
 from qiskit_experiments.library import T1
 from qiskit_ibm_runtime import SamplerV2
 
+from qiskit_lowdeg import LowDegreeNoiseTomography
 from qiskit_lowdeg._experiment.independence import _share_random_numbers
 from tests.experiment.helpers import (
     ASYMMETRIC,
@@ -176,3 +179,13 @@ def test_a_composite_survives_json():
     batch = BatchExperiment([experiment_on(layer_of(1, ("h", 0)), num_settings=4, seed=None)])
     rebuilt = json.loads(json.dumps(batch, cls=ExperimentEncoder), cls=ExperimentDecoder)
     assert rebuilt.circuits() == batch.circuits()
+
+
+@pytest.mark.parametrize("composite", [BatchExperiment, ParallelExperiment])
+def test_a_twirling_sampler_is_refused_inside_nested_composites(composite):
+    backend = AerSimulator()
+    sampler = SamplerV2(backend)
+    sampler.options.twirling.enable_gates = True
+    inner = composite([LowDegreeNoiseTomography(QuantumCircuit(1), num_settings=8)])
+    with pytest.raises(ValueError, match=r"twirling\.enable_gates"):
+        BatchExperiment([inner]).run(sampler=sampler, shots=4)
