@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -99,7 +99,7 @@ class RunDirectory:
         manifest = Manifest(
             **source,
             **{key: metadata[key] for key in ("coupling_map", "degree", "shots", "checksum")},
-            created=datetime.now(timezone.utc).isoformat(timespec="seconds"),
+            created=datetime.now(UTC).isoformat(timespec="seconds"),
             physical_qubits=list(experiment.physical_qubits),
             options=dict(experiment.experiment_options),
             notes=metadata["notes"],
