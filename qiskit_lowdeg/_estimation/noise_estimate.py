@@ -186,7 +186,9 @@ class NoiseEstimate:
 
         Args:
             threshold: The least χ[P,P] to keep. By default a Pauli is kept if its diagonal or
-                first-row entry is significant, with a 5% chance of any false one.
+                first-row entry is significant, with about a 5% chance of any false one; and
+                entries off the diagonal and the first row are set to zero if noise explains them.
+                With a threshold, every entry is the plain estimate.
         """
         if threshold is not None and not (isinstance(threshold, numbers.Real) and threshold >= 0):
             raise ValueError(f"threshold must be a number of at least 0, not {threshold!r}.")

@@ -27,8 +27,10 @@ from qiskit_lowdeg._estimation.products.factor import Factor
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
 _JOINING_RATE, _JOINING_OTHER = 3.5, 4.5  # the scores from which a coordinate joins the pilot
+_IMPOSSIBLE_RATE = 4.0
 _ROUNDS = 4
 _RESTART_FIDELITY = 0.7
+_WEAK_FIDELITY = 0.9  # above it, no channel has clearly negative rates
 
 
 class BlockFit:
@@ -205,6 +207,7 @@ class BlockFit:
         """χ[I,I] of :attr:`channel`."""
         floor = np.hypot(np.trace(self.channel.floor) / self._size, self._event)
         fidelity = self.channel.linear(lambda x: np.einsum("...ii", x) / self._size, floor)
+        fidelity -= self._preparation_excess()
         if self.depths[-1] == 1:
             return fidelity
         # With depths the fidelity holds -Σθ²/4, and its slope at the noisy angles counts the
@@ -214,6 +217,20 @@ class BlockFit:
         second = np.sum((angles.deviations.T @ angles.deviations) ** 2) / 8
         kept = np.sqrt(max(coherent @ coherent - second, second) / (coherent @ coherent + 1e-30))
         return replace(fidelity, deviations=fidelity.deviations + (1 - min(kept, 1)) * coherent)
+
+    def _preparation_excess(self) -> float:
+        """Return what an unstated preparation error adds to the fidelity, if one is evident.
+
+        It raises a Pauli's decay factor by as much as it lowers that of the Pauli's image under the
+        gate, so their mean grows at second order. It shows in rates that no channel can have.
+        """
+        rates = self._rates[generator.rates(self.width)].with_floor(self._event)
+        weak = np.trace(self.channel.value) > _WEAK_FIDELITY * self._size
+        if not weak or not np.any((rates.value < 0) & (rates.score > _IMPOSSIBLE_RATE)):
+            return 0.0
+        gate = self.data.blocks[self.block].ptm
+        split = self.channel.linear(lambda x: np.einsum("...ii->...i", x - gate @ x @ gate.T) / 2)
+        return float(np.mean(split.value**2 - split.stderr**2) / 2)
 
     def accumulated(self, depth: int) -> tuple[Grouped, float]:
         """Return the fidelity to the repeated ideal gate: from one depth's rows, and as fitted."""

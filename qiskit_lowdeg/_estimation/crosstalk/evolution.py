@@ -143,7 +143,7 @@ class Evolution:
 
 def _inverse(ptm: np.ndarray) -> np.ndarray:
     """Invert a PTM on what has not decayed."""
-    return np.linalg.solve(ptm.T @ ptm + 1e-8 * np.eye(len(ptm)), ptm.T)
+    return np.linalg.pinv(ptm, rcond=1e-4)
 
 
 def _alone(joint: np.ndarray, side: int) -> np.ndarray:

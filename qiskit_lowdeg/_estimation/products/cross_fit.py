@@ -9,6 +9,7 @@ from qiskit.quantum_info import PauliList
 
 from qiskit_lowdeg._estimation.estimate import Estimate
 from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._estimation.products.control import foretold
 from qiskit_lowdeg._estimation.products.factor import Factor
 from qiskit_lowdeg._estimation.products.means import calibrated, nonzero
 from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
@@ -19,6 +20,7 @@ from qiskit_lowdeg._paulis import LETTERS, digits
 
 MAX_KEPT_PAULIS = 256
 _TOLERATED_LOSS = 0.02
+_NOISE_SCORE = 2.5
 
 
 def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None) -> Reconstruction:
@@ -36,8 +38,12 @@ def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None
             f"{len(paulis)} Paulis passed the threshold; the {MAX_KEPT_PAULIS} largest are kept."
         )
         paulis = paulis[:MAX_KEPT_PAULIS]
-    factors, indices = _factors(whole, paulis)
+    blocks = range(len(data.blocks))
+    letters = np.array([[dict(pauli).get(block, 0) for block in blocks] for pauli in paulis])
+    factors, indices = _factors(whole, letters)
     sums = _group_sums(factors, indices, paulis)
+    first_estimate = sample.total(sums).with_floor(ONE_EVENT / sample.num_shots)
+    sums -= foretold(first_estimate, factors, indices, letters)
 
     selected = [np.array([not pauli or pauli in own for pauli in paulis]) for own in chosen]
     first, second = (np.outer(own, own).ravel() for own in selected)
@@ -73,12 +79,29 @@ def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None
             "threshold. Raise the degree, take more shots, or use errors() and marginal()."
         )
     average = data.options.average
+    matrix = hermitian(chi.estimate("whole-layer estimator, cross-fitted", average, doubt))
     return Reconstruction(
-        _pauli_list(whole, paulis),
-        hermitian(chi.estimate("whole-layer estimator, cross-fitted", average, doubt)),
+        _pauli_list(whole, letters),
+        _sparse(matrix) if threshold is None else matrix,
         missing.estimate("1 - trace of χ on the kept Paulis", average, doubt),
         tuple(warnings),
     )
+
+
+def _sparse(chi: Estimate) -> Estimate:
+    """Set the coherences between two errors to zero where noise explains them.
+
+    They are most of the entries, the noisiest, and zero for independent errors. What is removed
+    is added to the error.
+    """
+    inner = ~np.eye(len(chi.value), dtype=bool)
+    inner[0] = inner[:, 0] = False
+    value, stderr = chi.value.copy(), chi.stderr.copy()
+    for part, error in (value.real, stderr.real), (value.imag, stderr.imag):
+        noise = inner & (np.abs(part) < _NOISE_SCORE * error)
+        error[noise], part[noise] = np.hypot(error, part)[noise], 0
+    method = f"{chi.method}; coherences between errors within {_NOISE_SCORE:g}σ of zero are zero"
+    return Estimate(value, stderr, method, chi.warning)
 
 
 def hermitian(estimate: Estimate) -> Estimate:
@@ -88,11 +111,11 @@ def hermitian(estimate: Estimate) -> Estimate:
     return Estimate(value, stderr, estimate.method, estimate.warning)
 
 
-def _factors(whole: WholeLayer, paulis: Sequence[Sparse]) -> tuple[list[Factor], list[np.ndarray]]:
+def _factors(whole: WholeLayer, letters: np.ndarray) -> tuple[list[Factor], list[np.ndarray]]:
     """Return each block's factor, and which of its functions each flattened entry uses."""
     factors, indices = [], []
     for block in range(len(whole.data.blocks)):
-        own, place = np.unique([dict(pauli).get(block, 0) for pauli in paulis], return_inverse=True)
+        own, place = np.unique(letters[:, block], return_inverse=True)
         factors.append(
             whole.factor(block, np.repeat(own, len(own)).tolist(), np.tile(own, len(own)).tolist())
         )
@@ -143,10 +166,8 @@ def _group_sums(
     return sums.reshape(NUM_GROUPS, -1)
 
 
-def _pauli_list(whole: WholeLayer, paulis: Sequence[Sparse]) -> PauliList:
-    letters = np.zeros((len(paulis), whole.data.num_qubits), int)
-    for row, pauli in zip(letters, paulis, strict=True):
-        for block, own in pauli:
-            qubits = whole.data.blocks[block].qubits
-            row[list(qubits)] = digits(4, len(qubits))[own]
-    return PauliList(["".join(LETTERS[i] for i in row[::-1]) for row in letters])
+def _pauli_list(whole: WholeLayer, letters: np.ndarray) -> PauliList:
+    by_qubit = np.zeros((len(letters), whole.data.num_qubits), int)
+    for block, own in zip(whole.data.blocks, letters.T, strict=True):
+        by_qubit[:, list(block.qubits)] = digits(4, block.width)[own]
+    return PauliList(["".join(LETTERS[i] for i in row[::-1]) for row in by_qubit])

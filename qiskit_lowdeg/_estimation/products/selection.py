@@ -8,7 +8,12 @@ from qiskit_lowdeg._estimation.options import FALSE_ALARM
 from qiskit_lowdeg._estimation.products.column_sums import choices, product_sums
 from qiskit_lowdeg._estimation.products.means import nonzero
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Scatter, critical_score, normal_score
+from qiskit_lowdeg._estimation.statistics import (
+    ONE_EVENT,
+    Scatter,
+    critical_score,
+    normal_score,
+)
 from qiskit_lowdeg._paulis import weights
 
 #: The size of g_II below which it is raised, so that it can be divided out of a product.
@@ -17,6 +22,7 @@ LEAST_IDENTITY = 1e-7
 Sparse = tuple[tuple[int, int], ...]
 
 _GROUPS = 64
+_OUTSTANDING = 3.0
 
 
 class Selection:
@@ -52,6 +58,7 @@ class Selection:
             kept &= sizes[members].sum(axis=1) <= degree
             self._members.append(members[kept])
             self._orders.append((order, sizes <= degree - order + 1, kept))
+        self._weights = np.concatenate([sizes[own].sum(axis=1) for own in self._members])
         spans = self._sample.spans(_GROUPS)
         if len(spans) < 4:
             raise ValueError("reconstruct() needs at least 4 settings with repetitions=1.")
@@ -126,8 +133,17 @@ class Selection:
         """
         scatter = self._halves[half]
         stderr = np.hypot(scatter.stderr, 2 * ONE_EVENT / self._sample.num_shots)
-        critical = critical_score(FALSE_ALARM / 2, stderr.size)
-        significant = normal_score(scatter.total, stderr, scatter.dof) > critical
+        scores = normal_score(scatter.total, stderr, scatter.dof)
+        significant = np.zeros(scores.shape, dtype=bool)
+        present = np.unique(self._weights)
+        for weight in present:  # each weight has an equal share of the chance of a false alarm
+            own = self._weights == weight
+            critical = critical_score(FALSE_ALARM / 2 / len(present), 3 * own.sum())
+            significant[:, own] = scores[:, own] > critical
+            # A real flip scatters far more than the entries that are zero, which caps its score.
+            usual = np.quantile(stderr[0, own], 0.9)
+            outstanding = scatter.total[0, own] > _OUTSTANDING * critical * usual
+            significant[0, own] |= outstanding & (scores[0, own] > critical - 0.7)
         implied = np.sum(scatter.total[1:] ** 2 * significant[1:], axis=0)
         size = np.maximum(scatter.total[0], implied)
         found = significant.any(axis=0) & (size > 0) if threshold is None else size >= threshold

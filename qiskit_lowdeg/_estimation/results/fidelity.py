@@ -16,7 +16,7 @@ from qiskit_lowdeg._estimation.products.means import nonzero
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
-_TOLERATED_WIDENING = 1.6  # for an estimate that assumes less about correlations
+_TOLERATED_WIDENING = 1.25  # for an estimate that assumes less about correlations
 # The scores from which such an estimate overrules the product. Joint errors that the product counts
 # twice can only make it too low.
 _IF_HIGHER, _IF_LOWER = 2.5, 5.0
