@@ -120,5 +120,5 @@ def reconstruction(runs):
 
 def main(quick: bool = False) -> None:
     single_depth(*((20, 1536, 2) if quick else (156, 6144, 20)))
-    repeated(*((20, 1400, 2) if quick else (156, 7812, 60)))
+    repeated(*((20, 1400, 2) if quick else (156, 7812, 40)))
     reconstruction(1 if quick else 10)

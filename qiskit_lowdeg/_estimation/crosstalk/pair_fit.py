@@ -29,6 +29,7 @@ _MOST_TERMS = 24
 _NUDGE = 1e-5
 _LARGEST_STEP = 0.5
 _NEWTON_STEPS = 12
+_ROWS_AT_ONCE = 4096
 # A larger angle is a smaller one with a half turn of each block.
 _BOUNDS = np.array([[[[-np.pi / 2]], [[-0.3]]], [[[np.pi / 2]], [[1.5]]]])
 
@@ -112,31 +113,37 @@ class PairFit:
     def _measure(self, depth: int, model: tuple[Evolution, np.ndarray] | None = None) -> Grouped:
         """Return the statistics, with what a model foretells in each setting taken out."""
         sample = self.sides[0].data.samples[depth]
-        factors = [side.factors[depth] for side in self.sides]
-        a, b = (side.table(depth, slice(None)) for side in self.sides)
-        seen = self._counts[depth] / sample.trials[:, None, None] @ b[:, :-1]
+        sums = np.zeros((NUM_GROUPS, *(len(tile.columns) for tile in self._tiles)))
+        for start in range(0, len(sample.rows), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            left, right = self._factors(depth, rows, model)
+            left = left * sample.weights[rows, None, None]
+            groups, edges = np.unique(sample.groups[rows], return_index=True)
+            for group, a, b in zip(
+                groups, *(np.split(x, edges[1:]) for x in (left, right)), strict=True
+            ):
+                sums[group] += a.reshape(-1, a.shape[2]).T @ b.reshape(-1, b.shape[2])
+        result = sample.total(self._statistics(sums))
+        return result if model is None else result + self._expected(depth, model[1])
+
+    def _factors(
+        self, depth: int, rows: slice, model: tuple[Evolution, np.ndarray] | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a and b for which aᵀb is a row's mean product of features, less the model's."""
+        sample = self.sides[0].data.samples[depth]
+        a, b = (side.table(depth, rows) for side in self.sides)
+        seen = self._counts[depth][rows] / sample.trials[rows, None, None] @ b[:, :-1]
         if model is None:
-            left, right = a, np.concatenate([seen, -b[:, -1:]], axis=1)
-            mean = np.zeros(())
-        else:
-            evolution, observed = model
-            cells = [sample.cells(side.block) for side in self.sides]
-            centred = [factor.coefficients(own) for factor, own in zip(factors, cells, strict=True)]
-            own_ptms = observed[:, 0], observed[0]
-            for own, side, ptm in zip(centred, self.sides, own_ptms, strict=True):
-                own[:, 0] -= side.functionals[depth].reshape(own.shape[2], -1) @ ptm
-            left = np.concatenate([a[:, :-1], centred[0]], axis=1)
-            right = np.concatenate(
-                [seen, -evolution.parities(observed, cells) @ centred[1]], axis=1
-            )
-            mean = self._expected(depth, observed)
-        left = left * sample.weights[:, None, None]
-        sums = np.zeros((NUM_GROUPS, left.shape[2], right.shape[2]))
-        for group, rows in enumerate(sample.spans(NUM_GROUPS)):
-            sums[group] = left[rows].reshape(-1, left.shape[2]).T @ right[rows].reshape(
-                -1, right.shape[2]
-            )
-        return sample.total(self._statistics(sums)) + mean
+            return a, np.concatenate([seen, -b[:, -1:]], axis=1)
+        evolution, observed = model
+        cells, centred = [sample.cells(side.block)[rows] for side in self.sides], []
+        for side, own, ptm in zip(self.sides, cells, (observed[:, 0], observed[0]), strict=True):
+            centred.append(side.factors[depth].coefficients(own))
+            centred[-1][:, 0] -= side.functionals[depth].reshape(-1, ptm.size) @ ptm
+        foretold = evolution.parities(observed, cells) @ centred[1]
+        return np.concatenate([a[:, :-1], centred[0]], axis=1), np.concatenate(
+            [seen, -foretold], axis=1
+        )
 
     def _statistics(self, products: np.ndarray) -> np.ndarray:
         """Return angles and rates from the products of all the blocks' features."""
