@@ -199,6 +199,21 @@ def test_crosstalk_that_only_a_deep_depth_shows_does_not_wrap(seed):
     assert within(noise.process_fidelity, planted.process_fidelity)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("depths", "turns"), [((0, 1, 16), 0.5), ((0, 1, 4, 17, 127), 0.5), (DEPTHS, 1)]
+)
+def test_half_a_turn_of_crosstalk_is_not_a_rotation_of_each_block(depths, turns, seed):
+    """ZZ by π is Z on each qubit, so only the shallower depths tell the two apart."""
+    layer, planted = cz_layer(4, infidelity=0)
+    angle = 2 * np.pi * turns / depths[-1]
+    planted.add_rotation("ZZ", [1, 2], angle).add_readout_error(0.01)
+    errors = measure(layer, planted, 120 * len(depths), 64, depths, seed=seed).errors()
+    for pauli, qubits, truth in [("ZZ", (1, 2), angle), ("Z", (1,), 0), ("Z", (2,), 0)]:
+        row = term(errors, "coherent", pauli, qubits)
+        assert abs(row.value - truth) < 4 * row.stderr, row
+
+
 def test_weak_rotations_on_every_link_do_not_lower_the_fidelity():
     """Each is under the threshold; taken for dephasing, together they would cost about 0.006."""
     planted = PlantedNoise(48).add_readout_error(0.01)

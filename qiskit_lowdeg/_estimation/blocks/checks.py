@@ -12,6 +12,11 @@ from qiskit_lowdeg._estimation.blocks.pilot import Pilot
 from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
 _SLOW_SHAPES = 3
+# A joint rotation by φ moves a setting's parities by about sin²φ / 12 in the sum of their squares:
+# the partner is along its axis in a third of the settings, and a quarter of those see the turn.
+_SCATTER_PER_SQUARED_ANGLE = 1 / 12
+_SCATTER_SCORE = 5.5
+_LEAST_SPREAD, _LARGEST_SPREAD = 0.1, 1.3  # radians
 
 
 @dataclass(frozen=True)
@@ -61,3 +66,27 @@ def check_depth(
     shapes = np.cos(np.pi * rows.sample.times[:, None] * np.arange(1, _SLOW_SHAPES + 1))
     drift = rows.sample.mean(pulls[:, :, None] * shapes[:, None]).with_floor(event)
     return DepthCheck(scores, drift.score.ravel())
+
+
+def trusted_depth(pilot: Pilot) -> float:
+    """Return the depth up to which the settings' disagreement stays under a quarter turn.
+
+    Crosstalk turns a block one way or the other, with its partner's state. Where that reaches half
+    a turn, both ways agree again and look exactly like a rotation of the block itself. Only the
+    depths before tell the two apart, by settings that scatter more than their shots explain.
+    """
+    limit, model = np.inf, pilot.model
+    for depth in [depth for depth in pilot.depths if depth]:
+        sample = pilot.rows[depth].sample
+        weights = sample.weights * (sample.trials > 1)
+        undo = model.data.readout.undo(sample, model.data.blocks[model.block].qubits, slice(None))
+        centred = undo - model.data.means(depth, model.block)[:, None]
+        shots = centred.swapaxes(1, 2) * sample.frequencies(model.block)[:, None] @ centred
+        shots /= np.maximum(sample.trials - 1, 1)[:, None, None]
+        squares = np.sum(pilot.residuals(depth) ** 2, axis=1)
+        excess = weights @ (squares - np.trace(shots, axis1=1, axis2=2))
+        error = np.sqrt(2 * weights**2 @ np.sum(shots**2, axis=(1, 2)))
+        spread = np.arcsin(np.sqrt(np.clip(excess / _SCATTER_PER_SQUARED_ANGLE, 0, 1)))
+        if excess > _SCATTER_SCORE * error and spread > _LEAST_SPREAD:
+            limit = min(limit, depth * _LARGEST_SPREAD / spread)
+    return max(limit, 1)

@@ -17,7 +17,7 @@ from scipy import linalg
 from qiskit_lowdeg._duals.dual import information
 from qiskit_lowdeg._duals.frame import frame
 from qiskit_lowdeg._estimation.blocks import generator
-from qiskit_lowdeg._estimation.blocks.checks import check_depth
+from qiskit_lowdeg._estimation.blocks.checks import check_depth, trusted_depth
 from qiskit_lowdeg._estimation.blocks.model import BlockModel, readout_basis
 from qiskit_lowdeg._estimation.blocks.pilot import READOUT_PRIOR, Pilot
 from qiskit_lowdeg._estimation.blocks.rows import Dressing, Rows
@@ -93,6 +93,10 @@ class BlockFit:
                 break
             pilot.free |= joining
             pilot.descend()
+        if self.depths[-1] > 1 and self.depths[-1] > (deepest := trusted_depth(pilot)):
+            self._fit({k: own for k, own in rows.items() if k <= deepest}, angles, free)
+            self.lost_phase = True
+            return
         self._first_angles: np.ndarray = pilot.first_angles
         self._free: np.ndarray = pilot.free
         self.checks = {k: check_depth(pilot, k, *parts[k], step) for k in self.depths if k}

@@ -20,6 +20,8 @@ _ROUGH = 100.0  # the tolerance in χ² of a fit that another will follow
 _NUDGE = 1e-4
 _LARGEST_STEP = 0.5
 _LARGEST_PHASE_ERROR = 0.6
+_LARGEST_CORRECTION = 1.0  # radians, accumulated at a new depth
+_SURPRISING = 4.0
 _NOTABLE_SCATTER = 1.3
 _NOTABLE_ANGLE = 3.0
 
@@ -28,9 +30,9 @@ class Pilot:
     """The notable angles, one depolarising rate, the readout, and the coordinates in ``free``.
 
     The depths are added one at a time, so that accumulated angles keep their branch. A depth is
-    left out, with all after it, if the ones before cannot foretell its angles. Rotations that noise
-    alone explains are then set to zero: at a noisy angle, the deep rows would seem to know more of
-    it than they do.
+    left out, with all after it, if the ones before cannot foretell its angles, or foretold others.
+    Rotations that noise alone explains are then set to zero: at a noisy angle, the deep rows would
+    seem to know more of it than they do.
 
     Attributes:
         model: The fit.
@@ -51,14 +53,27 @@ class Pilot:
             spread = np.sum(slope @ self._covariance[self._angles, self._angles] * slope)
             if spread > 4**model.width * _LARGEST_PHASE_ERROR**2:
                 break
+            before = self.model, self._covariance
             self.depths.append(depth)
             self.descend(_ROUGH)
+            if self._jumped(*before, slope):
+                self.depths.pop()
+                self.model, self._covariance = before
+                break
         variances, axes = np.linalg.eigh(self._covariance[self._angles, self._angles])
         point = self.model.point.copy()
         axes = axes[:, (point[self._angles] @ axes) ** 2 > _NOTABLE_ANGLE**2 * variances]
         point[self._angles] = axes @ (point[self._angles] @ axes)
         self.model, self._rotations = replace(self.model, point=point), self._rotations @ axes
         self.descend()
+
+    def _jumped(self, before: BlockModel, covariance: np.ndarray, slope: np.ndarray) -> bool:
+        """Whether a new depth turned the fit far, and further than the depths before it allow."""
+        move = slope @ (self.model.point - before.point)[self._angles]
+        turn = slope.T @ move
+        variance = turn @ covariance[self._angles, self._angles] @ turn
+        far = 2 * move @ move > 4**before.width * _LARGEST_CORRECTION**2
+        return bool(far and move @ move > _SURPRISING * np.sqrt(variance))
 
     def _directions(self) -> np.ndarray:
         """Return the pilot's directions in the generator's coordinates, the angles first."""

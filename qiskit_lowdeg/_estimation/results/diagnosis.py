@@ -27,8 +27,8 @@ _FLAGS = {
     "misfit": "The depths disagree with one repeated error channel on {}: leakage, memory or slow "
     "noise may be present, and the error bars there do not cover that.",
     "drift": "The noise on {} changed during the run; the result is an average over time.",
-    "too deep": "The deepest depths were left out on {}: the shots at the depths before them are "
-    "too few to follow the accumulated angles.",
+    "too deep": "The deepest depths were left out on {}: the depths before them do not foretell "
+    "the accumulated angles. Too few shots, drift or unresolved crosstalk can cause that.",
     "strong": "The fidelity on {} is near one half or below. Check the layer and the qubit order; "
     "errors() may not describe noise this strong, though marginal() does.",
 }
