@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -12,7 +13,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._data.settings import Settings, as_repetitions, check_num_settings, draw
 from qiskit_lowdeg._duals.dual import Dual, moments
 from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
-from qiskit_lowdeg._layer import check_repeatable, split_layer
+from qiskit_lowdeg._layer import Block, check_repeatable, split_layer
 from qiskit_lowdeg._paulis import chi_functionals
 
 # What each design minimises: a weighted sum of the variances of the fidelity, the Pauli rates and
@@ -65,6 +66,12 @@ def draw_settings(
         if design != "uniform" and block.width <= 2
     }
     return draw(layer.num_qubits, num_settings, depths, seed, tables)
+
+
+def suited_designs(block: Block, depth: int, deepest: int) -> Iterator[np.ndarray]:
+    """Yield the chances of a block's cells in each design but the uniform one, when asked for."""
+    for design in DESIGNS[:-1] if block.width <= 2 else ():
+        yield cell_probabilities(suited_choices(block.ptm, design, depth, deepest))
 
 
 def suited_choices(gate: np.ndarray, design: str, depth: int = 1, deepest: int = 1) -> np.ndarray:

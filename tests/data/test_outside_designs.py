@@ -5,6 +5,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZGate
@@ -51,6 +52,37 @@ def test_complete_designs_with_unequal_totals_cover(tmp_path, states):
         ]
     # Three standard deviations of a binomial with 450 trials.
     assert np.mean(np.abs(scores) < 1.96) == pytest.approx(0.95, abs=0.031)
+
+
+def test_a_complete_design_carries_the_error_of_its_calibration(tmp_path):
+    """With a perfect layer, the two depths' counts are alike, and their errors must still add."""
+    rng, path, scores = np.random.default_rng(1), tmp_path / "counts.csv", []
+    for _ in range(100):
+        lines = ["prep,meas,repetitions,outcome,count"]
+        for prep, meas, depth in product(STATES, "XYZ", (0, 1)):
+            ones = rng.binomial(2000, {f"{meas}+": 0.05, f"{meas}-": 0.95}.get(prep, 0.5))
+            lines += [f"{prep},{meas},{depth},0,{2000 - ones}", f"{prep},{meas},{depth},1,{ones}"]
+        path.write_text("\n".join(lines))
+        entry = estimate_noise(IDLE, Snapshots.from_csv(path)).chi("I", "I")
+        scores.append((entry.value - 1).real / entry.stderr.real)
+    assert 61.9 < np.sum(np.square(scores)) < 149.4  # the central 99.8% of χ² with 100 degrees
+
+
+@pytest.mark.parametrize("design", ["balanced", "pauli"])
+def test_our_own_designs_are_recognised_without_their_column(tmp_path, design):
+    layer, path = QuantumCircuit(2), tmp_path / "run.csv"
+    layer.cz(0, 1)
+    planted = PlantedNoise(2).add_rotation("ZX", [0, 1], 0.2).add_readout_error(0.01)
+    snapshots = simulate(
+        layer, planted, draw_settings(layer, 600, design=design, seed=2), 16, seed=3
+    )
+    snapshots.to_csv(path)
+    table = pd.read_csv(path, dtype=str, keep_default_na=False)
+    table.drop(columns="design").to_csv(path, index=False)
+    direct, bare = (
+        estimate_noise(layer, own).chi("II", "II") for own in (snapshots, Snapshots.from_csv(path))
+    )
+    assert bare.value == pytest.approx(direct.value, abs=1e-6)
 
 
 def test_an_entry_that_the_design_cannot_determine_is_named(tmp_path):

@@ -40,7 +40,7 @@ def run(experiment, width=1, shots=2000, readout=None):
     return experiment.run(backend, **options).block_for_results()
 
 
-def check_chi(layer, snapshots):
+def check_chi(layer, snapshots, contrast=1.0):
     width = layer.num_qubits
     # The error's first qubit is the gate's first: for cx(1, 0), that is qubit 1.
     channel = SuperOp(np.eye(4**width)).compose(SuperOp(ERRORS[width]), [1, 0][-width:])
@@ -48,7 +48,7 @@ def check_chi(layer, snapshots):
     miss = chi.value - Chi(channel).data / 2**width
     for part in np.real, np.imag:
         assert np.all(np.abs(part(miss)) <= 4.5 * part(chi.stderr) + 1e-9)
-        assert part(chi.stderr).max() < 0.012
+        assert part(chi.stderr).max() < 0.012 / contrast
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_a_mitigated_run_is_corrected_for_readout():
     data = run(MitigatedProcessTomography(layer), readout=[[0.97, 0.03], [0.08, 0.92]])
     snapshots = Snapshots.from_process_tomography(data)
     assert np.bincount(snapshots.repetitions).tolist() == [2, 12]
-    check_chi(layer, snapshots)
+    check_chi(layer, snapshots, contrast=1 - 0.03 - 0.08)
 
 
 def test_the_experiment_says_which_states_it_prepared():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, reduce
 
 import numpy as np
@@ -28,26 +28,35 @@ def stated_probabilities(
 
 
 def block_probabilities(
-    stated: np.ndarray, cells: np.ndarray, weights: np.ndarray, size: float, width: int
+    stated: np.ndarray,
+    known: Iterable[np.ndarray],
+    cells: np.ndarray,
+    weights: np.ndarray,
+    size: float,
+    width: int,
 ) -> np.ndarray:
     """Return the simplest distribution of a block's cells that the settings do not contradict.
 
     Args:
         stated: The design's own probabilities, which are tried first.
+        known: Designs that the settings may come from without saying so.
         cells: The block's cell in each setting.
         weights: Each setting's share.
         size: The effective number of independent settings.
         width: The block's number of qubits.
     """
     seen = np.bincount(cells, weights, 18**width)
-    for candidate in _candidates(stated, seen, width):
+    for candidate in _candidates(stated, known, seen, width):
         if not _contradicts(seen * size, candidate, width):
             return candidate
     return seen
 
 
-def _candidates(stated: np.ndarray, seen: np.ndarray, width: int) -> Iterator[np.ndarray]:
+def _candidates(
+    stated: np.ndarray, known: Iterable[np.ndarray], seen: np.ndarray, width: int
+) -> Iterator[np.ndarray]:
     yield stated
+    yield from sorted(known, key=lambda design: -seen @ np.log(design))
     singles = [np.bincount(own, seen, 18).reshape(3, 3, 2) for own in digits(18, width).T[::-1]]
     apart = [own.sum(1, keepdims=True) * own.sum((0, 2), keepdims=True) for own in singles]
     for factors in (apart, singles):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_lowdeg._data.snapshots import Snapshots
+from qiskit_lowdeg._duals.designs import suited_designs
 from qiskit_lowdeg._duals.frame import cells_of, inputs
 from qiskit_lowdeg._estimation.inputs import design_checks
 from qiskit_lowdeg._estimation.statistics import Grouped
@@ -90,10 +91,13 @@ class Sample:
         self.probabilities = []
         for block, design in zip(blocks, stated, strict=True):
             cells = cells_of(settings, block.qubits, rows)
+            own = suited_designs(block, depth, int(snapshots.repetitions.max()))
             self.probabilities.append(
                 np.bincount(cells, weights, len(design))
                 if self.listed or not depth
-                else design_checks.block_probabilities(design, cells, weights, size, block.width)
+                else design_checks.block_probabilities(
+                    design, own, cells, weights, size, block.width
+                )
             )
         if depth and not self.listed:
             owner = {qubit: i for i, block in enumerate(blocks) for qubit in block.qubits}
@@ -289,7 +293,8 @@ def _tallied(chunk: Chunk, blocks: list[tuple[int, ...]]) -> Chunk:
 
 def _replicas(snapshots: Snapshots, rows: np.ndarray, trials: np.ndarray, parts: int) -> Snapshots:
     """Deal each row's trials at random into ``parts`` copies of the design."""
-    rng = np.random.default_rng(0)
+    # Dealing two depths' sorted shots alike would correlate their groups, and errors would cancel.
+    rng = np.random.default_rng(snapshots.repetitions[rows[0]])
     attempted = (trials + np.arange(parts)[:, None]) // parts
     kept: list[list[np.ndarray]] = [[] for _ in range(parts)]
     for row, sizes in zip(rows, attempted.T, strict=True):
