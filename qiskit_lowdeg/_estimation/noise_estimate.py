@@ -176,9 +176,10 @@ class NoiseEstimate:
         event = ONE_EVENT / sum(k * self._data.samples[k].num_shots for k in self._data.depths)
         chi = marginal.ptm.linear(ptm_to_chi, np.hypot(floor, event))
         method = self._method(f"marginal on qubits {list(qubits)}")
-        result = hermitian(
-            chi.estimate(method, self._options.average, self._data.readout_doubt(qubits))
-        )
+        doubt = self._data.readout_doubt(qubits)
+        if self._by_fit:
+            doubt = doubt or diagnosis.misfit(self._fit, qubits)
+        result = hermitian(chi.estimate(method, self._options.average, doubt))
         return hermitian(physical_estimate(result, marginal.covariance)) if physical else result
 
     def reconstruct(self, threshold: float | None = None) -> Reconstruction:
@@ -223,6 +224,7 @@ class NoiseEstimate:
         if self._data.readout_spoils_pairs:
             doubt = self._data.readout_doubt(range(self._data.num_qubits))
         doubt = doubt or self._fit.unsettled or diagnosis.impossible(fidelity)
+        doubt = doubt or diagnosis.misfit(self._fit, range(self._data.num_qubits))
         return fidelity.estimate(self._method(method), self._options.average, doubt)
 
     @property
@@ -268,7 +270,9 @@ class NoiseEstimate:
         found = list(diagnosis.data_warnings(self._data))
         if self.site != "gate":
             try:
-                found += diagnosis.fit_warnings(self._fit, self._gates, self._significant)
+                found += diagnosis.fit_warnings(
+                    self._fit, self._terms, self._gates, self._significant
+                )
             except ValueError as error:
                 found.append(str(error))
         try:

@@ -137,6 +137,9 @@ def test_noise_with_memory_is_flagged_on_its_block():
     assert list(noise.gates().flag) == ["", "misfit"]
     assert noise.gates().chi2[0] < 1.5
     assert any("leakage, memory" in text and "[2, 3]" in text for text in noise.warnings)
+    assert "leakage, memory" in noise.process_fidelity.warning
+    assert "leakage, memory" in noise.marginal([2]).warning
+    assert noise.marginal([0, 1]).warning is None
 
 
 @pytest.mark.parametrize("depths", [(0, 1), (0, 1, 4, 16)])
@@ -236,3 +239,32 @@ def test_tangled_crosstalk_gives_no_false_flips(rotations):
         planted.add_rotation(pauli, qubits, 0.04)
     noise = measure(QuantumCircuit(3), planted, 2100, 256, DEPTHS)
     assert_terms(noise, {("coherent", pauli, qubits): 0.04 for qubits, pauli in rotations.items()})
+
+
+@pytest.mark.parametrize(("angle", "pauli", "chance"), [(1.0, "ZZ", 0.01), (0, "XX", 0.1)])
+def test_a_marginal_across_blocks_composes_large_errors(angle, pauli, chance):
+    planted = PlantedNoise(2).add_rotation("Z", [0], angle).add_pauli_error(pauli, [0, 1], chance)
+    noise = measure(QuantumCircuit(2), planted.add_readout_error(0.01), 4000, 256, (0, 1, 2, 4))
+    assert within(noise.marginal([0, 1]), planted.marginal([0, 1]))
+
+
+def test_a_flip_on_three_blocks_is_counted_once():
+    planted = PlantedNoise(3).add_pauli_error("ZZZ", [0, 1, 2], 0.02).add_readout_error(0.01)
+    assert within(measure(QuantumCircuit(3), planted, 2800, 256, DEPTHS).process_fidelity, 0.98)
+
+
+def test_an_error_that_odd_depths_show_once_is_not_charged_to_the_measurement():
+    layer = QuantumCircuit(1)
+    layer.x(0)
+    planted = PlantedNoise(1).add_rotation("Z", [0], 0.1).add_readout_error(0.01)
+    noise = measure(layer, planted, 2000, 128, (0, 1, 3, 9, 27))
+    assert_terms(noise, {("coherent", "Z", (0,)): 0.1})
+
+
+def test_decay_that_the_gate_echoes_is_not_silently_called_flips():
+    layer = QuantumCircuit(1)
+    layer.x(0)
+    planted = PlantedNoise(1).add_channel(amplitude_damping_error(0.002), [0])
+    noise = measure(layer, planted.add_readout_error(0.01), 2100, 128, DEPTHS)
+    assert found(noise.errors()) == {("pauli", "X", (0,)), ("pauli", "Y", (0,))}
+    assert any("may be decay" in text for text in noise.warnings)

@@ -16,7 +16,7 @@ _SLOW_SHAPES = 3
 # the partner is along its axis in a third of the settings, and a quarter of those see the turn.
 _SCATTER_PER_SQUARED_ANGLE = 1 / 12
 _SCATTER_SCORE = 5.5
-_LEAST_SPREAD, _LARGEST_SPREAD = 0.1, 1.3  # radians
+_LEAST_SPREAD, _LARGEST_SPREAD = 0.1, 1.0  # radians
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def check_depth(
 
 
 def trusted_depth(pilot: Pilot) -> float:
-    """Return the depth up to which the settings' disagreement stays under a quarter turn.
+    """Return the depth up to which the settings' disagreement stays under a radian.
 
     Crosstalk turns a block one way or the other, with its partner's state. Where that reaches half
     a turn, both ways agree again and look exactly like a rotation of the block itself. Only the

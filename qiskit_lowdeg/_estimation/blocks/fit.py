@@ -45,7 +45,6 @@ class BlockFit:
     Attributes:
         model: The pilot's model.
         depths: The depths used, calibration included.
-        lost_phase: Whether depths were left out because their angles could not be foretold.
         quadratic_gain: The infidelity that the fit would report for a loss of k² at depth k.
         channel: The PTM of one layer's noise, with every other block traced out.
         covariance: The model's covariance of that PTM's entries below its first row.
@@ -76,12 +75,14 @@ class BlockFit:
             self._fit(rows, generator.nearest_angles(self.channel.value), nothing)
 
     def _fit(self, rows: dict[int, Rows], angles: np.ndarray, free: np.ndarray) -> None:
-        readout = readout_basis(self.data, self.block)
+        readout = readout_basis(self.data, self.block, list(rows))
         point = np.zeros(self._num_rates + len(readout))
         point[generator.angles(self.width)] = angles
         model = BlockModel(self.data, self.block, readout, point, self.dressing.maps)
         pilot = Pilot(model, rows, free)
-        self.depths, self.lost_phase = pilot.depths, len(pilot.depths) < len(rows)
+        self.depths = pilot.depths
+        if len(self.depths) < len(rows):  # fewer depths may tell less of the readout
+            return self._fit({k: rows[k] for k in self.depths}, angles, free)
         self._event = ONE_EVENT / sum(k * rows[k].sample.num_shots for k in self.depths)
         limits = np.full(self._num_rates, _JOINING_OTHER)
         limits[generator.rates(self.width)] = _JOINING_RATE
@@ -94,9 +95,7 @@ class BlockFit:
             pilot.free |= joining
             pilot.descend()
         if self.depths[-1] > 1 and self.depths[-1] > (deepest := trusted_depth(pilot)):
-            self._fit({k: own for k, own in rows.items() if k <= deepest}, angles, free)
-            self.lost_phase = True
-            return
+            return self._fit({k: own for k, own in rows.items() if k <= deepest}, angles, free)
         self._first_angles: np.ndarray = pilot.first_angles
         self._free: np.ndarray = pilot.free
         self.checks = {k: check_depth(pilot, k, *parts[k], step) for k in self.depths if k}
@@ -200,6 +199,11 @@ class BlockFit:
         self._change = step[: self._num_rates] @ self._to_rates
         notable = np.abs(hidden) > 0.1 * np.sqrt(np.abs(np.diag(self._inverse)))
         return step, hidden[notable.any(axis=1)], parts
+
+    @property
+    def lost_phase(self) -> bool:
+        """Whether depths were left out because their angles could not be foretold."""
+        return any(self.depths[-1] < depth <= self.dressing.deepest for depth in self.data.depths)
 
     def terms(self, functionals: np.ndarray) -> Grouped:
         """Return linear functions (columns) of the generator's coordinates."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,10 +11,12 @@ from scipy import linalg
 
 from qiskit_lowdeg._estimation.blocks import generator
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._paulis import digits
+from qiskit_lowdeg._paulis import digits, weights, width
+
+_LEAST_SEPARATION = 0.2
 
 
-def readout_basis(data: Dataset, block: int) -> np.ndarray:
+def readout_basis(data: Dataset, block: int, depths: Sequence[int]) -> np.ndarray:
     """Return the generators of what calibration may have left between the block and its outcomes.
 
     These are each qubit's contrasts and offsets, joint readout errors, and with enough depths a
@@ -35,11 +38,30 @@ def readout_basis(data: Dataset, block: int) -> np.ndarray:
             if offsets_matter and data.readout.both_signs[qubit]:
                 terms.append(np.zeros((size, size)))
                 terms[-1][rows, rows - letters[rows, i] * 4**i] = 1
-        if len(data.depths) > 2:
-            terms += [generator.basis(len(qubits))[letter * 4**i - 1] for letter in (1, 2, 3)]
     if len(qubits) == 2:
         terms.append(np.diag(letters.all(axis=1).astype(float)))
+    if len(data.depths) > 2:
+        axes = _separable_axes(data.blocks[block].ptm, [depth for depth in depths if depth])
+        terms += list(np.tensordot(axes, generator.basis(len(qubits))[: size - 1], 1))
     return np.array(terms)
+
+
+def _separable_axes(gate: np.ndarray, depths: Sequence[int]) -> np.ndarray:
+    """Return the rotations of single qubits that no error of the gate mimics at all these depths.
+
+    At odd depths alone, for example, an X gate's error about Z shows exactly once, as a misaligned
+    measurement does. Such a rotation is left to count as the gate's.
+    """
+    turn = gate[1:, 1:]
+    sums = [np.eye(len(turn))]
+    while len(sums) < max(depths):
+        sums.append(sums[0] + turn @ sums[-1])
+    accumulated = np.vstack([sums[depth - 1] for depth in depths])
+    singles = sums[0][weights(width(gate))[1:] == 1]
+    constant = np.tile(singles.T, (len(depths), 1))
+    rest = constant - accumulated @ np.linalg.lstsq(accumulated, constant)[0]
+    _, sizes, axes = np.linalg.svd(rest, full_matrices=False)
+    return axes[sizes > _LEAST_SEPARATION] @ singles
 
 
 @dataclass(frozen=True, eq=False)

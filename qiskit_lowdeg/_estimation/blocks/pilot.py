@@ -41,6 +41,8 @@ class Pilot:
         precisions: For each depth, the weights of every cell's parities.
     """
 
+    _covariance: np.ndarray
+
     def __init__(self, model: BlockModel, rows: dict[int, Rows], free: np.ndarray) -> None:
         self.model, self.rows, self.free = model, rows, free.copy()
         self._angles = generator.angles(model.width)

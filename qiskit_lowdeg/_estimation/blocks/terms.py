@@ -82,6 +82,15 @@ def wide_terms(data: Dataset, block: int) -> BlockTerms:
     return _net_of_decay(BlockTerms(paulis, angles, rates, chi[2 * count + 1 :]), width)
 
 
+def may_be_decay(terms: BlockTerms, qubit: int, critical: float) -> bool:
+    """Whether a qubit has significant X and Y flips that an undetected decay could explain."""
+    flips = terms.rates[np.flatnonzero(np.isin(terms.paulis, [4**qubit, 2 * 4**qubit]))]
+    shift = terms.shifts[3 * qubit + 2]
+    if shift.score > _DECAY_SCORE or flips.score.min() < critical:
+        return False
+    return bool(0 < 4 * flips.value.min() < abs(shift.value) + 3 * shift.stderr)
+
+
 def _net_of_decay(terms: BlockTerms, width: int) -> BlockTerms:
     """Take from the rates what the significant decays explain.
 

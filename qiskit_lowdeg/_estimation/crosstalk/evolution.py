@@ -103,6 +103,16 @@ class Evolution:
         ]
         return State(joints, shadows, powers, maps)
 
+    def noise(self, terms: np.ndarray) -> np.ndarray:
+        """Return the PTM of one layer's noise, laid out as in ``State.joints``."""
+        joint, gate = (
+            self.at(terms).joints[1],
+            np.kron(*(m.data.blocks[m.block].ptm for m in self.models)),
+        )
+        noisy = joint.reshape(gate.shape)
+        before = self.models[0].data.options.site == "before"
+        return (gate.T @ noisy if before else noisy @ gate.T).reshape(joint.shape)
+
     def dressing(
         self, side: int, state: State, errors: list[tuple[np.ndarray, ByDepth]]
     ) -> Dressing:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qiskit_lowdeg._estimation.blocks.fit import BlockFit
+from qiskit_lowdeg._estimation.blocks.terms import may_be_decay
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import MAX_FITTED_PAIRS, LayerFit
 from qiskit_lowdeg._estimation.crosstalk.remainder import remainder
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
@@ -24,8 +26,8 @@ _NAMED = 5
 _APART_IN_TIME = 0.35  # of the run
 
 _FLAGS = {
-    "misfit": "The depths disagree with one repeated error channel on {}: leakage, memory or slow "
-    "noise may be present, and the error bars there do not cover that.",
+    "misfit": "The depths disagree with one repeated error channel on {}: leakage, memory, slow "
+    "noise or an error on three blocks may be present, and the error bars do not cover that.",
     "drift": "The noise on {} changed during the run; the result is an average over time.",
     "too deep": "The deepest depths were left out on {}: the depths before them do not foretell "
     "the accumulated angles. Too few shots, drift or unresolved crosstalk can cause that.",
@@ -48,12 +50,9 @@ def gate_table(fit: LayerFit, whole: WholeLayer, terms: TermList) -> pd.DataFram
             "coherent_share": share[0],
             "coherent_share_stderr": share[1],
         }
-        row |= dict.fromkeys(["chi2", "fit_pvalue", "drift_pvalue"], np.nan)
         own = fit.blocks[index]
+        row["chi2"], row["fit_pvalue"], row["drift_pvalue"] = *_goodness(own), np.nan
         checks = list(own.checks.values()) if own else []
-        if len(checks) > 1:
-            scores = np.concatenate([check.misfit for check in checks])
-            row["chi2"], row["fit_pvalue"] = float(np.mean(scores**2)), family_pvalue(scores)
         if any(check.drift.size for check in checks):
             row["drift_pvalue"] = family_pvalue(np.concatenate([check.drift for check in checks]))
         flags = {
@@ -159,13 +158,42 @@ def impossible(fidelity: Grouped) -> str | None:
     )
 
 
-def fit_warnings(fit: LayerFit, gates: pd.DataFrame, significant: pd.DataFrame) -> Iterator[str]:
+def misfit(fit: LayerFit, qubits: Iterable[int]) -> str | None:
+    """Say so if the depths contradict the fit of a block that holds one of the qubits."""
+    data = fit.data
+    blocks = sorted(set(data.block_of[list(qubits)].tolist())) if len(data.depths) > 1 else []
+    level = _FLAG_LEVEL / len(data.blocks)
+    wrong = [data.blocks[b].qubits for b in blocks if _goodness(fit.blocks[b])[1] < level]
+    return _FLAGS["misfit"].format(_some(data, wrong)) if wrong else None
+
+
+def _goodness(fit: BlockFit | None) -> tuple[float, float]:
+    """Return the mean squared score of a block's misfits, and the p-value of the largest."""
+    if fit is None or len(fit.checks) < 2:
+        return np.nan, np.nan
+    scores = np.concatenate([check.misfit for check in fit.checks.values()])
+    return float(np.mean(scores**2)), family_pvalue(scores)
+
+
+def fit_warnings(
+    fit: LayerFit, terms: TermList, gates: pd.DataFrame, significant: pd.DataFrame
+) -> Iterator[str]:
     """Yield where the model does not describe the data."""
     data = fit.data
     for name, text in _FLAGS.items():
         if flagged := list(gates.qubits[gates.flag.str.contains(name)]):
             yield text.format(_some(data, flagged))
     yield from filter(None, [fit.unsettled])
+    if decaying := [
+        [block.qubits[place]]
+        for block, own in zip(data.blocks, terms.blocks, strict=True)
+        for place in range(block.width)
+        if may_be_decay(own, place, fit.critical)
+    ]:
+        yield (
+            f"The X and Y flips on {_some(data, decaying)} may be decay: the shift that would tell "
+            "the two apart is too uncertain. More shots with one layer would settle it."
+        )
     weak, error = remainder(fit, flips=False) if len(data.depths) > 1 else (0.0, 0.0)
     if weak > 3 * error:
         yield (

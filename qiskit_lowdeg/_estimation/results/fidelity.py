@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Container, Sequence
 from functools import reduce
+from itertools import chain
 from operator import mul
 
 import numpy as np
@@ -18,17 +20,20 @@ from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
 _TOLERATED_WIDENING = 1.25  # for an estimate that assumes less about correlations
 # The scores from which such an estimate overrules the product. Joint errors that the product counts
-# twice can only make it too low.
-_IF_HIGHER, _IF_LOWER = 2.5, 5.0
+# twice can only make it too low; errors on three blocks make its correction by pairs too high.
+_IF_EXPECTED, _OTHERWISE = 2.5, 5.0
 _ALL_PAIRS = "corrected for the correlations of all pairs"
 
 
 def block_fidelity(fit: LayerFit, whole: WholeLayer, block: int) -> Grouped:
     """Return χ[I,I] of one block with the rest traced out."""
     own = fit.alone(block) if len(fit.data.depths) == 1 else fit.blocks[block]
-    if own is not None:
-        return own.fidelity
-    mean = whole.mean([whole.identity(block)]).with_floor(ONE_EVENT / fit.data.samples[1].num_shots)
+    return _from_depth_one(whole, block) if own is None else own.fidelity
+
+
+def _from_depth_one(whole: WholeLayer, block: int) -> Grouped:
+    event = ONE_EVENT / whole.data.samples[1].num_shots
+    mean = whole.mean([whole.identity(block)]).with_floor(event)
     return mean.linear(np.real, mean.floor)
 
 
@@ -44,10 +49,13 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
     parts = [block_fidelity(fit, whole, block) for block in blocks]
     if len(parts) == 1:
         return parts[0], f"fit of the one block{depths}"
-    product, name = reduce(mul, parts), f"product of block fidelities{depths}"
+    name = f"product of block fidelities{depths}"
     if fit.data.readout_spoils_pairs:
-        return product, name
-    best = _with_crosstalk(fit, whole, parts) if fit.pairs else product
+        return reduce(mul, parts), name
+    shallow = _shallow_clusters(fit, whole)
+    for block in chain(*shallow) if depths else ():
+        parts[block] = _from_depth_one(whole, block)
+    product, best = reduce(mul, parts), _with_crosstalk(fit, whole, parts, shallow)
     method = name + (", corrected for significant crosstalk" if fit.pairs else "")
     checks = []
     if depths:
@@ -55,7 +63,8 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
             remainder(fit, flips=False),
             remainder(fit, flips=True),
         )
-        checks.append((best * np.exp(rest), error * best.value, f"{name}, {_ALL_PAIRS}"))
+        if not _may_span_three(fit, blocks):
+            checks.append((best * np.exp(rest), error * best.value, f"{name}, {_ALL_PAIRS}"))
         best = (best * np.exp(turns)).with_floor(turns_error * best.value)
         method += f"{' and' if fit.pairs else ', corrected for'} weak joint rotations"
     # Without calibration, depth one alone cannot tell joint readout errors from the layer's.
@@ -71,28 +80,52 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
     for other, floor, label in checks:
         # A check that is taken brings its own error, which the groups' scatter does not hold.
         difference = (other - best).linear(np.real, np.hypot(floor, event))
-        overruled = difference.score > (_IF_HIGHER if difference.value > 0 else _IF_LOWER)
+        expected = difference.value > 0 or method.endswith(_ALL_PAIRS)
+        overruled = difference.score > (_IF_EXPECTED if expected else _OTHERWISE)
         if overruled or other.with_floor(floor).stderr < _TOLERATED_WIDENING * least:
             best, method = other.with_floor(floor), label
     return best, method
 
 
-def _with_crosstalk(fit: LayerFit, whole: WholeLayer, parts: list[Grouped]) -> Grouped:
-    """Multiply the fidelities of clusters of linked blocks."""
-    clusters = DisjointSet(range(len(parts)))
+def _shallow_clusters(fit: LayerFit, whole: WholeLayer) -> list[list[int]]:
+    """Return the clusters of linked blocks whose joint fidelity is read from depth one alone.
+
+    Depth one assumes nothing of a cluster's noise. It is taken where no pair uses more, and where
+    the fits of pairs may not describe the noise.
+    """
+    linked = DisjointSet(range(len(fit.data.blocks)))
     for key in fit.pairs:
-        clusters.merge(*key)
-    factors = []
-    for members in map(sorted, clusters.subsets()):
-        product = reduce(mul, [parts[block] for block in members])
-        if len(members) > 1 and len(fit.data.depths) == 1 and whole.doubt(members) is None:
-            factors.append(product + _excess(whole, members))
-            continue
-        for key, pair in fit.pairs.items():
-            for _, _, chance in pair.flips() if key[0] in members else ():
-                product = product / (chance * -1.0 + 1.0)
-        factors.append(product)
-    return reduce(mul, factors)
+        linked.merge(*key)
+    shallow = []
+    for members in map(sorted, linked.subsets()):
+        depths = {pair.deepest for key, pair in fit.pairs.items() if key[0] in members}
+        if (depths == {1} or _may_span_three(fit, members)) and whole.doubt(members) is None:
+            shallow.append(members)
+    return shallow
+
+
+def _with_crosstalk(
+    fit: LayerFit, whole: WholeLayer, parts: list[Grouped], shallow: list[list[int]]
+) -> Grouped:
+    """Multiply the blocks' fidelities, counting each significant joint error once."""
+    inside = {block for members in shallow for block in members}
+    factors = [part for block, part in enumerate(parts) if block not in inside]
+    factors += [reduce(mul, [parts[b] for b in own]) + _excess(whole, own) for own in shallow]
+    product = reduce(mul, factors)
+    for key, pair in fit.pairs.items():
+        for _, _, chance in () if key[0] in inside else pair.flips():
+            product = product / (chance * -1.0 + 1.0)
+    return product
+
+
+def _may_span_three(fit: LayerFit, blocks: Container[int]) -> bool:
+    """Whether joint flips close a triangle among the blocks, as one error on all three would."""
+    partners = defaultdict(set)
+    for (a, b), pair in fit.pairs.items():
+        if a in blocks and (pair.modelled[1].any() or not pair.modelled.any()):
+            partners[a].add(b)
+            partners[b].add(a)
+    return any(own & partners[other] for own in partners.values() for other in own)
 
 
 def _excess(whole: WholeLayer, blocks: Sequence[int]) -> Grouped:

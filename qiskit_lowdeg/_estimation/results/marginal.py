@@ -8,6 +8,8 @@ from itertools import combinations, product
 
 import numpy as np
 
+from qiskit_lowdeg._estimation.blocks.rows import Dressing
+from qiskit_lowdeg._estimation.crosstalk.evolution import Evolution
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
 from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
 from qiskit_lowdeg._estimation.inputs.dataset import Dataset
@@ -18,6 +20,7 @@ from qiskit_lowdeg._paulis import chi_functionals, chi_to_ptm, digits, embedded
 
 MAX_MARGINAL_QUBITS = 4
 _FUNCTIONALS_AT_ONCE = 2**22
+_NUDGE = 1e-5
 
 
 class Marginal:
@@ -140,10 +143,6 @@ class Marginal:
             for k in (a, b)
         ]
         left, right = np.array(list(product(*sides))).transpose(1, 2, 0)
-        angle, rate = (pair.estimate[kind, left[0] - 1, right[0] - 1] for kind in (0, 1))
-        modelled = pair.modelled[0, left[0] - 1, right[0] - 1]
-        rate += angle.apply(np.sin(angle.value / 2) ** 2, np.sin(angle.value) / 2) * modelled
-        angle = angle.apply(np.sin(angle.value), np.cos(angle.value))
 
         count, paulis = len(self._qubits), left[1] + right[1]
         others = set(range(count)) - {place for k in (a, b) for _, place in self._places[k]}
@@ -160,9 +159,39 @@ class Marginal:
             shapes[1, each, pauli, pauli] = sign
         entries = np.arange(16**count).reshape(4**count, -1)
         flat = connected[np.divmod(entries.ravel(), 4**count)]
-        changes = [
-            (new - flat @ reader.reshape(len(paulis), -1).T)
-            @ chi_to_ptm(shape).real.reshape(len(paulis), -1)
-            for new, reader, shape in zip((angle, rate), readers, shapes, strict=True)
-        ]
+        # Terms too weak to be modelled are their own entries of χ, to first order.
+        weak = (pair.estimate * ~pair.modelled)[:, left[0] - 1, right[0] - 1]
+        changes = []
+        for kind, (reader, shape) in enumerate(zip(readers, shapes, strict=True)):
+            reader = reader.reshape(len(paulis), -1)
+            new = weak[kind] + self._modelled(fit, pair, reader)
+            changes.append(
+                (new - flat @ reader.T) @ chi_to_ptm(shape).real.reshape(len(paulis), -1)
+            )
         return (changes[0] + changes[1])[entries]
+
+    def _modelled(self, fit: LayerFit, pair: PairFit, readers: np.ndarray) -> Grouped | float:
+        """Return functions of the flattened connected part that a pair's modelled terms cause."""
+        if not pair.modelled.any():
+            return 0.0
+        blocks = [side.block for side in pair.sides]
+        evolution = Evolution(
+            [own for b in blocks if (own := fit.blocks[b])], [Dressing()] * 2, [1]
+        )
+        inside, outside = (
+            [embedded([places[i] for places in self._places[b]]) for b in blocks] for i in (0, 1)
+        )
+        listed = np.add.outer(*outside).ravel()
+        readers = readers[:, (listed[:, None] * 4 ** len(self._qubits) + listed).ravel()]
+
+        def read(terms: np.ndarray) -> np.ndarray:
+            joint = evolution.noise(terms)[np.ix_(*inside, *inside)]
+            apart = np.einsum("ac,bd->abcd", joint[:, 0, :, 0], joint[0, :, 0])
+            return readers @ (joint - apart).ravel()
+
+        point, places = pair.estimate.value * pair.modelled, np.nonzero(pair.modelled)
+        nudges = _NUDGE * np.eye(point.size)[pair.modelled.ravel()].reshape(-1, *point.shape)
+        value, terms = read(point), pair.estimate[places]
+        slopes = np.array([read(point + nudge) - value for nudge in nudges]) / _NUDGE
+        floor = np.sqrt(terms.floor**2 @ slopes**2)
+        return Grouped(value, terms.deviations @ slopes, terms.dof, floor)
