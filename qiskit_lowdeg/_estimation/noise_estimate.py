@@ -175,6 +175,7 @@ class NoiseEstimate:
         floor = np.linalg.norm(marginal.ptm.floor) / 8 ** len(qubits)
         event = ONE_EVENT / sum(k * self._data.samples[k].num_shots for k in self._data.depths)
         chi = marginal.ptm.linear(ptm_to_chi, np.hypot(floor, event))
+        chi = chi.with_floor(np.diag(marginal.unseen))
         method = self._method(f"marginal on qubits {list(qubits)}")
         doubt = self._data.readout_doubt(qubits)
         if self._by_fit:

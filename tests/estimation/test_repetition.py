@@ -268,3 +268,19 @@ def test_decay_that_the_gate_echoes_is_not_silently_called_flips():
     noise = measure(layer, planted.add_readout_error(0.01), 2100, 128, DEPTHS)
     assert found(noise.errors()) == {("pauli", "X", (0,)), ("pauli", "Y", (0,))}
     assert any("may be decay" in text for text in noise.warnings)
+
+
+def test_echoed_crosstalk_at_the_threshold_is_within_the_error_bars():
+    """Only depth 1 sees it, at about three errors, so only some runs find it."""
+    layer = QuantumCircuit(2)
+    layer.x(0)
+    planted = PlantedNoise(2).add_rotation("ZZ", [0, 1], 0.14).add_readout_error(0.01)
+    gaps, errors = [], []
+    for seed in range(20):
+        noise = measure(layer, planted, 1400, 16, DEPTHS, seed=seed)
+        fidelity, chi = noise.process_fidelity, noise.marginal([0, 1])
+        gaps += [fidelity.value - np.cos(0.07) ** 2, chi.value[15, 15].real - np.sin(0.07) ** 2]
+        errors += [fidelity.stderr, chi.stderr[15, 15].real]
+        assert not any("settle" in text for text in noise.warnings)
+    # Squaring an angle of three errors skews the intervals: they miss if it is one error too low.
+    assert coverage(gaps, errors) > 0.7

@@ -24,7 +24,7 @@ from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 
 # The accumulated angle and rate past which a depth is not used, as its response flattens.
 _LARGEST_SIZES = np.array([0.7, 0.35])
-_NOTABLE_SCORE = 4.0
+_NOTABLE = 4.0  # the score from which a term limits the depths
 _MOST_TERMS = 24
 _NUDGE = 1e-5
 _LARGEST_STEP = 0.5
@@ -84,16 +84,19 @@ class PairFit:
     def _choose_depths(self) -> None:
         """Add depths while the crosstalk accumulated there, as foretold and as seen, is small."""
 
-        def sizes(terms: Grouped) -> np.ndarray:
+        def sizes(terms: Grouped, repeats: int = 1) -> np.ndarray:
             terms = terms[:, :-1, :-1].with_floor(1e-9)
-            return np.abs(terms.value * (terms.score > _NOTABLE_SCORE)).sum(axis=(1, 2))
+            size = repeats * np.abs(terms.value)
+            # Whatever may join the model must stay within the bounds of the fit.
+            notable = np.where(size > 0.8 * _BOUNDS[1], min(self._critical, _NOTABLE), _NOTABLE)
+            return np.sum(size * (terms.score > notable), axis=(1, 2))
 
         depths, diagonals = list(self._observed), [tile.diagonal for tile in self._tiles]
         for count, following in enumerate([*depths[1:], 0], start=1):
             self._weights = DepthWeights(self.sides[:1], self.sides[1:], depths[:count], diagonals)
             if not all(following in side.usable for side in self.sides):
                 break
-            foretold = following * sizes(self._combine_grouped())
+            foretold = sizes(self._combine_grouped(), following)
             if np.any(np.maximum(foretold, sizes(self._observed[following])) > _LARGEST_SIZES):
                 break
 

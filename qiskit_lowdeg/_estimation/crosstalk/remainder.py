@@ -1,7 +1,7 @@
 """What the crosstalk that is too weak to be fitted adds up to, over all pairs of blocks.
 
-No single term is significant, but there may be one on every link of a device. Each result is the
-amount by which the product of the blocks' fidelities is too low, in its logarithm.
+No single term is significant, but there may be one on every link of a device. Each result is an
+error of the product of the blocks' fidelities, in its logarithm; a positive one makes it too low.
 """
 
 from __future__ import annotations
@@ -38,6 +38,18 @@ def remainder(fit: LayerFit, flips: bool) -> tuple[float, float]:
         total += pair.terms.value[1, -1, -1]
         variance += pair.terms.stderr[1, -1, -1] ** 2
     return float(total), float(np.sqrt(max(variance, 0)))
+
+
+def echoed_loss(fit: LayerFit) -> float:
+    """Return the infidelity that the largest joint rotation outside the model would cause.
+
+    If the layer echoes it, the deep rows that fix the blocks' fidelities hold no trace of it.
+    """
+    angles = [scan.angles.value[fit.unfitted(scan)] for scan in fit.scans]
+    for pair in fit.pairs.values():
+        weak = pair.terms.value[0] * ~pair.modelled[0]
+        angles.append(weak[np.ix_(*(side.listed for side in pair.sides))])
+    return float(max(np.abs(own).max(initial=0) for own in angles) ** 2 / 4)
 
 
 def _squared_angles(scan: PairScan) -> tuple[np.ndarray, np.ndarray]:

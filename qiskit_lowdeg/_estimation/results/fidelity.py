@@ -12,7 +12,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
-from qiskit_lowdeg._estimation.crosstalk.remainder import remainder
+from qiskit_lowdeg._estimation.crosstalk.remainder import echoed_loss, remainder
 from qiskit_lowdeg._estimation.products.factor import Factor
 from qiskit_lowdeg._estimation.products.means import nonzero
 from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
@@ -63,6 +63,8 @@ def layer_fidelity(fit: LayerFit, whole: WholeLayer) -> tuple[Grouped, str]:
             remainder(fit, flips=False),
             remainder(fit, flips=True),
         )
+        echoed = echoed_loss(fit) * best.value
+        product, best = product.with_floor(echoed), best.with_floor(echoed)
         if not _may_span_three(fit, blocks):
             checks.append((best * np.exp(rest), error * best.value, f"{name}, {_ALL_PAIRS}"))
         best = (best * np.exp(turns)).with_floor(turns_error * best.value)

@@ -30,6 +30,8 @@ class Marginal:
         ptm: The estimate.
         covariance: For qubits of one fitted block, the covariance of the entries below the first
             row; otherwise None.
+        unseen: A further error of each diagonal entry of χ: the square of a joint rotation that is
+            too weak to be modelled, and that the deep rows miss if the layer echoes it.
     """
 
     def __init__(self, data: Dataset, fit: LayerFit | None, qubits: Sequence[int]) -> None:
@@ -44,7 +46,7 @@ class Marginal:
             ]
             for block in blocks
         }
-        self.covariance = None
+        self.covariance, self.unseen = None, np.zeros(4 ** len(qubits))
         repeated = len(data.depths) > 1
         fits = [fit and (fit.blocks[b] if repeated else fit.alone(b)) for b in blocks]
         first = data.blocks[blocks[0]].qubits
@@ -161,6 +163,9 @@ class Marginal:
         flat = connected[np.divmod(entries.ravel(), 4**count)]
         # Terms too weak to be modelled are their own entries of χ, to first order.
         weak = (pair.estimate * ~pair.modelled)[:, left[0] - 1, right[0] - 1]
+        angle, variance = weak.value[0] ** 2, weak.stderr[0] ** 2
+        self.unseen[paulis] = np.sqrt(angle**2 + 6 * angle * variance + 3 * variance**2) / 4
+        self.unseen[0] = max(self.unseen[0], angle.max() / 4)
         changes = []
         for kind, (reader, shape) in enumerate(zip(readers, shapes, strict=True)):
             reader = reader.reshape(len(paulis), -1)
