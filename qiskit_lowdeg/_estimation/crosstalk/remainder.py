@@ -1,7 +1,7 @@
 """What the crosstalk that is too weak to be fitted adds up to, over all pairs of blocks.
 
 No single term is significant, but there may be one on every link of a device. Each result is an
-error of the product of the blocks' fidelities, in its logarithm; a positive one makes it too low.
+error of the product of the blocks' fidelities, in its logarithm.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ def remainder(fit: LayerFit, flips: bool) -> tuple[float, float]:
 
     An amplified rotation by θ costs each of its blocks k² θ²/4 at depth k. Their fits take that for
     their own noise, many times the θ²/4 that one layer loses. A joint flip is counted twice.
+    Both make the product too low, by the amount returned.
     """
     total = variance = 0.0
     for scan in fit.scans:

@@ -89,9 +89,10 @@ class Sample:
         size = 1 / np.sum(np.bincount(units, weights) ** 2)
         self.num_units = int(units.max()) + 1
         self.probabilities = []
+        deepest = int(snapshots.repetitions.max())
         for block, design in zip(blocks, stated, strict=True):
             cells = cells_of(settings, block.qubits, rows)
-            own = suited_designs(block, depth, int(snapshots.repetitions.max()))
+            own = suited_designs(block, depth, deepest)
             self.probabilities.append(
                 np.bincount(cells, weights, len(design))
                 if self.listed or not depth

@@ -56,8 +56,8 @@ def gate_table(fit: LayerFit, whole: WholeLayer, terms: TermList) -> pd.DataFram
         if any(check.drift.size for check in checks):
             row["drift_pvalue"] = family_pvalue(np.concatenate([check.drift for check in checks]))
         flags = {
-            "misfit": row["fit_pvalue"] < _FLAG_LEVEL / len(data.blocks),
-            "drift": row["drift_pvalue"] < _FLAG_LEVEL / len(data.blocks),
+            "misfit": _flagged(row["fit_pvalue"], data),
+            "drift": _flagged(row["drift_pvalue"], data),
             "too deep": own and own.lost_phase,
             "strong": infidelity.value > _STRONG_INFIDELITY,
         }
@@ -162,9 +162,12 @@ def misfit(fit: LayerFit, qubits: Iterable[int]) -> str | None:
     """Say so if the depths contradict the fit of a block that holds one of the qubits."""
     data = fit.data
     blocks = sorted(set(data.block_of[list(qubits)].tolist())) if len(data.depths) > 1 else []
-    level = _FLAG_LEVEL / len(data.blocks)
-    wrong = [data.blocks[b].qubits for b in blocks if _goodness(fit.blocks[b])[1] < level]
+    wrong = [data.blocks[b].qubits for b in blocks if _flagged(_goodness(fit.blocks[b])[1], data)]
     return _FLAGS["misfit"].format(_some(data, wrong)) if wrong else None
+
+
+def _flagged(pvalue: float, data: Dataset) -> bool:
+    return pvalue < _FLAG_LEVEL / len(data.blocks)
 
 
 def _goodness(fit: BlockFit | None) -> tuple[float, float]:

@@ -150,12 +150,11 @@ class Marginal:
         others = set(range(count)) - {place for k in (a, b) for _, place in self._places[k]}
         kept = ~digits(4, count)[:, sorted(others)].any(axis=1)
         traced = 4 ** len(others) * np.outer(kept, kept)
-        readers = (
-            2 * chi_functionals(0 * paulis, paulis, count).imag * traced,
-            chi_functionals(paulis, paulis, count).real * traced,
-        )
+        of_angles = 2 * chi_functionals(0 * paulis, paulis, count).imag
+        of_rates = chi_functionals(paulis, paulis, count).real
+        readers = (np.array([of_angles, of_rates]) * traced).reshape(2 * len(paulis), -1)
         # The χ of a unit of each term that leaves both blocks' own marginals as they are.
-        shapes, each = np.zeros((2, *readers[0].shape), complex), np.arange(len(paulis))
+        shapes, each = np.zeros((2, *of_angles.shape), complex), np.arange(len(paulis))
         shapes[0, each, 0, paulis], shapes[0, each, paulis, 0] = 0.5j, -0.5j
         for pauli, sign in (paulis, 1), (0, 1), (left[1], -1), (right[1], -1):
             shapes[1, each, pauli, pauli] = sign
@@ -163,17 +162,13 @@ class Marginal:
         flat = connected[np.divmod(entries.ravel(), 4**count)]
         # Terms too weak to be modelled are their own entries of χ, to first order.
         weak = (pair.estimate * ~pair.modelled)[:, left[0] - 1, right[0] - 1]
-        angle, variance = weak.value[0] ** 2, weak.stderr[0] ** 2
-        self.unseen[paulis] = np.sqrt(angle**2 + 6 * angle * variance + 3 * variance**2) / 4
-        self.unseen[0] = max(self.unseen[0], angle.max() / 4)
-        changes = []
-        for kind, (reader, shape) in enumerate(zip(readers, shapes, strict=True)):
-            reader = reader.reshape(len(paulis), -1)
-            new = weak[kind] + self._modelled(fit, pair, reader)
-            changes.append(
-                (new - flat @ reader.T) @ chi_to_ptm(shape).real.reshape(len(paulis), -1)
-            )
-        return (changes[0] + changes[1])[entries]
+        square, variance = weak.value[0] ** 2, weak.stderr[0] ** 2
+        self.unseen[paulis] = np.sqrt(square**2 + 6 * square * variance + 3 * variance**2) / 4
+        self.unseen[0] = max(self.unseen[0], square.max() / 4)
+        new = weak[np.divmod(np.arange(len(readers)), len(paulis))]
+        new += self._modelled(fit, pair, readers)
+        units = chi_to_ptm(shapes).real.reshape(readers.shape)
+        return ((new - flat @ readers.T) @ units)[entries]
 
     def _modelled(self, fit: LayerFit, pair: PairFit, readers: np.ndarray) -> Grouped | float:
         """Return functions of the flattened connected part that a pair's modelled terms cause."""
