@@ -248,9 +248,21 @@ def test_a_marginal_across_blocks_composes_large_errors(angle, pauli, chance):
     assert within(noise.marginal([0, 1]), planted.marginal([0, 1]))
 
 
+@pytest.mark.parametrize("site", ["after", "before"])
+def test_a_marginal_across_blocks_keeps_the_sign_and_order_of_crosstalk(site):
+    layer, planted = cz_layer(3)
+    planted.add_rotation("XZ", [1, 2], 0.2).add_readout_error(0.01)
+    chi = measure(layer, planted, 4000, 256, (0, 1, 2, 4), site=site).marginal([2, 1])
+    assert within(chi, planted.marginal([2, 1]))
+    # ZX on [2, 1] is Pauli 3 + 4 × 1. Its entry, (i/2) sin θ, must stand clear of zero.
+    assert chi.value[0, 7].imag > 10 * chi.stderr[0, 7].imag
+
+
 def test_a_flip_on_three_blocks_is_counted_once():
     planted = PlantedNoise(3).add_pauli_error("ZZZ", [0, 1, 2], 0.02).add_readout_error(0.01)
-    assert within(measure(QuantumCircuit(3), planted, 2800, 256, DEPTHS).process_fidelity, 0.98)
+    fidelity = measure(QuantumCircuit(3), planted, 11200, 256, DEPTHS).process_fidelity
+    assert within(fidelity, 0.98)
+    assert not within(fidelity, 0.96) and not within(fidelity, 1.0)
 
 
 def test_an_error_that_odd_depths_show_once_is_not_charged_to_the_measurement():
@@ -284,3 +296,4 @@ def test_echoed_crosstalk_at_the_threshold_is_within_the_error_bars():
         assert not any("settle" in text for text in noise.warnings)
     # Squaring an angle of three errors skews the intervals: they miss if it is one error too low.
     assert coverage(gaps, errors) > 0.7
+    assert np.median(errors) < np.sin(0.07) ** 2  # no wider than the effect that they allow for
