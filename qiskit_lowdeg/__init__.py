@@ -7,10 +7,9 @@ if _typing.TYPE_CHECKING:
     from qiskit_lowdeg._data.settings import Settings as Settings
     from qiskit_lowdeg._data.snapshots import Snapshots as Snapshots
     from qiskit_lowdeg._duals.designs import draw_settings as draw_settings
-    from qiskit_lowdeg._estimation.estimate import Estimate as Estimate
+    from qiskit_lowdeg._estimate import Estimate as Estimate
     from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate as NoiseEstimate
     from qiskit_lowdeg._estimation.noise_estimate import estimate_noise as estimate_noise
-    from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction as Reconstruction
     from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis as LowDegreeNoiseAnalysis
     from qiskit_lowdeg._experiment.covering import covering_layers as covering_layers
     from qiskit_lowdeg._experiment.tomography import (
@@ -21,17 +20,18 @@ if _typing.TYPE_CHECKING:
     from qiskit_lowdeg._planning.plan import recommend_repetitions as recommend_repetitions
     from qiskit_lowdeg._planning.variance import EntryVariance as EntryVariance
     from qiskit_lowdeg._planning.variance import entry_variance as entry_variance
+    from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction as Reconstruction
 
 # Each name is imported on first use, so that analysis alone loads neither qiskit-experiments, Aer
 # nor Matplotlib, and the command line starts at once.
 _LAZY = {
     "EntryVariance": "_planning.variance",
-    "Estimate": "_estimation.estimate",
+    "Estimate": "_estimate",
     "LowDegreeNoiseAnalysis": "_experiment.analysis",
     "LowDegreeNoiseTomography": "_experiment.tomography",
     "NoiseEstimate": "_estimation.noise_estimate",
     "Plan": "_planning.plan",
-    "Reconstruction": "_estimation.products.reconstruction",
+    "Reconstruction": "_whole_layer.reconstruction",
     "Settings": "_data.settings",
     "Snapshots": "_data.snapshots",
     "covering_layers": "_experiment.covering",

@@ -16,24 +16,24 @@ from qiskit import QuantumCircuit
 from qiskit_lowdeg._checks import as_fraction, as_qubits
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.dual import Undetermined
+from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
-from qiskit_lowdeg._estimation.estimate import Estimate
-from qiskit_lowdeg._estimation.exports import lindblad
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.options import FALSE_ALARM, Options, check_options, check_scan
-from qiskit_lowdeg._estimation.products.cross_fit import hermitian, reconstruct
-from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
-from qiskit_lowdeg._estimation.products.selection import Selection
-from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
-from qiskit_lowdeg._estimation.results import comparison, diagnosis, summary
-from qiskit_lowdeg._estimation.results.fidelity import layer_fidelity
-from qiskit_lowdeg._estimation.results.marginal import MAX_MARGINAL_QUBITS, Marginal
-from qiskit_lowdeg._estimation.results.physical import physical_estimate
-from qiskit_lowdeg._estimation.results.term_list import TermList
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT
-from qiskit_lowdeg._estimation.threads import small_matrices
+from qiskit_lowdeg._exports import lindblad
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._inputs.options import FALSE_ALARM, Options, check_options, check_scan
 from qiskit_lowdeg._layer import check_repeatable, split_layer
 from qiskit_lowdeg._paulis import parse_pauli, ptm_to_chi
+from qiskit_lowdeg._results import comparison, diagnosis, summary
+from qiskit_lowdeg._results.fidelity import layer_fidelity
+from qiskit_lowdeg._results.marginal import MAX_MARGINAL_QUBITS, Marginal
+from qiskit_lowdeg._results.physical import physical_estimate
+from qiskit_lowdeg._results.term_list import TermList
+from qiskit_lowdeg._statistics import ONE_EVENT
+from qiskit_lowdeg._threads import small_matrices
+from qiskit_lowdeg._whole_layer.cross_fit import hermitian, reconstruct
+from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
+from qiskit_lowdeg._whole_layer.selection import Selection
+from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 _JSON_VERSION = 1
 _T = TypeVar("_T")
@@ -57,6 +57,9 @@ def estimate_noise(
     preparation_error: float | Sequence[float] = 0.0,
     physical_qubits: Sequence[int] | None = None,
     notes: Iterable[str] = (),
+    coupling_map: Any = None,
+    slow_noise: bool = True,
+    duration: float | None = None,
 ) -> NoiseEstimate:
     """Learn the noise of a layer from snapshots of it.
 
@@ -92,7 +95,17 @@ def estimate_noise(
     if not isinstance(snapshots, Snapshots):
         raise ValueError(f"snapshots must be a Snapshots, not {type(snapshots).__name__}.")
     options = check_options(
-        degree, site, dual, average, preparation_error, physical_qubits, notes, snapshots.num_qubits
+        degree,
+        site,
+        dual,
+        average,
+        preparation_error,
+        physical_qubits,
+        notes,
+        snapshots.num_qubits,
+        coupling_map,
+        slow_noise,
+        duration,
     )
     return NoiseEstimate(layer, snapshots, options)
 
@@ -288,7 +301,7 @@ class NoiseEstimate:
 
         It acts on the physical qubits if they are known. A warning names whatever is left out.
         """
-        from qiskit_lowdeg._estimation.exports.aer_model import noise_model  # loads Aer
+        from qiskit_lowdeg._exports.aer_model import noise_model  # loads Aer
 
         return _announced(*noise_model(self))
 

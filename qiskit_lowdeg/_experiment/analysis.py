@@ -18,9 +18,9 @@ from qiskit_experiments.framework import (
 from uncertainties import ufloat
 
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate, estimate_noise
-from qiskit_lowdeg._estimation.options import check_options, check_scan
 from qiskit_lowdeg._experiment.backends import coupled_pairs
 from qiskit_lowdeg._experiment.results import read_snapshots
+from qiskit_lowdeg._inputs.options import check_options, check_scan
 
 _ESTIMATOR_OPTIONS = ("degree", "site", "dual", "average", "preparation_error")
 

@@ -13,12 +13,12 @@ from scipy import special
 
 from qiskit_lowdeg._checks import as_choice, as_fraction, as_int
 from qiskit_lowdeg._data.settings import MAX_SETTING_ENTRIES, as_repetitions
-from qiskit_lowdeg._estimation.statistics import MEDIAN_GROUPS
 from qiskit_lowdeg._layer import MAX_REPEATED_BLOCK_QUBITS, check_repeatable, split_layer
 from qiskit_lowdeg._planning.fidelity import fidelity_variance
 from qiskit_lowdeg._planning.guess import as_noise
 from qiskit_lowdeg._planning.hopeless import HOPELESS, REMEDY
 from qiskit_lowdeg._planning.variance import Model
+from qiskit_lowdeg._statistics import MEDIAN_GROUPS
 from qiskit_lowdeg.simulation._exact import marginal_ptm
 
 # With fewer settings at a depth, the error bars are themselves uncertain.

@@ -12,13 +12,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from qiskit_lowdeg._checks import as_qubits
-from qiskit_lowdeg._estimation.estimate import Estimate
+from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
-from qiskit_lowdeg._estimation.options import FALSE_ALARM
-from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
-from qiskit_lowdeg._estimation.results.summary import gate_name
-from qiskit_lowdeg._estimation.statistics import critical_score
+from qiskit_lowdeg._inputs.options import FALSE_ALARM
 from qiskit_lowdeg._paulis import LETTERS, digits
+from qiskit_lowdeg._results.summary import gate_name
+from qiskit_lowdeg._statistics import critical_score
+from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
 from qiskit_lowdeg.plots import _style
 
 _MOST_PAULIS = 32

@@ -17,7 +17,7 @@ from matplotlib.patheffects import withStroke
 
 from qiskit_lowdeg._checks import as_qubits
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
-from qiskit_lowdeg._estimation.results.summary import UNITS, Row, by_size, shown_qubits
+from qiskit_lowdeg._results.summary import UNITS, Row, by_size, shown_qubits
 from qiskit_lowdeg.plots import _style
 from qiskit_lowdeg.plots._layout import Positions, block_layout, device_layout
 

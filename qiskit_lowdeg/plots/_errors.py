@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qiskit_lowdeg._checks import as_int
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
-from qiskit_lowdeg._estimation.results.summary import UNITS, Row, place, term_name
+from qiskit_lowdeg._results.summary import UNITS, Row, place, term_name
 from qiskit_lowdeg.plots import _style
 
 # In a long table, the largest insignificant terms are only the tail of the shot noise.

@@ -7,8 +7,8 @@ import pytest
 
 from qiskit_lowdeg import Snapshots, estimate_noise
 from qiskit_lowdeg._estimation.crosstalk.tile import pair_sums, tiles
-from qiskit_lowdeg._estimation.products.column_sums import choices, product_sums
-from qiskit_lowdeg._estimation.statistics import Scatter
+from qiskit_lowdeg._statistics import Scatter
+from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
 from tests.estimation.cases import cz_layer, measure
 
 

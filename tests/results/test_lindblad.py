@@ -4,7 +4,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import PTM, Chi, QubitSparsePauli, SuperOp, pauli_basis
 from qiskit_aer.noise import amplitude_damping_error, depolarizing_error
 
-from qiskit_lowdeg._estimation.exports.parts import without_negatives
+from qiskit_lowdeg._exports.parts import without_negatives
 from qiskit_lowdeg.simulation import PlantedNoise
 from tests.results.cases import layer_of, learn, repeated, three_qubit_noise, three_qubits
 

@@ -9,7 +9,7 @@ import numpy as np
 from qiskit_lowdeg._duals.frame import frame
 from qiskit_lowdeg._estimation.blocks import generator
 from qiskit_lowdeg._estimation.blocks.pilot import Pilot
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
 
 _SLOW_SHAPES = 3
 # A joint rotation by φ moves a setting's parities by about sin²φ / 12 in the sum of their squares:

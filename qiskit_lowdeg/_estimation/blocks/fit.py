@@ -21,10 +21,10 @@ from qiskit_lowdeg._estimation.blocks.checks import check_depth, trusted_depth
 from qiskit_lowdeg._estimation.blocks.model import BlockModel, readout_basis
 from qiskit_lowdeg._estimation.blocks.pilot import READOUT_PRIOR, Pilot
 from qiskit_lowdeg._estimation.blocks.rows import Dressing, Rows
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
-from qiskit_lowdeg._estimation.products.factor import Factor
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._whole_layer.factor import Factor
 
 _JOINING_RATE, _JOINING_OTHER = 3.5, 4.5  # the scores from which a coordinate joins the pilot
 _IMPOSSIBLE_RATE = 4.0

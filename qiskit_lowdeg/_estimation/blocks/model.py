@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._estimation.blocks import generator
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
+from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import digits, weights, width
 
 _LEAST_SEPARATION = 0.2

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import frame, inputs
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
-from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._statistics import Grouped
 
 ByDepth = dict[int, np.ndarray]
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from qiskit_lowdeg._estimation.blocks import generator
 from qiskit_lowdeg._estimation.blocks.fit import BlockFit
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.products.factor import Factor
-from qiskit_lowdeg._estimation.products.means import calibrated
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import chi_functionals, digits, weights
+from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._whole_layer.factor import Factor
+from qiskit_lowdeg._whole_layer.means import calibrated
 
 _DECAY_SCORE = 4.0
 

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._estimation.blocks.fit import BlockFit
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.products.factor import Factor
+from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import chi_functionals, weights
+from qiskit_lowdeg._whole_layer.factor import Factor
 
 _LEAST_DECAY = 0.05
 

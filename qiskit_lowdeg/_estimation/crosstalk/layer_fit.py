@@ -15,10 +15,10 @@ from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
 from qiskit_lowdeg._estimation.crosstalk.pair_scan import PairScan, scan
 from qiskit_lowdeg._estimation.crosstalk.tile import tiles
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.options import FALSE_ALARM, check_scan, count_paulis
-from qiskit_lowdeg._estimation.statistics import critical_score
-from qiskit_lowdeg._estimation.threads import in_threads
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._inputs.options import FALSE_ALARM, check_scan, count_paulis
+from qiskit_lowdeg._statistics import critical_score
+from qiskit_lowdeg._threads import in_threads
 
 #: The most pairs of blocks that are fitted beyond first order; the most significant are taken.
 MAX_FITTED_PAIRS = 400

@@ -19,8 +19,8 @@ from qiskit_lowdeg._estimation.crosstalk.evolution import Evolution, State
 from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._estimation.crosstalk.pair_scan import RateNull, Terms, least_error
 from qiskit_lowdeg._estimation.crosstalk.tile import Tile
-from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
 
 # The accumulated angle and rate past which a depth is not used, as its response flattens.
 _LARGEST_SIZES = np.array([0.7, 0.35])

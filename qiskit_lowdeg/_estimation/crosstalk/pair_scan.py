@@ -8,15 +8,15 @@ import numpy as np
 
 from qiskit_lowdeg._estimation.crosstalk.depth_weights import DepthWeights
 from qiskit_lowdeg._estimation.crosstalk.tile import Tile, pair_sums
-from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
-from qiskit_lowdeg._estimation.statistics import (
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._statistics import (
     ONE_EVENT,
     Scatter,
     normal_score,
     poisson_score,
     suspicion,
 )
-from qiskit_lowdeg._estimation.threads import in_threads
+from qiskit_lowdeg._threads import in_threads
 
 
 @dataclass

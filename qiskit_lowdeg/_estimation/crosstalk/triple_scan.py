@@ -8,15 +8,15 @@ import numpy as np
 
 from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._estimation.crosstalk.pair_scan import Terms
-from qiskit_lowdeg._estimation.products.column_sums import choices, product_sums
-from qiskit_lowdeg._estimation.statistics import (
+from qiskit_lowdeg._paulis import weights
+from qiskit_lowdeg._statistics import (
     ONE_EVENT,
     Scatter,
     normal_score,
     poisson_score,
     suspicion,
 )
-from qiskit_lowdeg._paulis import weights
+from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
 
 
 def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndarray, Terms, Terms]:

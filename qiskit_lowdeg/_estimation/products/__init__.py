@@ -1,1 +1,1 @@
-"""Products of duals: the paper's estimators of the whole layer's χ."""
+"""A path that version 1 of the JSON uses."""

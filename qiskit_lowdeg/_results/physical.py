@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qiskit_lowdeg._estimation.estimate import Estimate
+from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._paulis import chi_to_ptm, matrices, ptm_to_chi, unitary_ptm, width
 
 _ITERATIONS = {4: 4000, 16: 4000, 64: 1000, 256: 200}

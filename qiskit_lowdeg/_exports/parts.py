@@ -15,11 +15,6 @@ import numpy as np
 from scipy import linalg, optimize
 
 from qiskit_lowdeg._estimation.blocks.generator import signs
-from qiskit_lowdeg._estimation.products.factor import Factor
-from qiskit_lowdeg._estimation.products.means import calibrated
-from qiskit_lowdeg._estimation.results.marginal import Marginal
-from qiskit_lowdeg._estimation.results.summary import Row, term_name
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._paulis import (
     LETTERS,
@@ -30,6 +25,11 @@ from qiskit_lowdeg._paulis import (
     matrices,
     unitary_ptm,
 )
+from qiskit_lowdeg._results.marginal import Marginal
+from qiskit_lowdeg._results.summary import Row, term_name
+from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._whole_layer.factor import Factor
+from qiskit_lowdeg._whole_layer.means import calibrated
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate

@@ -13,9 +13,9 @@ from scipy import sparse
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.designs import suited_designs
 from qiskit_lowdeg._duals.frame import cells_of, inputs
-from qiskit_lowdeg._estimation.inputs import design_checks
-from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._inputs import design_checks
 from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._statistics import Grouped
 
 NUM_GROUPS = 128
 _MIN_REPLICAS = 4

@@ -18,9 +18,9 @@ from qiskit_lowdeg._estimation.blocks.terms import (
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
 from qiskit_lowdeg._estimation.crosstalk.pair_scan import PairScan, Terms
 from qiskit_lowdeg._estimation.crosstalk.triple_scan import scan_triples
-from qiskit_lowdeg._estimation.options import check_scan
-from qiskit_lowdeg._estimation.statistics import Grouped, critical_score
+from qiskit_lowdeg._inputs.options import check_scan
 from qiskit_lowdeg._paulis import LETTERS, digits
+from qiskit_lowdeg._statistics import Grouped, critical_score
 
 KINDS = ("coherent", "pauli", "nonunital")
 _COHERENT, _PAULI, _NONUNITAL = range(3)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from qiskit_lowdeg._estimation.options import FALSE_ALARM
-from qiskit_lowdeg._estimation.products.column_sums import choices, product_sums
-from qiskit_lowdeg._estimation.products.means import nonzero
-from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
-from qiskit_lowdeg._estimation.statistics import (
+from qiskit_lowdeg._inputs.options import FALSE_ALARM
+from qiskit_lowdeg._paulis import weights
+from qiskit_lowdeg._statistics import (
     ONE_EVENT,
     Scatter,
     critical_score,
     normal_score,
 )
-from qiskit_lowdeg._paulis import weights
+from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
+from qiskit_lowdeg._whole_layer.means import nonzero
+from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 #: The size of g_II below which it is raised, so that it can be divided out of a product.
 LEAST_IDENTITY = 1e-7

@@ -10,9 +10,9 @@ import numpy as np
 
 from qiskit_lowdeg._duals.dual import Dual, Undetermined
 from qiskit_lowdeg._duals.frame import parities
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import digits
+from qiskit_lowdeg._statistics import Grouped
 
 _ROWS_AT_ONCE = 2**21
 

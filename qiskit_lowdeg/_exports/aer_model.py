@@ -10,11 +10,11 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Kraus, Operator
 from qiskit_aer.noise import NoiseModel, QuantumError, mixed_unitary_error
 
-from qiskit_lowdeg._estimation.exports.aer_anchors import Anchors, Step
-from qiskit_lowdeg._estimation.exports.aer_nonlocal import NonlocalError, NonlocalNoiseModel
-from qiskit_lowdeg._estimation.exports.parts import BlockNoise, Link, Parts, without_negatives
-from qiskit_lowdeg._estimation.results.physical import fit_channel
+from qiskit_lowdeg._exports.aer_anchors import Anchors, Step
+from qiskit_lowdeg._exports.aer_nonlocal import NonlocalError, NonlocalNoiseModel
+from qiskit_lowdeg._exports.parts import BlockNoise, Link, Parts, without_negatives
 from qiskit_lowdeg._paulis import matrices, ptm_to_chi
+from qiskit_lowdeg._results.physical import fit_channel
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate

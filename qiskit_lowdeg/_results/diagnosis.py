@@ -12,12 +12,12 @@ from qiskit_lowdeg._estimation.blocks.fit import BlockFit
 from qiskit_lowdeg._estimation.blocks.terms import may_be_decay
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import MAX_FITTED_PAIRS, LayerFit
 from qiskit_lowdeg._estimation.crosstalk.remainder import remainder
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
-from qiskit_lowdeg._estimation.results.fidelity import block_fidelity
-from qiskit_lowdeg._estimation.results.term_list import TermList
-from qiskit_lowdeg._estimation.statistics import Grouped, family_pvalue
+from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import weights
+from qiskit_lowdeg._results.fidelity import block_fidelity
+from qiskit_lowdeg._results.term_list import TermList
+from qiskit_lowdeg._statistics import Grouped, family_pvalue
+from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 _FLAG_LEVEL = 0.005  # the chance that a sound run has any block flagged, for each kind of flag
 _FEW_SETTINGS = 100

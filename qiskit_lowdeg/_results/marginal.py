@@ -12,11 +12,11 @@ from qiskit_lowdeg._estimation.blocks.rows import Dressing
 from qiskit_lowdeg._estimation.crosstalk.evolution import Evolution
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
 from qiskit_lowdeg._estimation.crosstalk.pair_fit import PairFit
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.products.factor import Factor, WideMarginal
-from qiskit_lowdeg._estimation.products.means import calibrated, outer_mean
-from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import chi_functionals, chi_to_ptm, digits, embedded
+from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._whole_layer.factor import Factor, WideMarginal
+from qiskit_lowdeg._whole_layer.means import calibrated, outer_mean
 
 MAX_MARGINAL_QUBITS = 4
 _FUNCTIONALS_AT_ONCE = 2**22

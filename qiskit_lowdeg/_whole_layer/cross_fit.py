@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit.quantum_info import PauliList
 
-from qiskit_lowdeg._estimation.estimate import Estimate
-from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS
-from qiskit_lowdeg._estimation.products.control import foretold
-from qiskit_lowdeg._estimation.products.factor import Factor
-from qiskit_lowdeg._estimation.products.means import calibrated, nonzero
-from qiskit_lowdeg._estimation.products.reconstruction import Reconstruction
-from qiskit_lowdeg._estimation.products.selection import LEAST_IDENTITY, Selection, Sparse
-from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._paulis import LETTERS, digits
+from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._whole_layer.control import foretold
+from qiskit_lowdeg._whole_layer.factor import Factor
+from qiskit_lowdeg._whole_layer.means import calibrated, nonzero
+from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
+from qiskit_lowdeg._whole_layer.selection import LEAST_IDENTITY, Selection, Sparse
+from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 MAX_KEPT_PAULIS = 256
 _TOLERATED_LOSS = 0.02

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiskit_lowdeg._estimation.inputs.dataset import Dataset
-from qiskit_lowdeg._estimation.products.factor import Factor
-from qiskit_lowdeg._estimation.products.means import calibrated, product_mean
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import chi_functionals, from_digits
+from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._whole_layer.factor import Factor
+from qiskit_lowdeg._whole_layer.means import calibrated, product_mean
 
 # The shots needed beyond the count at which the events that make up the variance begin to occur.
 _MARGIN = 10.0

@@ -11,9 +11,9 @@ from qiskit.quantum_info import PauliLindbladMap
 from scipy import linalg, optimize
 
 from qiskit_lowdeg._estimation.blocks.generator import signs
-from qiskit_lowdeg._estimation.exports.parts import BlockNoise, Parts, without_negatives
-from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._exports.parts import BlockNoise, Parts, without_negatives
 from qiskit_lowdeg._paulis import LETTERS, digits
+from qiskit_lowdeg._statistics import Grouped
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate

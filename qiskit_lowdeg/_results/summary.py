@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qiskit_lowdeg._estimation.estimate import Estimate
+from qiskit_lowdeg._estimate import Estimate
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate

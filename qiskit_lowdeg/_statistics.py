@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qiskit_lowdeg._estimation.estimate import Estimate
+from qiskit_lowdeg._estimate import Estimate
 
 #: About what one unexpected outcome adds to a sum of duals. An error bar is never below this share
 #: of the shots, so that "none seen" is not reported as "exactly none".

@@ -7,9 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
-from qiskit_lowdeg._estimation.inputs.sample import NUM_GROUPS, Chunk
-from qiskit_lowdeg._estimation.products.factor import Factor
-from qiskit_lowdeg._estimation.statistics import Grouped
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS, Chunk
+from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._whole_layer.factor import Factor
 
 
 def nonzero(values: np.ndarray, least: float = 1e-12) -> np.ndarray:

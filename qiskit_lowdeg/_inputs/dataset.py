@@ -9,12 +9,12 @@ import numpy as np
 
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
-from qiskit_lowdeg._estimation.inputs.readout import Readout
-from qiskit_lowdeg._estimation.inputs.sample import Sample
-from qiskit_lowdeg._estimation.options import FALSE_ALARM, Options
-from qiskit_lowdeg._estimation.statistics import Grouped, critical_score
+from qiskit_lowdeg._inputs.options import FALSE_ALARM, Options
+from qiskit_lowdeg._inputs.readout import Readout
+from qiskit_lowdeg._inputs.sample import Sample
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._paulis import digits
+from qiskit_lowdeg._statistics import Grouped, critical_score
 
 
 class Dataset:

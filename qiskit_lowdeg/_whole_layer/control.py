@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import parities
-from qiskit_lowdeg._estimation.products.factor import Factor
-from qiskit_lowdeg._estimation.statistics import Grouped
 from qiskit_lowdeg._paulis import chi_to_ptm
+from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._whole_layer.factor import Factor
 
 _CLEAR_SCORE = 4.0
 _MOST_WORK = 5e8  # products of two numbers; the largest entries are used until it is spent

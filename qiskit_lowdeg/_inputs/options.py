@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import comb
 from typing import Any
@@ -28,6 +30,9 @@ class Options:
     preparation_error: float | list[float]
     physical_qubits: list[int] | None
     notes: list[str]
+    coupling_map: list[list[int]] | None = None
+    slow_noise: bool = True
+    duration: float | None = None
 
 
 def check_options(
@@ -39,6 +44,9 @@ def check_options(
     physical_qubits: Any = None,
     notes: Any = (),
     num_qubits: int | None = None,
+    coupling_map: Any = None,
+    slow_noise: Any = True,
+    duration: Any = None,
 ) -> Options:
     """Check the keywords of ``estimate_noise``, against the layer's width if that is given."""
     if as_int(degree, "degree", 1) > MAX_DEGREE:
@@ -59,6 +67,11 @@ def check_options(
     for name, values in ("preparation_error", error.tolist()), ("physical_qubits", physical_qubits):
         if isinstance(values, list) and num_qubits not in (None, len(values)):
             raise ValueError(f"{name} has {len(values)} entries for {num_qubits} qubits.")
+    if not isinstance(slow_noise, (bool, np.bool_)):
+        raise ValueError(f"slow_noise must be True or False, not {slow_noise!r}.")
+    is_time = isinstance(duration, numbers.Real) and 0 < float(duration) < np.inf
+    if duration is not None and (isinstance(duration, bool) or not is_time):
+        raise ValueError(f"duration must be a positive number of seconds, not {duration!r}.")
     return Options(
         int(degree),
         as_choice(site, "site", ("after", "before", "gate")),
@@ -67,7 +80,30 @@ def check_options(
         error.tolist(),
         physical_qubits,
         [notes] if isinstance(notes, str) else [str(note) for note in notes],
+        None if coupling_map is None else as_couplers(coupling_map, num_qubits),
+        bool(slow_noise),
+        None if duration is None else float(duration),
     )
+
+
+def as_couplers(coupling_map: Any, num_qubits: int | None) -> list[list[int]]:
+    """Return each coupled pair once, ascending, from a ``CouplingMap`` or a list of pairs.
+
+    >>> as_couplers([(1, 0), (0, 1), (2, 1)], 3)
+    [[0, 1], [1, 2]]
+    """
+    edges = coupling_map.get_edges() if hasattr(coupling_map, "get_edges") else coupling_map
+    if not isinstance(edges, Iterable) or isinstance(edges, str):
+        raise ValueError(
+            f"coupling_map must be a CouplingMap or a list of pairs, not {coupling_map!r}."
+        )
+    pairs = set()
+    for edge in edges:
+        pair = as_qubits(edge, num_qubits, "coupling_map (numbered as the layer is)")
+        if len(pair) != 2:
+            raise ValueError(f"coupling_map must list pairs of qubits, but holds {edge!r}.")
+        pairs.add(tuple(sorted(pair)))
+    return [list(pair) for pair in sorted(pairs)]
 
 
 def count_paulis(num_qubits: int, degree: int) -> int:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, critical_score, normal_score
+from qiskit_lowdeg._statistics import ONE_EVENT, critical_score, normal_score
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate

@@ -13,10 +13,10 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
 from qiskit_lowdeg._estimation.crosstalk.remainder import echoed_loss, remainder
-from qiskit_lowdeg._estimation.products.factor import Factor
-from qiskit_lowdeg._estimation.products.means import nonzero
-from qiskit_lowdeg._estimation.products.whole_layer import WholeLayer
-from qiskit_lowdeg._estimation.statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._whole_layer.factor import Factor
+from qiskit_lowdeg._whole_layer.means import nonzero
+from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 _TOLERATED_WIDENING = 1.25  # for an estimate that assumes less about correlations
 # The scores from which such an estimate overrules the product. Joint errors that the product counts

@@ -1,0 +1,1 @@
+"""Products of duals: the paper's estimators of the whole layer's χ."""
