@@ -12,10 +12,14 @@ from qiskit.circuit import Barrier, ControlFlowOp, Delay, Gate, Instruction, Ope
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qiskit_lowdeg._paulis import unitary_ptm
+from qiskit_lowdeg._paulis import LETTERS, unitary_ptm
 
 MAX_BLOCK_QUBITS = 4
 MAX_REPEATED_BLOCK_QUBITS = 2
+INTERLEAVES = ("z", "twirl")
+
+# Matrices and angles that are given to about seven digits count as exact.
+_ROUNDING = 1e-6
 
 _Placed = tuple[Operation, tuple[int, ...]]
 
@@ -93,6 +97,47 @@ def check_repeatable(blocks: Iterable[Block], repetitions: Iterable[int]) -> Non
             )
 
 
+def as_interleave(interleave: object) -> str | None:
+    """Return ``interleave`` if it is ``None`` or names a way to interleave."""
+    if interleave is None or (isinstance(interleave, str) and interleave in INTERLEAVES):
+        return interleave
+    raise ValueError(f"interleave must be None, 'z' or 'twirl', not {interleave!r}.")
+
+
+def check_interleave(blocks: Iterable[Block], interleave: str | None) -> None:
+    """Refuse a gate that does not map the Paulis between repetitions to Paulis.
+
+    Args:
+        blocks: The blocks of the layer.
+        interleave: ``None``, which suits every gate, ``"z"`` or ``"twirl"``.
+
+    Raises:
+        ValueError: If ``interleave`` is none of these, or cannot serve one of the blocks.
+    """
+    if as_interleave(interleave) is None:
+        return
+    for block in blocks:
+        spoiled = _first_non_pauli_image(block, "XZ" if interleave == "twirl" else "Z")
+        if spoiled is None:
+            continue
+        need = "Clifford gates" if interleave == "twirl" else "gates that map each Z to a Pauli"
+        remedy = "None" if _first_non_pauli_image(block, "Z") else "'z' or None"
+        raise ValueError(
+            f"interleave={interleave!r} needs {need}, but {block.name} on qubits "
+            f"{list(block.qubits)} does not map {spoiled} to a Pauli. Use interleave={remedy}."
+        )
+
+
+def _first_non_pauli_image(block: Block, letters: str) -> str | None:
+    """Name a one-qubit Pauli, among these letters, that the block does not map to a Pauli."""
+    for position, qubit in enumerate(block.qubits):
+        for letter in letters:
+            image = np.sort(np.abs(block.ptm[:, LETTERS.index(letter) * 4**position]))
+            if image[-2] > _ROUNDING:
+                return f"{letter} on qubit {qubit}"
+    return None
+
+
 def _gates(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[_Placed]:
     """Yield the gates and their qubits, opening instructions that only wrap a circuit."""
     for instruction in circuit.data:
@@ -137,7 +182,7 @@ def _block(qubits: tuple[int, ...], gates: list[_Placed]) -> Block:
             matrix = Operator(gate)
         except (QiskitError, TypeError, ValueError):
             matrix = None
-        if matrix is None or not matrix.is_unitary(atol=1e-6):
+        if matrix is None or not matrix.is_unitary(atol=_ROUNDING):
             raise ValueError(f"'{gate.name}' on qubits {list(on)} has no unitary matrix.")
         total = total.compose(matrix, qargs=[qubits.index(qubit) for qubit in on])
     name = " ".join(dict.fromkeys(gate.name for gate, _ in gates)) or "idle"

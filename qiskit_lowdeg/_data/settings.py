@@ -3,19 +3,30 @@
 from __future__ import annotations
 
 import numbers
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from qiskit_lowdeg._checks import as_int, as_qubits
+from qiskit_lowdeg._data.frames import (
+    check_frame_size,
+    check_z_frames,
+    draw_frames,
+    select_frames,
+)
+from qiskit_lowdeg._layer import as_interleave
 from qiskit_lowdeg._paulis import digits
 
 #: For each (repetitions, ascending qubits), the probabilities of the qubits' 9^k choices of bases.
 #: A choice is Σ_i (3 prep_basis_i + meas_basis_i) 9^i. Whatever is not listed is uniform.
 Design = Mapping[tuple[int, tuple[int, ...]], np.ndarray]
 
+#: The greatest depth at which settings are drawn.
 MAX_REPETITIONS = 4096
+#: The greatest depth that data may hold; tables from gate-set tomography go deeper than a draw.
+MAX_DATA_REPETITIONS = 2**16
 MAX_SETTING_ENTRIES = 2**30
 
 
@@ -30,7 +41,20 @@ class Settings:
         meas_sign: 1 where the measured axis is reversed, so that the detector's 0 means -1.
         design: Where bases are not uniform, ``{(repetitions, qubits): probabilities}``. The
             qubits ascend, and the probabilities are indexed by Σ_i (3 prep_i + meas_i) 9^i.
+        interleave: ``"z"`` if each qubit of a setting has either nothing or a Z after every
+            repetition, ``"twirl"`` if it has a fresh, uniformly random Pauli after each one.
+        frames: With ``interleave``, those Paulis, with 0, 1, 2, 3 for I, X, Y, Z: a list with one
+            array of shape (repetitions, qubits) per setting, or these arrays concatenated.
+
+    Raises:
+        ValueError: If the arrays do not fit together or hold a value out of range.
     """
+
+    #: ``None``, ``"z"`` or ``"twirl"``: which Paulis follow the repetitions of the layer.
+    interleave: str | None
+    # Setting i has the rows _frame_offsets[i] : _frame_offsets[i + 1] of _frames.
+    _frames: np.ndarray | None
+    _frame_offsets: np.ndarray
 
     def __init__(
         self,
@@ -41,6 +65,8 @@ class Settings:
         *,
         meas_sign: Any = None,
         design: Design | None = None,
+        interleave: str | None = None,
+        frames: Any = None,
     ) -> None:
         self.prep_basis = small_integers(prep_basis, "prep_basis", 2)
         shape = self.prep_basis.shape
@@ -52,8 +78,25 @@ class Settings:
         self.meas_basis = small_integers(meas_basis, "meas_basis", 2, shape)
         flips = np.zeros(shape, np.uint8) if meas_sign is None else meas_sign
         self.meas_sign = small_integers(flips, "meas_sign", 1, shape)
-        self.repetitions = per_setting(repetitions, "repetitions", shape[0], MAX_REPETITIONS)
+        self.repetitions = per_setting(repetitions, "repetitions", shape[0], MAX_DATA_REPETITIONS)
         self.design = _checked_design(design or {}, shape[1])
+        self.interleave = as_interleave(interleave)
+        self._frame_offsets = np.concatenate([[0], np.cumsum(self.repetitions)])
+        self._frames = self._checked_frames(frames)
+
+    def _checked_frames(self, frames: Any) -> np.ndarray | None:
+        if (frames is None) != (self.interleave is None):
+            raise ValueError("Give both interleave ('z' or 'twirl') and frames, or neither.")
+        if frames is None:
+            return None
+        shape = int(self._frame_offsets[-1]), self.num_qubits
+        check_frame_size(*shape)
+        if isinstance(frames, (list, tuple)) or np.ndim(frames) == 3:
+            frames = _joined_frames(frames, self.repetitions, self.num_qubits)
+        checked = small_integers(frames, "frames", 3, shape)
+        if self.interleave == "z":
+            check_z_frames(checked, self._frame_offsets)
+        return checked
 
     @property
     def num_settings(self) -> int:
@@ -65,8 +108,36 @@ class Settings:
         """The number of columns."""
         return self.prep_basis.shape[1]
 
+    def frames(self, row: int) -> np.ndarray:
+        """Return the Pauli that follows each repetition of the layer, and its noise, in a setting.
+
+        Nothing undoes these Paulis: the outcomes are those of the circuit that holds them.
+
+        Args:
+            row: The index of the setting.
+
+        Returns:
+            An array of shape (that setting's repetitions, qubits), with 0, 1, 2, 3 for I, X, Y, Z.
+            It is all zeros without ``interleave``.
+
+        Raises:
+            IndexError: If there is no such setting.
+
+        >>> settings = Settings([[0]], [[0]], [[0]], 2, interleave="twirl", frames=[[[1], [3]]])
+        >>> settings.frames(0).tolist()
+        [[1], [3]]
+        """
+        depth = self.repetitions[operator.index(row)]
+        if self._frames is None:
+            return np.zeros((depth, self.num_qubits), np.uint8)
+        start = self._frame_offsets[:-1][row]
+        return self._frames[start : start + depth]
+
     def _rows(self, rows: Any) -> Settings:
         """Return the selected rows."""
+        frames = self._frames
+        if frames is not None:
+            frames = select_frames(frames, self._frame_offsets, np.arange(self.num_settings)[rows])
         return Settings(
             self.prep_basis[rows],
             self.prep_sign[rows],
@@ -74,21 +145,74 @@ class Settings:
             self.repetitions[rows],
             meas_sign=self.meas_sign[rows],
             design=self.design,
+            interleave=self.interleave,
+            frames=frames,
         )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Settings):
             return NotImplemented
-        arrays = "prep_basis", "prep_sign", "meas_basis", "meas_sign", "repetitions"
+        arrays = "prep_basis", "prep_sign", "meas_basis", "meas_sign", "repetitions", "_frames"
         return (
-            all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
+            self.interleave == other.interleave
+            and all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
             and self.design.keys() == other.design.keys()
             and all(np.array_equal(table, other.design[key]) for key, table in self.design.items())
         )
 
     def __repr__(self) -> str:
-        depths = np.unique(self.repetitions).tolist()
-        return f"<Settings: {self.num_settings} on {self.num_qubits} qubits, repetitions {depths}>"
+        return f"<Settings: {self.num_settings} on {self._describe()}>"
+
+    def _describe(self) -> str:
+        mode = f", interleave {self.interleave!r}" if self.interleave else ""
+        return f"{self.num_qubits} qubits, repetitions {np.unique(self.repetitions).tolist()}{mode}"
+
+
+def join_settings(parts: Sequence[Settings]) -> Settings:
+    """Return the settings of several runs, one after another, if they were drawn alike."""
+    if len(widths := {part.num_qubits for part in parts}) > 1:
+        raise ValueError(f"The runs have different numbers of qubits: {sorted(widths)}.")
+    if len(modes := {repr(part.interleave) for part in parts}) > 1:
+        raise ValueError(
+            f"The runs differ in interleave ({' and '.join(sorted(modes))}); analyse them "
+            "separately."
+        )
+    if len({bool(part.meas_sign.any()) for part in parts}) > 1:
+        raise ValueError("Only some of the runs have a meas_sign; analyse them separately.")
+    design = {key: table for part in parts for key, table in part.design.items()}
+    for part in parts:
+        depths = set(part.repetitions.tolist())
+        for key, table in design.items():
+            if key[0] in depths and not np.allclose(part.design.get(key, -1), table):
+                raise ValueError(
+                    f"The runs drew the bases of qubits {key[1]} with different designs; "
+                    "analyse them separately."
+                )
+    names = "prep_basis", "prep_sign", "meas_basis", "repetitions", "meas_sign"
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    frames = [part._frames for part in parts if part._frames is not None]
+    check_frame_size(sum(map(len, frames)), parts[0].num_qubits)
+    return Settings(
+        **arrays,
+        design=design,
+        interleave=parts[0].interleave,
+        frames=np.concatenate(frames) if frames else None,
+    )
+
+
+def _joined_frames(frames: Any, repetitions: np.ndarray, num_qubits: int) -> np.ndarray:
+    """Concatenate one array of frames per setting."""
+    if len(frames) != len(repetitions):
+        raise ValueError(
+            f"frames has {len(frames)} entries, but there are {len(repetitions)} settings."
+        )
+    parts = []
+    for row, (paulis, depth) in enumerate(zip(frames, repetitions.tolist(), strict=True)):
+        shape = depth, num_qubits
+        if depth == 0 and np.size(paulis) == 0:
+            paulis = np.zeros(shape, np.uint8)
+        parts.append(small_integers(paulis, f"frames[{row}]", 3, shape))
+    return np.concatenate(parts)
 
 
 def small_integers(
@@ -154,7 +278,9 @@ def as_repetitions(repetitions: Any) -> tuple[int, ...]:
     return depths
 
 
-def check_num_settings(num_settings: Any, depths: Sequence[int], num_qubits: int) -> int:
+def check_num_settings(
+    num_settings: Any, depths: Sequence[int], num_qubits: int, interleave: str | None = None
+) -> int:
     """Return ``num_settings`` if it is enough for error bars and fits in memory."""
     count = as_int(num_settings, "num_settings")
     if count < 2 * len(depths):
@@ -167,18 +293,27 @@ def check_num_settings(num_settings: Any, depths: Sequence[int], num_qubits: int
             f"num_settings={count} on {num_qubits} qubits is past the limit of "
             f"{MAX_SETTING_ENTRIES} settings × qubits."
         )
+    if as_interleave(interleave):
+        cycles, rest = divmod(count, len(depths))
+        check_frame_size(cycles * sum(depths) + sum(depths[:rest]), num_qubits)
     return count
 
 
 def draw(
-    num_qubits: int, num_settings: int, repetitions: Any, seed: Any, design: Design | None = None
+    num_qubits: int,
+    num_settings: int,
+    repetitions: Any,
+    seed: Any,
+    design: Design | None = None,
+    interleave: str | None = None,
 ) -> Settings:
-    """Draw independent settings, cycling through ``repetitions`` so that the depths interleave.
+    """Draw independent settings, cycling through ``repetitions`` so that drift hits all alike.
 
     Calibration rows are measured in the prepared basis, and every measured axis gets a random sign.
+    The frames are drawn last, so that a seed gives the same bases with any ``interleave``.
     """
     depths = as_repetitions(repetitions)
-    shape = check_num_settings(num_settings, depths, num_qubits), num_qubits
+    shape = check_num_settings(num_settings, depths, num_qubits, interleave), num_qubits
     rng = np.random.default_rng(seed)
     depth_of = np.resize(depths, shape[0])
     choices = rng.integers(9, size=shape, dtype=np.uint8)
@@ -189,4 +324,14 @@ def draw(
     prep, meas = np.divmod(choices, 3)
     meas[depth_of == 0] = prep[depth_of == 0]
     prep_sign, meas_sign = rng.integers(2, size=(2, *shape), dtype=np.uint8)
-    return Settings(prep, prep_sign, meas, depth_of, meas_sign=meas_sign, design=design)
+    frames = draw_frames(interleave, depth_of, num_qubits, rng) if interleave else None
+    return Settings(
+        prep,
+        prep_sign,
+        meas,
+        depth_of,
+        meas_sign=meas_sign,
+        design=design,
+        interleave=interleave,
+        frames=frames,
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from qiskit_lowdeg._data import archive, csv_table, tomography
 from qiskit_lowdeg._data.atomic import PathLike, atomic_write
 from qiskit_lowdeg._data.counts import from_dictionaries
-from qiskit_lowdeg._data.settings import Design, Settings, in_range, per_setting
+from qiskit_lowdeg._data.settings import Design, Settings, in_range, join_settings, per_setting
 
 _MAX_SHOTS = 2**40
+_MAX_JOB = 2**31
 
 
 class Snapshots:
@@ -43,6 +45,13 @@ class Snapshots:
     shots: np.ndarray
     #: The number of shots attempted for each setting.
     attempted: np.ndarray
+    #: Notes on the run, such as its timing, as plain JSON values. They are saved with the data,
+    #: and ``==`` ignores them.
+    metadata: dict[str, Any]
+    # For each setting, the job that ran it; jobs are numbered in order of time.
+    _jobs: np.ndarray
+    # Whether the shots of a setting are in the order in which they were taken.
+    _ordered: bool
     # One row per shot, setting by setting; qubit q is bit q % 8 of byte q // 8.
     _bits: np.ndarray
     _offsets: np.ndarray
@@ -65,12 +74,49 @@ class Snapshots:
         self._fill(settings, *_pack(outcomes, *settings.prep_basis.shape), attempted)
 
     @classmethod
+    def from_settings(
+        cls, settings: Settings, outcomes: Any, *, attempted: Any = None
+    ) -> Snapshots:
+        """Join settings, with their design and frames, to the outcomes of running them.
+
+        Args:
+            settings: What :func:`draw_settings` returned, or any other :class:`Settings`.
+            outcomes: As for the class: 0 for the eigenvalue +1, which is the detector's bit
+                ``^ settings.meas_sign``. The frames are not undone.
+            attempted: The shots attempted per setting, if some were discarded as leaked.
+
+        Returns:
+            The snapshots.
+
+        Raises:
+            ValueError: If the outcomes are not bits, or do not fit the settings.
+
+        >>> Snapshots.from_settings(Settings([[2]], [[0]], [[2]]), [[[0], [1]]])
+        <Snapshots: 1 settings and 2 shots on 1 qubits, repetitions [1]>
+        """
+        if not isinstance(settings, Settings):
+            raise ValueError(f"settings must be a Settings, not {type(settings).__name__}.")
+        return cls._from_packed(settings, *_pack(outcomes, *settings.prep_basis.shape), attempted)
+
+    @classmethod
     def _from_packed(
-        cls, settings: Settings, bits: np.ndarray, shots: Any, attempted: Any = None
+        cls,
+        settings: Settings,
+        bits: np.ndarray,
+        shots: Any,
+        attempted: Any = None,
+        *,
+        jobs: Any = None,
+        ordered: bool = True,
+        metadata: Mapping[str, Any] | None = None,
     ) -> Snapshots:
         """Take over bits that are already packed as ``_bits`` is."""
         snapshots = cls.__new__(cls)
         snapshots._fill(settings, bits, shots, attempted)
+        if jobs is not None:
+            snapshots._jobs = per_setting(jobs, "jobs", settings.num_settings, _MAX_JOB)
+        snapshots._ordered = bool(ordered)
+        snapshots.metadata = _plain_json({} if metadata is None else metadata)
         return snapshots
 
     def _fill(self, settings: Settings, bits: np.ndarray, shots: Any, attempted: Any) -> None:
@@ -92,6 +138,9 @@ class Snapshots:
         if bits.dtype != np.uint8 or bits.shape != expected:
             raise ValueError(f"The packed outcomes have shape {bits.shape}, not {expected}.")
         self._bits = bits
+        self._jobs = per_setting(0, "jobs", count, _MAX_JOB)
+        self._ordered = True
+        self.metadata = {}
 
     @property
     def num_qubits(self) -> int:
@@ -144,28 +193,19 @@ class Snapshots:
         runs = list(runs)
         if not runs:
             raise ValueError("There are no runs to merge.")
-        parts = [run.settings for run in runs]
-        if len(widths := {part.num_qubits for part in parts}) > 1:
-            raise ValueError(f"The runs have different numbers of qubits: {sorted(widths)}.")
-        if len({bool(part.meas_sign.any()) for part in parts}) > 1:
-            raise ValueError("Only some of the runs have a meas_sign; analyse them separately.")
-        design = {key: table for part in parts for key, table in part.design.items()}
-        for part in parts:
-            depths = set(part.repetitions.tolist())
-            for key, table in design.items():
-                if key[0] in depths and not np.allclose(part.design.get(key, -1), table):
-                    raise ValueError(
-                        f"The runs drew the bases of qubits {key[1]} with different designs; "
-                        "analyse them separately."
-                    )
-
-        def join(name: str, owners: list[Any]) -> np.ndarray:
-            return np.concatenate([getattr(owner, name) for owner in owners])
-
-        names = "prep_basis", "prep_sign", "meas_basis", "repetitions", "meas_sign"
-        settings = Settings(**{name: join(name, parts) for name in names}, design=design)
+        settings = join_settings([run.settings for run in runs])
+        jobs: list[np.ndarray] = []
+        for run in runs:
+            first = jobs[-1].max() + 1 if jobs else 0
+            jobs.append(first + np.unique(run._jobs, return_inverse=True)[1])
         return cls._from_packed(
-            settings, join("_bits", runs), join("shots", runs), join("attempted", runs)
+            settings,
+            np.concatenate([run._bits for run in runs]),
+            np.concatenate([run.shots for run in runs]),
+            np.concatenate([run.attempted for run in runs]),
+            jobs=np.concatenate(jobs),
+            ordered=all(run._ordered for run in runs),
+            metadata=_merged_metadata([run.metadata for run in runs]),
         )
 
     def save(self, path: PathLike) -> None:
@@ -207,7 +247,7 @@ class Snapshots:
         Raises:
             ValueError: If a cell is invalid or ambiguous; the message names the line.
         """
-        return cls._from_packed(*csv_table.read(path))
+        return cls._from_packed(*csv_table.read(path), ordered=False)
 
     @classmethod
     def from_counts(
@@ -235,7 +275,7 @@ class Snapshots:
             prep_basis, prep_sign, meas_basis, repetitions, meas_sign=meas_sign, design=design
         )
         packed = from_dictionaries(settings, counts, attempted, merge=design is None)
-        return cls._from_packed(*packed)
+        return cls._from_packed(*packed, ordered=False)
 
     @classmethod
     def from_process_tomography(cls, data: Any) -> Snapshots:
@@ -246,7 +286,7 @@ class Snapshots:
         Args:
             data: The run's ``ExperimentData``, or the list that its ``data()`` returns.
         """
-        return cls._from_packed(*tomography.read(data))
+        return cls._from_packed(*tomography.read(data), ordered=False)
 
     def __json_encode__(self) -> dict[str, Any]:
         return archive.to_json(self)
@@ -270,7 +310,7 @@ class Snapshots:
     def __repr__(self) -> str:
         return (
             f"<Snapshots: {self.num_settings} settings and {len(self._bits)} shots on "
-            f"{self.num_qubits} qubits, repetitions {np.unique(self.repetitions).tolist()}>"
+            f"{self.settings._describe()}>"
         )
 
 
@@ -295,3 +335,24 @@ def _pack(outcomes: Any, num_settings: int, num_qubits: int) -> tuple[np.ndarray
         array = array.astype(np.uint8).reshape(-1, num_qubits)
         rows.append(np.packbits(array, axis=-1, bitorder="little"))
     return np.concatenate(rows), [len(row) for row in rows]
+
+
+def _plain_json(metadata: Any) -> dict[str, Any]:
+    """Return a copy of the metadata as it will read back from a file."""
+    if not isinstance(metadata, Mapping):
+        raise ValueError(f"metadata must be a dictionary, not {type(metadata).__name__}.")
+    try:
+        return json.loads(json.dumps(dict(metadata)))
+    except (TypeError, ValueError, RecursionError) as error:
+        raise ValueError(f"metadata must hold only what JSON can: {error}.") from None
+
+
+def _merged_metadata(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    """Keep the entries that no run contradicts and, if the runs differ, each run's in "runs"."""
+    merged = {key: value for part in parts for key, value in part.items()}
+    agreed = {
+        key: value
+        for key, value in merged.items()
+        if all(part.get(key, value) == value for part in parts)
+    }
+    return agreed if all(part == parts[0] for part in parts) else agreed | {"runs": parts}

@@ -13,7 +13,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._data.settings import Settings, as_repetitions, check_num_settings, draw
 from qiskit_lowdeg._duals.dual import Dual, moments
 from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
-from qiskit_lowdeg._layer import Block, check_repeatable, split_layer
+from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable, split_layer
 from qiskit_lowdeg._paulis import chi_functionals
 
 # What each design minimises: a weighted sum of the variances of the fidelity, the Pauli rates and
@@ -39,6 +39,7 @@ def draw_settings(
     *,
     repetitions: Any = (0, 1),
     design: str = "balanced",
+    interleave: str | None = None,
     seed: Any = None,
 ) -> Settings:
     """Draw the random preparations and measurements for a layer.
@@ -46,11 +47,23 @@ def draw_settings(
     Args:
         layer: The layer of gates.
         num_settings: The total, shared equally among the entries of ``repetitions``.
-        repetitions: How often the layer is applied. The depths take turns; 0 is calibration.
+        repetitions: How often the layer is applied. The depths are interleaved in time, and
+            one that is listed twice gets twice the settings; 0 is calibration.
         design: ``"balanced"`` favours the bases in which each gate's errors show, ``"pauli"`` does
             so at the expense of the angles, and ``"uniform"`` is the paper's design. Blocks of more
             than two qubits are always uniform.
+        interleave: The Paulis after the repetitions, which :meth:`Settings.frames` returns.
+            ``"z"`` gives each qubit of a setting either nothing or a Z after every repetition, and
+            needs gates that map each Z to a Pauli. ``"twirl"`` draws a fresh Pauli after each
+            repetition, and needs Clifford gates.
         seed: Anything that ``numpy.random.default_rng`` takes.
+
+    Returns:
+        The settings, in the order in which to run them.
+
+    Raises:
+        ValueError: If the layer cannot be repeated or interleaved as asked, or if the settings are
+            too few for an error bar or too many for memory.
 
     >>> draw_settings(QuantumCircuit(3), 100, seed=1)
     <Settings: 100 on 3 qubits, repetitions [0, 1]>
@@ -58,14 +71,15 @@ def draw_settings(
     as_choice(design, "design", DESIGNS)
     blocks, depths = split_layer(layer), as_repetitions(repetitions)
     check_repeatable(blocks, depths)
-    check_num_settings(num_settings, depths, layer.num_qubits)
+    check_interleave(blocks, interleave)
+    check_num_settings(num_settings, depths, layer.num_qubits, interleave)
     tables = {
         (depth, block.qubits): suited_choices(block.ptm, design, depth, max(depths))
         for depth in sorted(set(depths) - {0})
         for block in blocks
         if design != "uniform" and block.width <= 2
     }
-    return draw(layer.num_qubits, num_settings, depths, seed, tables)
+    return draw(layer.num_qubits, num_settings, depths, seed, tables, interleave)
 
 
 def suited_designs(block: Block, depth: int, deepest: int) -> Iterator[np.ndarray]:
