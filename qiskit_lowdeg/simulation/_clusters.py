@@ -32,6 +32,20 @@ class Channel:
 
 
 @dataclass(frozen=True, eq=False)
+class SlowNoise(Channel):
+    """A normal Z angle that is constant within a shot. The PTM is one layer's mean over shots."""
+
+    sigma: float
+
+
+@dataclass(frozen=True, eq=False)
+class Leakage(Channel):
+    """A chance that |1⟩ leaks. The PTM is that of the population which does not."""
+
+    probability: float
+
+
+@dataclass(frozen=True, eq=False)
 class Mixture:
     """A random choice among products of one-qubit channels. It joins no clusters.
 
@@ -111,11 +125,11 @@ class Cluster:
         action_of = np.zeros(len(mixture.options), dtype=np.int16)
         known: dict[tuple[tuple[int, bytes], ...], int] = {(): 0}
         for index, option in enumerate(mixture.options):
-            own = [(i, option[qubit]) for i, qubit in enumerate(self.qubits) if qubit in option]
-            key = tuple((i, ptm.tobytes()) for i, ptm in own)
+            inside = [(i, option[qubit]) for i, qubit in enumerate(self.qubits) if qubit in option]
+            key = tuple((i, ptm.tobytes()) for i, ptm in inside)
             action_of[index] = known.setdefault(key, len(actions))
             if action_of[index] == len(actions):
-                actions.append([Channel((i,), ptm) for i, ptm in own])
+                actions.append([Channel((i,), ptm) for i, ptm in inside])
         self.branches.append(Branch(mixture, action_of, actions))
         self.steps.append(self.branches[-1])
 
@@ -132,25 +146,34 @@ def _averaged(mixture: Mixture) -> Channel:
     return Channel(qubits, total)
 
 
-def join(members: list[frozenset[int]], qubits: Sequence[int]) -> None:
-    """Merge the clusters of ``qubits``, where ``members[q]`` is the cluster of qubit q."""
-    union = frozenset().union(*(members[qubit] for qubit in qubits))
-    if len(union) > MAX_CLUSTER_QUBITS:
-        raise ValueError(
-            f"Gates and channels join qubits {sorted(union)} into one cluster, but exact "
-            f"simulation takes at most {MAX_CLUSTER_QUBITS}. Leave out a channel that links "
-            "them, or plant it with add_pauli_error, which joins nothing."
-        )
-    for qubit in union:
-        members[qubit] = union
+def joined_qubits(operations: Iterable[Channel | Mixture], num_qubits: int) -> list[frozenset[int]]:
+    """Return, for each qubit, the qubits that channels join it to, itself included."""
+    members = [frozenset([qubit]) for qubit in range(num_qubits)]
+    for operation in operations:
+        if isinstance(operation, Channel) and not members[operation.qubits[0]].issuperset(
+            operation.qubits
+        ):
+            union = frozenset().union(*(members[qubit] for qubit in operation.qubits))
+            for qubit in union:
+                members[qubit] = union
+    return members
+
+
+def widest_cluster(operations: Iterable[Channel | Mixture], num_qubits: int) -> list[int]:
+    """Return the most qubits that channels join."""
+    return sorted(max(joined_qubits(operations, num_qubits), key=len))
 
 
 def split(operations: Sequence[Channel | Mixture], num_qubits: int) -> list[Cluster]:
     """Share operations, in order, among clusters that cover every qubit."""
-    members = [frozenset([qubit]) for qubit in range(num_qubits)]
-    for operation in operations:
-        if isinstance(operation, Channel):
-            join(members, operation.qubits)
+    members = joined_qubits(operations, num_qubits)
+    if len(widest := max(members, key=len)) > MAX_CLUSTER_QUBITS:
+        raise ValueError(
+            f"Gates and channels join qubit {min(widest)} and {len(widest) - 1} others into one "
+            f"cluster, but this calculation takes at most {MAX_CLUSTER_QUBITS} qubits in each. "
+            "Leave out a channel that links them, or plant it with add_pauli_error, which joins "
+            "nothing."
+        )
     clusters = {union: Cluster(union) for union in dict.fromkeys(members)}
     for operation in operations:
         if isinstance(operation, Channel):

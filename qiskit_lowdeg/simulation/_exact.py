@@ -29,10 +29,12 @@ def chi_entry(clusters: Sequence[Cluster], left: np.ndarray, right: np.ndarray) 
     """Return χ[left, right], given the letter on each qubit."""
     factors = []
     for cluster in clusters:
-        own = list(cluster.qubits)
+        qubits = list(cluster.qubits)
         if cluster.steps:
-            factors.append(_tabulate(cluster, partial(_entry, cluster, left[own], right[own])))
-        elif left[own].any() or right[own].any():
+            factors.append(
+                _tabulate(cluster, partial(_entry, cluster, left[qubits], right[qubits]))
+            )
+        elif left[qubits].any() or right[qubits].any():
             return 0j
     return complex(contract(factors, ()))
 
@@ -92,7 +94,7 @@ def combinations(cluster: Cluster) -> np.ndarray:
 def by_option(values: np.ndarray, branches: Sequence[Branch]) -> Factor:
     """Turn values for each combination of actions into a tensor with an axis per mixture.
 
-    The last index of such an axis is "no option". The values' own axes follow, and have no names.
+    The last index of such an axis is "no option". The values' other axes follow, and have no names.
     """
     values = values.reshape((*(len(branch.actions) for branch in branches), *values.shape[1:]))
     for axis, branch in enumerate(branches):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,20 @@ from qiskit.quantum_info import Kraus, Operator, Pauli, SuperOp
 
 from qiskit_lowdeg._checks import as_int, as_qubits
 from qiskit_lowdeg._paulis import matrices, parse_pauli, ptm_to_chi, unitary_ptm
-from qiskit_lowdeg.simulation._clusters import Channel, Cluster, Mixture, join, split
+from qiskit_lowdeg.simulation._channels import relaxation_ptm
+from qiskit_lowdeg.simulation._clusters import (
+    MAX_CLUSTER_QUBITS,
+    Channel,
+    Cluster,
+    Leakage,
+    Mixture,
+    SlowNoise,
+    split,
+    widest_cluster,
+)
 from qiskit_lowdeg.simulation._exact import chi_entry, marginal_ptm
+from qiskit_lowdeg.simulation._network import network_chi_entry, network_marginal_ptm
+from qiskit_lowdeg.simulation._shots import ReadoutFlip
 
 MAX_CHANNEL_QUBITS = 6
 MAX_MARGINAL_QUBITS = 5
@@ -25,21 +36,11 @@ _PAULI_PTMS = [unitary_ptm(matrix) for matrix in matrices(1)]
 _Flips = dict[frozenset[tuple[int, int]], float]
 
 
-@dataclass(frozen=True)
-class ReadoutFlip:
-    """A joint flip of detector bits, whose chance may depend on the first qubit's bit."""
-
-    qubits: tuple[int, ...]
-    given_0: float
-    given_1: float
-
-
 class PlantedNoise:
     """The noise of one layer, with errors of preparation and readout.
 
     Errors of the layer act in the order in which they are added, and so do those of the readout.
-    Every ``add_`` method returns the object itself. Channels that share qubits, with each other or
-    with a gate, form a cluster, which may hold up to eight qubits.
+    Every ``add_`` method returns the object itself.
 
     Args:
         num_qubits: The width of the layer.
@@ -54,7 +55,6 @@ class PlantedNoise:
     def __init__(self, num_qubits: int) -> None:
         self.num_qubits = as_int(num_qubits, "num_qubits", 1)
         self._operations: list[Channel | Mixture] = []
-        self._members = [frozenset([qubit]) for qubit in range(self.num_qubits)]
         self._split: list[Cluster] | None = None
         # If the last operation is made of Pauli errors, the chance of each of their products.
         self._flips: _Flips = {}
@@ -133,6 +133,51 @@ class PlantedNoise:
         ptm = unitary_ptm((np.eye(2) + 1j * size * matrices(1)[1]) / np.hypot(1, size))
         return self._add(Mixture(np.full(len(on), 1 / len(on)), [{qubit: ptm} for qubit in on]))
 
+    def add_slow_noise(self, sigma: Any, qubits: Any = None) -> PlantedNoise:
+        """Add a Z angle per layer that is constant within a shot and differs between shots.
+
+        Each qubit's angle is normal and independent of the others, so that coherence falls as
+        exp(-σ²k²/2) with the depth k.
+
+        Args:
+            sigma: The standard deviation in radians: one number, or one for each of ``qubits``.
+            qubits: By default, all.
+
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If a standard deviation is negative or not finite.
+        """
+        on = self._qubits(qubits)
+        for qubit, size in zip(on, _sizes(sigma, "sigma", len(on)).tolist(), strict=True):
+            if size:
+                self._add(SlowNoise((qubit,), relaxation_ptm(0, np.exp(-size * size / 2)), size))
+        return self
+
+    def add_leakage(self, probability: Any, qubits: Any = None) -> PlantedNoise:
+        """Add a chance per layer that |1⟩ leaks. An estimate's ``leakage`` is half of it.
+
+        A leaked qubit stays leaked, acts on other qubits as |1⟩, and gives the detector a 1 in
+        every basis, on which readout errors then act. The shot is kept.
+
+        Args:
+            probability: One number, or one for each of ``qubits``.
+            qubits: By default, all.
+
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If a probability is not between 0 and 1.
+        """
+        on = self._qubits(qubits)
+        chances = _probabilities(probability, "probability", len(on))
+        for qubit, chance in zip(on, chances.tolist(), strict=True):
+            if chance:
+                self._add(Leakage((qubit,), unitary_ptm(np.diag([1, np.sqrt(1 - chance)])), chance))
+        return self
+
     def add_readout_error(
         self, p1_given_0: Any, p0_given_1: Any = None, qubits: Any = None
     ) -> PlantedNoise:
@@ -167,14 +212,19 @@ class PlantedNoise:
         Each side is a label, a ``Pauli``, or a sparse form such as ``("XZ", [0, 2])``.
         """
         sides = parse_pauli(left, self.num_qubits), parse_pauli(right, self.num_qubits)
-        return chi_entry(self._clusters(), *sides)
+        if self._has_small_clusters():
+            return chi_entry(self._clusters(), *sides)
+        return network_chi_entry(self._operations, *sides)
 
     def marginal(self, qubits: Any) -> np.ndarray:
         """Return the exact χ of up to five qubits, the first being the least significant."""
         on = self._qubits(qubits)
         if len(on) > MAX_MARGINAL_QUBITS:
             raise ValueError(f"A marginal has at most {MAX_MARGINAL_QUBITS} qubits, not {len(on)}.")
-        return ptm_to_chi(marginal_ptm(self._clusters(), on, self._lossy))
+        leaks = any(isinstance(operation, Leakage) for operation in self._operations)
+        if self._has_small_clusters() and not leaks:
+            return ptm_to_chi(marginal_ptm(self._clusters(), on, self._lossy))
+        return ptm_to_chi(network_marginal_ptm(self._operations, self.num_qubits, on))
 
     @property
     def process_fidelity(self) -> float:
@@ -185,11 +235,14 @@ class PlantedNoise:
         return f"<PlantedNoise on {self.num_qubits} qubits>"
 
     def _add(self, operation: Channel | Mixture) -> PlantedNoise:
-        if isinstance(operation, Channel):
-            join(self._members, operation.qubits)
         self._operations.append(operation)
         self._split, self._flips = None, {}
         return self
+
+    def _has_small_clusters(self) -> bool:
+        return self._split is not None or (
+            len(widest_cluster(self._operations, self.num_qubits)) <= MAX_CLUSTER_QUBITS
+        )
 
     def _clusters(self) -> list[Cluster]:
         if self._split is None:
@@ -257,9 +310,17 @@ def _finite(value: Any, name: str) -> float:
 
 def _probabilities(values: Any, name: str, count: int) -> np.ndarray:
     """Return ``count`` probabilities from one number or a sequence."""
+    return _sizes(values, name, count, 1)
+
+
+def _sizes(values: Any, name: str, count: int, largest: float = np.inf) -> np.ndarray:
+    """Return ``count`` finite numbers from 0 to ``largest``, from one number or a sequence."""
     array = np.asarray(values)
     if array.shape not in ((), (count,)):
         raise ValueError(f"{name} has shape {array.shape}, but should be one number or {count}.")
-    if array.dtype.kind not in "iuf" or not np.all((array >= 0) & (array <= 1)):
-        raise ValueError(f"{name} must be between 0 and 1, not {values!r}.")
+    if array.dtype.kind not in "iuf" or not np.all(
+        np.isfinite(array) & (array >= 0) & (array <= largest)
+    ):
+        allowed = "finite and not negative" if largest == np.inf else f"between 0 and {largest}"
+        raise ValueError(f"{name} must be {allowed}, not {values!r}.")
     return np.full(count, array, dtype=float)

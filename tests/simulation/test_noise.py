@@ -105,6 +105,8 @@ def test_bad_input(method, arguments, message):
 def test_a_refused_channel_leaves_the_noise_as_it_was():
     noise = PlantedNoise(10).add_rotation("ZZZ", [0, 1, 2], 0.2).add_rotation("ZZZ", [3, 4, 5], 0.2)
     noise.add_rotation("ZZZ", [6, 7, 8], 0.2)
-    with pytest.raises(ValueError, match="one cluster"):
-        noise.add_rotation("XXX", [0, 3, 6], 0.2)
+    with pytest.raises(ValueError, match="at most 6"):
+        noise.add_rotation("XXXXXXX", range(7), 0.2)
+    with pytest.raises(ValueError, match="sigma"):
+        noise.add_slow_noise([0.1, -0.1], [0, 1])
     assert noise.process_fidelity == pytest.approx(np.cos(0.1) ** 6)

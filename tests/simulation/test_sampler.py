@@ -124,7 +124,8 @@ def test_a_seed_repeats_a_run():
         ({"site": "gate"}, "site must be"),
         ({"settings": Settings([[0]], [[0]], [[0]])}, "settings are for 1"),
         ({"settings": Settings([[0]], [[0]], [[0]]), "repetitions": (1,)}, "already hold"),
-        ({"noise": PlantedNoise(10).add_rotation("ZZZZZ", range(0, 10, 2), 0.1)}, "one cluster"),
+        ({"settings": Settings([[0]], [[0]], [[0]]), "interleave": "z"}, "hold their frames"),
+        ({"interleave": "x"}, "interleave"),
     ],
 )
 def test_bad_input(change, message):

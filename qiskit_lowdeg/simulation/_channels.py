@@ -1,0 +1,67 @@
+"""A channel in the forms that the samplers and the tensor network need."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from qiskit_lowdeg._paulis import matrices, width
+
+#: Entries of a channel below this are the rounding errors of converting it.
+ROUNDING = 1e-13
+#: The diagonal of the PTM of I, X, Y and Z.
+PAULI_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]], dtype=float)
+#: Column P holds the matrix elements of P/√2, with ρ[i, j] at 2i + j.
+PAULI_BASIS = matrices(1).reshape(4, 4).T / np.sqrt(2)
+
+
+def is_close(first: np.ndarray, second: np.ndarray | float) -> bool:
+    """Tell whether two arrays differ only by rounding."""
+    return bool(np.abs(first - second).max() < ROUNDING)
+
+
+def superoperator(ptm: np.ndarray) -> np.ndarray:
+    """Return the map of matrix elements: an axis for each output, then one for each input.
+
+    The last qubit comes first, and each axis holds ρ[i, j] at 2i + j.
+    """
+    count = width(ptm)
+    tensor = ptm
+    for basis in [PAULI_BASIS] * count + [PAULI_BASIS.conj()] * count:
+        tensor = tensor.reshape(4, -1).T @ basis.T
+    return tensor.reshape([4] * 2 * count)
+
+
+def kraus_operators(ptm: np.ndarray) -> np.ndarray:
+    """Return Kraus operators, from a pivoted Cholesky factorisation of the Choi matrix.
+
+    Unlike eigenvectors these keep the channel's zeros, and they are cheap if they are few.
+    """
+    count = width(ptm)
+    order = [*range(0, 4 * count, 2), *range(1, 4 * count, 2)]
+    choi = superoperator(ptm).reshape([2] * 4 * count).transpose(order).reshape(ptm.shape)
+    columns = np.zeros((0, len(choi)), dtype=complex)
+    left = choi.diagonal().real.copy()
+    while left[pivot := np.argmax(left)] > ROUNDING:
+        column = (choi[:, pivot] - columns[:, pivot].conj() @ columns) / np.sqrt(left[pivot])
+        left -= np.abs(column) ** 2
+        columns = np.vstack([columns, column])
+    columns[np.abs(columns) < ROUNDING] = 0
+    return columns.reshape(-1, 2**count, 2**count)
+
+
+def pauli_chances(ptm: np.ndarray) -> np.ndarray | None:
+    """Return the chance of each Pauli, or None unless this is a Pauli channel that loses nothing."""
+    fidelities = ptm.diagonal()
+    if not is_close(ptm, np.diag(fidelities)) or not is_close(fidelities[:1], 1):
+        return None
+    chances = reduce(np.kron, [PAULI_SIGNS] * width(ptm)) @ fidelities / len(ptm)
+    return np.where(chances > ROUNDING, chances, 0)
+
+
+def relaxation_ptm(decay: float, coherence: float) -> np.ndarray:
+    """Return the PTM in which |1⟩ decays with one chance, and X and Y shrink by a factor."""
+    ptm = np.diag([1, coherence, coherence, 1 - decay])
+    ptm[3, 0] = decay
+    return ptm

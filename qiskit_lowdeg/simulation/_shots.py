@@ -1,0 +1,81 @@
+"""What every sampler shares: the settings of a batch of shots, and the detector."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_lowdeg._data.settings import Settings
+
+
+class Shots(NamedTuple):
+    """Consecutive shots and their settings, as arrays that compiled code can read."""
+
+    rows: np.ndarray  # the setting of each shot, counted from the batch's first
+    prep_basis: np.ndarray
+    prep_sign: np.ndarray
+    meas_basis: np.ndarray
+    meas_sign: np.ndarray
+    repetitions: np.ndarray
+    frames: np.ndarray  # a row for each repetition of each setting, or no rows without frames
+    frame_offsets: np.ndarray  # where each setting's frames start
+    preparation_error: np.ndarray
+
+
+def select_shots(settings: Settings, rows: np.ndarray, polarisation: np.ndarray) -> Shots:
+    """Return the shots whose settings are ``rows``, which ascend."""
+    span = slice(rows[0], rows[-1] + 1)
+    depths = np.array(settings.repetitions[span], dtype=np.int64)
+    frames = np.zeros((0, settings.num_qubits), dtype=np.uint8)
+    if settings._frames is not None:
+        first = settings._frame_offsets[rows[0]]
+        frames = np.ascontiguousarray(settings._frames[first : first + depths.sum()])
+    # Numba compiles once for each mix of writable and read-only arrays.
+    frames.flags.writeable = False
+    return Shots(
+        rows - rows[0],
+        settings.prep_basis[span].copy(),
+        settings.prep_sign[span].copy(),
+        settings.meas_basis[span].copy(),
+        settings.meas_sign[span].copy(),
+        depths,
+        frames,
+        np.cumsum(depths) - depths,
+        (1 - polarisation) / 2,
+    )
+
+
+@dataclass(frozen=True)
+class ReadoutFlip:
+    """A joint flip of detector bits, whose chance may depend on the first qubit's bit."""
+
+    qubits: tuple[int, ...]
+    given_0: float
+    given_1: float
+
+
+def misread(
+    bits: np.ndarray, shots: Shots, flips: Iterable[ReadoutFlip], rng: np.random.Generator
+) -> None:
+    """Apply readout errors to outcomes that are packed as ``bits[qubit // 8, shot]``."""
+    for flip in flips:
+        likelier = max(flip.given_0, flip.given_1)
+        hit = successes(len(shots.rows), likelier, rng)
+        if flip.given_0 != flip.given_1:
+            qubit = flip.qubits[0]
+            raw = (bits[qubit // 8, hit] >> qubit % 8) & 1
+            raw ^= shots.meas_sign[shots.rows[hit], qubit]
+            chance = np.where(raw, flip.given_1, flip.given_0)
+            hit = hit[likelier * rng.random(len(hit)) < chance]
+        for qubit in flip.qubits:
+            bits[qubit // 8, hit] ^= np.uint8(1 << qubit % 8)
+
+
+def successes(trials: int, chance: float, rng: np.random.Generator) -> np.ndarray:
+    """Return which of so many independent trials succeed, at a cost set by the successes."""
+    if chance > 0.04:
+        return np.flatnonzero(rng.random(trials) < chance)
+    return rng.choice(trials, rng.binomial(trials, chance), replace=False, shuffle=False)
