@@ -11,8 +11,8 @@ from qiskit_lowdeg._cli import outputs
 from qiskit_lowdeg._cli.directory import LAYER, MANIFEST, SETTINGS, SNAPSHOTS, RunDirectory
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.results import Results, work_out
-from qiskit_lowdeg._data.layer_file import read_layer
 from qiskit_lowdeg._data.snapshots import Snapshots
+from qiskit_lowdeg._files.layer_file import read_layer
 
 
 def command(args: Namespace) -> None:

@@ -16,10 +16,10 @@ from typing import TYPE_CHECKING, Any
 
 from qiskit import QuantumCircuit, qpy
 
-from qiskit_lowdeg._data.archive import check_version
-from qiskit_lowdeg._data.atomic import atomic_write
-from qiskit_lowdeg._data.layer_file import read_layer
 from qiskit_lowdeg._data.snapshots import Snapshots
+from qiskit_lowdeg._files.archive import check_version
+from qiskit_lowdeg._files.atomic import atomic_write
+from qiskit_lowdeg._files.layer_file import read_layer
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography

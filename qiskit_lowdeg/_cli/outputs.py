@@ -18,7 +18,7 @@ from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.report import report
 from qiskit_lowdeg._cli.results import Results, listed
 from qiskit_lowdeg._cli.terminal import aligned, one_line, say
-from qiskit_lowdeg._data.atomic import atomic_write
+from qiskit_lowdeg._files.atomic import atomic_write
 
 JSON_VERSION = 1
 _JSON_ERRORS = 1000

@@ -7,8 +7,8 @@ from typing import Any
 
 from qiskit_lowdeg._cli.backends import find_backend
 from qiskit_lowdeg._cli.parser import given
-from qiskit_lowdeg._data.layer_file import read_layer
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
+from qiskit_lowdeg._files.layer_file import read_layer
 from qiskit_lowdeg._inputs.options import check_scan
 
 

@@ -1,1 +1,1 @@
-"""What was drawn and what was seen, as arrays, and their files."""
+"""What was drawn and what was seen, as values."""

@@ -7,20 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-#: The most repetitions × qubits, over all settings, that may carry a Pauli; each takes a byte.
-MAX_FRAME_ENTRIES = 2**30
+from qiskit_lowdeg._files.limits import check_frame_size
 
 _Z = 3
-
-
-def check_frame_size(total_repetitions: int, num_qubits: int) -> None:
-    """Refuse frames that would take too much memory."""
-    if total_repetitions * num_qubits > MAX_FRAME_ENTRIES:
-        raise ValueError(
-            f"With interleave, {total_repetitions} repetitions over all settings on {num_qubits} "
-            f"qubits are past the limit of {MAX_FRAME_ENTRIES} repetitions × qubits. Use fewer "
-            "settings or smaller depths."
-        )
 
 
 def check_z_frames(frames: np.ndarray, offsets: np.ndarray) -> None:

@@ -4,29 +4,20 @@ from __future__ import annotations
 
 import numbers
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from qiskit_lowdeg._checks import as_int, as_qubits
-from qiskit_lowdeg._data.frames import (
-    check_frame_size,
-    check_z_frames,
-    draw_frames,
-    select_frames,
-)
+from qiskit_lowdeg._data.frames import check_z_frames, draw_frames, select_frames
+from qiskit_lowdeg._files.limits import MAX_DATA_REPETITIONS, check_frame_size
+from qiskit_lowdeg._files.record import Design, SettingArrays
 from qiskit_lowdeg._layer import as_interleave
 from qiskit_lowdeg._paulis import digits
 
-#: For each (repetitions, ascending qubits), the probabilities of the qubits' 9^k choices of bases.
-#: A choice is Σ_i (3 prep_basis_i + meas_basis_i) 9^i. Whatever is not listed is uniform.
-Design = Mapping[tuple[int, tuple[int, ...]], np.ndarray]
-
 #: The greatest depth at which settings are drawn.
 MAX_REPETITIONS = 4096
-#: The greatest depth that data may hold; tables from gate-set tomography go deeper than a draw.
-MAX_DATA_REPETITIONS = 2**16
 MAX_SETTING_ENTRIES = 2**30
 
 
@@ -147,6 +138,19 @@ class Settings:
             design=self.design,
             interleave=self.interleave,
             frames=frames,
+        )
+
+    def _arrays(self) -> SettingArrays:
+        """Return the constructor's arguments, for a file."""
+        return SettingArrays(
+            self.prep_basis,
+            self.prep_sign,
+            self.meas_basis,
+            self.meas_sign,
+            self.repetitions,
+            self.design,
+            self.interleave,
+            self._frames,
         )
 
     def __eq__(self, other: object) -> bool:

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import json
+import copy
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from qiskit_lowdeg._data import archive, csv_table, tomography
-from qiskit_lowdeg._data.atomic import PathLike, atomic_write
+from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._data.counts import from_dictionaries
-from qiskit_lowdeg._data.settings import Design, Settings, in_range, join_settings, per_setting
+from qiskit_lowdeg._data.metadata import merge_metadata, plain_json
+from qiskit_lowdeg._data.settings import Settings, join_settings, per_setting
+from qiskit_lowdeg._data.shots import MAX_SHOTS, mirror, pack
+from qiskit_lowdeg._files import archive, table_reader, table_writer, tomography
+from qiskit_lowdeg._files.atomic import PathLike, atomic_write
+from qiskit_lowdeg._files.counts import BIT_ORDERS
+from qiskit_lowdeg._files.record import Design, Record
 
-_MAX_SHOTS = 2**40
 _MAX_JOB = 2**31
 
 
@@ -52,6 +57,8 @@ class Snapshots:
     _jobs: np.ndarray
     # Whether the shots of a setting are in the order in which they were taken.
     _ordered: bool
+    # Whether the source gave the detector's bits, which meas_sign then made eigenvalues.
+    _from_detector: bool
     # One row per shot, setting by setting; qubit q is bit q % 8 of byte q // 8.
     _bits: np.ndarray
     _offsets: np.ndarray
@@ -71,7 +78,7 @@ class Snapshots:
         settings = Settings(
             prep_basis, prep_sign, meas_basis, repetitions, meas_sign=meas_sign, design=design
         )
-        self._fill(settings, *_pack(outcomes, *settings.prep_basis.shape), attempted)
+        self._fill(settings, *pack(outcomes, *settings.prep_basis.shape), attempted)
 
     @classmethod
     def from_settings(
@@ -96,7 +103,7 @@ class Snapshots:
         """
         if not isinstance(settings, Settings):
             raise ValueError(f"settings must be a Settings, not {type(settings).__name__}.")
-        return cls._from_packed(settings, *_pack(outcomes, *settings.prep_basis.shape), attempted)
+        return cls._from_packed(settings, *pack(outcomes, *settings.prep_basis.shape), attempted)
 
     @classmethod
     def _from_packed(
@@ -116,16 +123,16 @@ class Snapshots:
         if jobs is not None:
             snapshots._jobs = per_setting(jobs, "jobs", settings.num_settings, _MAX_JOB)
         snapshots._ordered = bool(ordered)
-        snapshots.metadata = _plain_json({} if metadata is None else metadata)
+        snapshots.metadata = plain_json({} if metadata is None else metadata)
         return snapshots
 
     def _fill(self, settings: Settings, bits: np.ndarray, shots: Any, attempted: Any) -> None:
         count = settings.num_settings
         self.settings = settings
-        self.shots = per_setting(shots, "shots", count, _MAX_SHOTS)
+        self.shots = per_setting(shots, "shots", count, MAX_SHOTS)
         self.attempted = self.shots
         if attempted is not None:
-            self.attempted = per_setting(attempted, "attempted", count, _MAX_SHOTS)
+            self.attempted = per_setting(attempted, "attempted", count, MAX_SHOTS)
         if (row := np.flatnonzero(self.attempted < self.shots)).size:
             raise ValueError(
                 f"Setting {row[0]} has {self.shots[row[0]]} shots, but attempted is only "
@@ -139,7 +146,7 @@ class Snapshots:
             raise ValueError(f"The packed outcomes have shape {bits.shape}, not {expected}.")
         self._bits = bits
         self._jobs = per_setting(0, "jobs", count, _MAX_JOB)
-        self._ordered = True
+        self._ordered, self._from_detector = True, False
         self.metadata = {}
 
     @property
@@ -185,10 +192,16 @@ class Snapshots:
 
     @classmethod
     def concatenate(cls, runs: Iterable[Snapshots]) -> Snapshots:
-        """Merge separate runs of one layer, in the order given.
+        """Merge separate runs of one layer, in the order given, which is taken as that of time.
+
+        Args:
+            runs: The runs. If their ``metadata`` differ, the result lists them under ``"runs"``.
+
+        Returns:
+            The settings and shots of all the runs.
 
         Raises:
-            ValueError: If the runs differ in their qubits or in how their settings were drawn.
+            ValueError: If the runs differ in their qubits, ``interleave`` or design.
         """
         runs = list(runs)
         if not runs:
@@ -198,56 +211,116 @@ class Snapshots:
         for run in runs:
             first = jobs[-1].max() + 1 if jobs else 0
             jobs.append(first + np.unique(run._jobs, return_inverse=True)[1])
-        return cls._from_packed(
+        merged = cls._from_packed(
             settings,
             np.concatenate([run._bits for run in runs]),
             np.concatenate([run.shots for run in runs]),
             np.concatenate([run.attempted for run in runs]),
             jobs=np.concatenate(jobs),
             ordered=all(run._ordered for run in runs),
-            metadata=_merged_metadata([run.metadata for run in runs]),
+            metadata=merge_metadata([run.metadata for run in runs]),
         )
+        merged._from_detector = all(run._from_detector for run in runs)
+        return merged
+
+    def _with_reversed_outcomes(self, *, detector_bits: bool | None = None) -> Snapshots:
+        """Return the data as the other ``bit_order`` would have read them, shot for shot.
+
+        With a ``meas_sign`` it matters whether the detector's bits or the eigenvalues are reversed.
+        By default it is whichever the source gave: the former only for :meth:`from_counts`.
+        """
+        bits = mirror(self._bits, self.num_qubits)
+        if self._from_detector if detector_bits is None else detector_bits:
+            signs = self.settings.meas_sign
+            flips = np.packbits(signs ^ signs[:, ::-1], axis=1, bitorder="little")
+            bits ^= np.repeat(flips, self.shots, axis=0)
+        other = copy.copy(self)
+        other._bits, other.metadata = bits, plain_json(self.metadata)
+        return other
+
+    def _record(self) -> Record:
+        arrays = self.settings._arrays(), self._bits, self.shots, self.attempted, self._jobs
+        return Record(*arrays, self._ordered, self._from_detector, plain_json(self.metadata))
+
+    @classmethod
+    def _from_record(cls, record: Record, complaint: str) -> Snapshots:
+        """Check what a file held; ``complaint`` starts the message if that is inconsistent."""
+        try:
+            arrays = (
+                Settings(**record.settings._asdict()),
+                record.bits,
+                record.shots,
+                record.attempted,
+            )
+            snapshots = cls._from_packed(
+                *arrays, jobs=record.jobs, ordered=record.ordered, metadata=record.metadata
+            )
+        except ValueError as error:
+            raise ValueError(f"{complaint}: {error}") from None
+        snapshots._from_detector = record.from_detector
+        return snapshots
 
     def save(self, path: PathLike) -> None:
-        """Write one file at exactly ``path``; a failed write leaves what was there untouched."""
+        """Write everything to one file; a failed write leaves what was there untouched.
+
+        Args:
+            path: Exactly where to write; no suffix is added.
+
+        Raises:
+            ValueError: If ``metadata`` holds something that JSON cannot.
+        """
         with atomic_write(path) as file:
-            archive.write(self, file)
+            archive.write(self._record(), file)
 
     @classmethod
     def load(cls, path: PathLike) -> Snapshots:
-        """Read a file written by :meth:`save`.
+        """Read a file written by :meth:`save`, in this release or an earlier one.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The snapshots.
 
         Raises:
             ValueError: If the file is truncated, of another kind, or from a newer release.
         """
         with open(path, "rb") as file:
-            packed = archive.read(file, str(path))
-        try:
-            return cls._from_packed(*packed)
-        except ValueError as error:
-            raise ValueError(f"{path} is damaged: {error}") from None
+            return cls._from_record(archive.read(file, str(path)), f"{path} is damaged")
 
     def to_csv(self, path: PathLike) -> None:
         """Write the table of counts that :meth:`from_csv` reads.
 
-        Everything is kept but the order of the shots within a setting. A failed write leaves what
-        was at ``path`` untouched.
+        Everything is kept but ``metadata`` and the order of the shots within a setting.
+
+        Args:
+            path: Where to write, compressed if it ends in ``.gz``. A failed write changes nothing.
         """
-        with atomic_write(path) as file:
-            csv_table.write(self, file)
+        table_writer.write(self._record(), path)
 
     @classmethod
-    def from_csv(cls, path: PathLike) -> Snapshots:
+    def from_csv(cls, path: PathLike, *, bit_order: str = "qiskit") -> Snapshots:
         """Read a table with the columns ``prep,meas,outcome,count``, such as ``Z+X-,ZY,01,57``.
 
-        Qubit 0 is on the right. The columns ``repetitions``, ``setting``, ``meas_sign``,
-        ``attempted`` and ``design`` are optional, and others are ignored. The rows of a setting are
-        added up.
+        The manual lists the optional columns and the other layouts. The rows of a setting are added
+        up. A warning, also kept in ``metadata["table_warnings"]``, names whatever is left out.
+
+        Args:
+            path: A text file, which may be compressed, or an ``.xlsx`` workbook.
+            bit_order: ``"qiskit"`` if the outcomes have qubit 0 on the right, ``"reversed"`` if on
+                the left, as Cirq writes them. All other columns have it on the right either way.
+
+        Returns:
+            The snapshots.
 
         Raises:
             ValueError: If a cell is invalid or ambiguous; the message names the line.
         """
-        return cls._from_packed(*csv_table.read(path), ordered=False)
+        record = table_reader.read(path, as_choice(bit_order, "bit_order", BIT_ORDERS))
+        snapshots = cls._from_record(record, str(path))
+        for message in record.metadata.get(table_reader.WARNINGS, ()):
+            warnings.warn(message, stacklevel=2)
+        return snapshots
 
     @classmethod
     def from_counts(
@@ -261,39 +334,60 @@ class Snapshots:
         meas_sign: Any = None,
         design: Design | None = None,
         attempted: Any = None,
+        interleave: str | None = None,
+        frames: Any = None,
+        bit_order: str = "qiskit",
     ) -> Snapshots:
-        """Read one Qiskit counts dictionary per setting; the other arguments are the class's.
+        """Read one counts dictionary per setting; :class:`Settings` explains the other arguments.
 
-        The keys are the bits as the detector gave them, with qubit 0 on the right, so they are
-        flipped here wherever ``meas_sign`` is 1. Equal settings are merged, unless a ``design``
-        (``{}`` is the uniform one) says that they are separate random draws.
+        Equal settings are merged, unless a ``design`` (``{}`` is the uniform one) says that they
+        are separate random draws.
+
+        Args:
+            counts: The keys are the detector's bits, flipped here wherever ``meas_sign`` is 1.
+            attempted: The shots attempted per setting, if some were discarded as leaked.
+            bit_order: ``"qiskit"`` if the keys have qubit 0 on the right, or as their lowest bit;
+                ``"reversed"`` if on the left, or as their highest bit, as Cirq writes them.
+
+        Returns:
+            The snapshots.
+
+        Raises:
+            ValueError: If a key does not fit the qubits, or a count is not a whole number.
 
         >>> Snapshots.from_counts([[2, 0]], [[0, 0]], [[2, 0]], [{"01": 2}]).outcomes.tolist()
         [[[1, 0], [1, 0]]]
         """
-        settings = Settings(
-            prep_basis, prep_sign, meas_basis, repetitions, meas_sign=meas_sign, design=design
-        )
-        packed = from_dictionaries(settings, counts, attempted, merge=design is None)
-        return cls._from_packed(*packed, ordered=False)
+        as_choice(bit_order, "bit_order", BIT_ORDERS)
+        options = dict(meas_sign=meas_sign, design=design, interleave=interleave, frames=frames)
+        settings = Settings(prep_basis, prep_sign, meas_basis, repetitions, **options)
+        merge = design is None
+        packed = from_dictionaries(settings, counts, attempted, merge=merge, bit_order=bit_order)
+        snapshots = cls._from_packed(*packed, ordered=False)
+        snapshots._from_detector = True
+        return snapshots
 
     @classmethod
     def from_process_tomography(cls, data: Any) -> Snapshots:
         """Read a run of qiskit-experiments' ``ProcessTomography`` in the Pauli bases.
 
-        The readout circuits of a ``MitigatedProcessTomography`` become calibration rows.
-
         Args:
             data: The run's ``ExperimentData``, or the list that its ``data()`` returns.
+
+        Returns:
+            The snapshots. The readout circuits of ``MitigatedProcessTomography`` are calibration.
+
+        Raises:
+            ValueError: If the data are of another experiment, or in other bases.
         """
-        return cls._from_packed(*tomography.read(data), ordered=False)
+        return cls.from_counts(*tomography.read(data))
 
     def __json_encode__(self) -> dict[str, Any]:
-        return archive.to_json(self)
+        return archive.to_json(self._record())
 
     @classmethod
     def __json_decode__(cls, value: dict[str, Any]) -> Snapshots:
-        return cls._from_packed(*archive.from_json(value))
+        return cls._from_record(archive.from_json(value), "The JSON of the snapshots is damaged")
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Snapshots):
@@ -312,47 +406,3 @@ class Snapshots:
             f"<Snapshots: {self.num_settings} settings and {len(self._bits)} shots on "
             f"{self.settings._describe()}>"
         )
-
-
-def _pack(outcomes: Any, num_settings: int, num_qubits: int) -> tuple[np.ndarray, Any]:
-    """Return the packed bits and the shots per setting."""
-    expected = f"({num_settings}, shots, {num_qubits})"
-    if not isinstance(outcomes, (list, tuple)):
-        outcomes = np.asarray(outcomes)
-        if outcomes.ndim != 3 or outcomes.shape[::2] != (num_settings, num_qubits):
-            raise ValueError(f"outcomes has shape {outcomes.shape}, but should have {expected}.")
-        packed = np.packbits(in_range(outcomes, "outcomes", 1), axis=-1, bitorder="little")
-        return packed.reshape(-1, packed.shape[-1]), outcomes.shape[1]
-    if len(outcomes) != num_settings:
-        raise ValueError(f"outcomes has {len(outcomes)} settings, but should have {expected}.")
-    rows = []
-    for index, shots in enumerate(outcomes):
-        array = in_range(shots, f"outcomes[{index}]", 1)
-        if array.size and array.shape[1:] != (num_qubits,):
-            raise ValueError(
-                f"outcomes[{index}] has shape {array.shape}, but should have (shots, {num_qubits})."
-            )
-        array = array.astype(np.uint8).reshape(-1, num_qubits)
-        rows.append(np.packbits(array, axis=-1, bitorder="little"))
-    return np.concatenate(rows), [len(row) for row in rows]
-
-
-def _plain_json(metadata: Any) -> dict[str, Any]:
-    """Return a copy of the metadata as it will read back from a file."""
-    if not isinstance(metadata, Mapping):
-        raise ValueError(f"metadata must be a dictionary, not {type(metadata).__name__}.")
-    try:
-        return json.loads(json.dumps(dict(metadata)))
-    except (TypeError, ValueError, RecursionError) as error:
-        raise ValueError(f"metadata must hold only what JSON can: {error}.") from None
-
-
-def _merged_metadata(parts: list[dict[str, Any]]) -> dict[str, Any]:
-    """Keep the entries that no run contradicts and, if the runs differ, each run's in "runs"."""
-    merged = {key: value for part in parts for key, value in part.items()}
-    agreed = {
-        key: value
-        for key, value in merged.items()
-        if all(part.get(key, value) == value for part in parts)
-    }
-    return agreed if all(part == parts[0] for part in parts) else agreed | {"runs": parts}

@@ -52,7 +52,7 @@ def test_numpy_reads_the_documented_layout(tmp_path):
     snapshots = random_snapshots(11)
     snapshots.save(tmp_path / "run")
     with np.load(tmp_path / "run", allow_pickle=False) as file:
-        assert json.loads(file["header.json"])["version"] == 1
+        assert json.loads(file["header.json"])["version"] == 2
         bits = np.unpackbits(file["outcomes"], axis=1, count=11, bitorder="little")
     assert np.array_equal(bits, np.concatenate(snapshots.outcomes))
 
@@ -109,11 +109,11 @@ def test_foreign_files_are_refused(tmp_path):
 
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
-    header = json.dumps({"format": "qiskit-lowdeg snapshots", "version": 2})
-    with pytest.raises(ValueError, match=r"version 2, from a newer.*Upgrade"):
+    header = json.dumps({"format": "qiskit-lowdeg snapshots", "version": 3})
+    with pytest.raises(ValueError, match=r"version 3, from a newer.*Upgrade"):
         Snapshots.load(altered(tmp_path, "header.json", header))
-    with pytest.raises(ValueError, match="version 2, from a newer"):
-        Snapshots.__json_decode__({"version": 2})
+    with pytest.raises(ValueError, match="version 3, from a newer"):
+        Snapshots.__json_decode__({"version": 3})
 
 
 @pytest.mark.parametrize(

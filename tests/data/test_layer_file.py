@@ -5,7 +5,7 @@ from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import Operator, random_unitary
 
-from qiskit_lowdeg._data.layer_file import read_layer
+from qiskit_lowdeg._files.layer_file import read_layer
 
 QASM2 = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[3];\n'
 QASM3 = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[3] q;\n'

@@ -6,9 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from qiskit_lowdeg._data.archive import Packed
-from qiskit_lowdeg._data.counts import from_dictionaries, read_dictionary
-from qiskit_lowdeg._data.settings import Settings
+from qiskit_lowdeg._files.counts import read_dictionary
 
 # The (basis, sign) of each p_idx, by the name of its basis, and the basis of each m_idx.
 _FOUR, _SIX = "PauliPreparationBasis", "Pauli6PreparationBasis"
@@ -19,8 +17,12 @@ _STATES = {
 _BASES = [2, 0, 1]
 
 
-def read(data: Any) -> Packed:
-    """Read an ``ExperimentData`` or the list that its ``data()`` returns."""
+def read(data: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """Read an ``ExperimentData`` or the list that its ``data()`` returns.
+
+    Returns:
+        Each circuit's prepared bases, prepared signs, measured bases, counts and repetitions.
+    """
     basis = None
     if callable(getattr(data, "data", None)):
         basis = _check_experiment(data)
@@ -41,13 +43,13 @@ def read(data: Any) -> Packed:
         index not in range(3) for meas in measurements for index in meas
     ):
         raise ValueError("The run's p_idx or m_idx are not those of the Pauli bases.")
-    settings = Settings(
+    return (
         [[states[int(index)][0] for index in prep] for prep in preps],
         [[states[int(index)][1] for index in prep] for prep in preps],
         [[_BASES[int(index)] for index in meas] for meas in measurements],
+        counts,
         repetitions,
     )
-    return from_dictionaries(settings, counts, None, merge=True)
 
 
 def _check_experiment(data: Any) -> str | None:

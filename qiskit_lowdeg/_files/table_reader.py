@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import zip_longest
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from qiskit_lowdeg._data import cells
-from qiskit_lowdeg._data.archive import Packed, design_from_json, design_to_json
-from qiskit_lowdeg._data.atomic import PathLike
-from qiskit_lowdeg._data.counts import expand
-from qiskit_lowdeg._data.csv_rows import REQUIRED, Row, read_rows
-from qiskit_lowdeg._data.settings import MAX_REPETITIONS, Design, Settings
+from qiskit_lowdeg._files import cells
+from qiskit_lowdeg._files.atomic import PathLike
+from qiskit_lowdeg._files.counts import expand, in_qiskit_order
+from qiskit_lowdeg._files.limits import MAX_DATA_REPETITIONS as MAX_REPETITIONS
+from qiskit_lowdeg._files.record import Design, Record, SettingArrays, design_from_json
+from qiskit_lowdeg._files.table_rows import Row, read_rows
 
-if TYPE_CHECKING:
-    from qiskit_lowdeg._data.snapshots import Snapshots
-
+WARNINGS = "table_warnings"
 _T = TypeVar("_T")
 _USES_PER_CELL = 200  # keeps a design cell within what spreadsheets hold
 _SUSPICIOUS_ZEROS = 24
@@ -46,7 +41,7 @@ class _Shots:
     counts: Counter[int] = field(default_factory=Counter)
 
 
-def read(path: PathLike) -> Packed:
+def read(path: PathLike, bit_order: str) -> Record:
     """Read a table, merging the rows of each setting."""
     found: dict[_Setting, _Shots] = {}
     parts = []
@@ -72,7 +67,7 @@ def read(path: PathLike) -> Packed:
                 f"this setting add up to {shots.counts.total()}."
             )
     try:
-        return _assemble(found, _read_design(parts))
+        return _assemble(found, _read_design(parts), bit_order)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -150,23 +145,34 @@ class _LostDigits:
             )
 
 
-def _assemble(found: dict[_Setting, _Shots], design: Design) -> Packed:
-    order = list(found)
+def _assemble(found: dict[_Setting, _Shots], design: Design, bit_order: str) -> Record:
+    order = [
+        key for key, shots in found.items() if shots.attempted or shots.counts.total()
+    ] or list(found)
     if all(key.label and key.label[1].isdecimal() for key in order):
         # Numbered settings keep their order in time even if the rows were sorted.
         order.sort(key=lambda key: (key.label[0], int(key.label[1])) if key.label else (0, 0))
     width = len(order[0].meas)
-    settings = Settings(
+    settings = SettingArrays(
         cells.to_indices([key.prep[::2] for key in order], cells.BASES),
         cells.to_indices([key.prep[1::2] for key in order], cells.SIGNS),
         cells.to_indices([key.meas for key in order], cells.BASES),
-        [key.repetitions for key in order],
+        repetitions=np.array([key.repetitions for key in order]),
         meas_sign=cells.to_indices([f"{key.meas_sign:0{width}b}" for key in order], "01"),
         design=design,
+        interleave=None,
+        frames=None,
     )
     shots = [found[key] for key in order]
     attempted = [entry.attempted or entry.counts.total() for entry in shots]
-    return expand(settings, [entry.counts for entry in shots], attempted)
+    bits, totals = expand(
+        [
+            {in_qiskit_order(key, width, bit_order): count for key, count in entry.counts.items()}
+            for entry in shots
+        ],
+        width,
+    )
+    return Record(settings, bits, totals, np.array(attempted), np.zeros_like(totals), False)
 
 
 def _read_design(parts: list[str]) -> Design:
@@ -181,65 +187,3 @@ def _read_design(parts: list[str]) -> Design:
         "The design column is damaged, incomplete, or from different runs. Restore it, or delete "
         "the column to have the design inferred from the rows."
     )
-
-
-def _design_cells(design: Design) -> list[str]:
-    entries = [
-        entry | {"for": entry["for"][start : start + _USES_PER_CELL]}
-        for entry in design_to_json(design)
-        for start in range(0, len(entry["for"]), _USES_PER_CELL)
-    ]
-    return [
-        json.dumps({"part": number, "of": len(entries)} | entry, separators=(",", ":"))
-        for number, entry in enumerate(entries, 1)
-    ]
-
-
-def write(snapshots: Snapshots, file: BinaryIO) -> None:
-    """Write the table, with the optional columns that the snapshots need."""
-    settings = snapshots.settings
-    choices = [settings.prep_basis, settings.prep_sign, settings.meas_basis, settings.meas_sign]
-    distinct = {
-        (depth, row.tobytes())
-        for depth, row in zip(settings.repetitions, np.hstack(choices), strict=True)
-    }
-    needed = {
-        "repetitions": (settings.repetitions != 1).any(),
-        "setting": len(distinct) < settings.num_settings or bool(settings.design),
-        "meas_sign": settings.meas_sign.any(),
-        "attempted": (snapshots.attempted != snapshots.shots).any(),
-        "design": bool(settings.design),
-    }
-    text = io.TextIOWrapper(file, encoding="ascii", newline="")
-    columns = [*REQUIRED, *(name for name in needed if needed[name])]
-    writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
-    writer.writeheader()
-    last: dict[str, Any] = {}
-    for row, part in zip_longest(_rows(snapshots), _design_cells(settings.design)):
-        # A design with more parts than there are rows goes on in rows that count nothing.
-        last = row or last | {"count": 0}
-        writer.writerow(last | {"design": part})
-    text.detach()
-
-
-def _rows(snapshots: Snapshots) -> Iterator[dict[str, Any]]:
-    settings, width = snapshots.settings, snapshots.num_qubits
-    prefix = "0b" if width > cells.SPREADSHEET_DIGITS else ""
-    for index in range(settings.num_settings):
-        bases = cells.to_label(settings.prep_basis[index], cells.BASES)
-        signs = cells.to_label(settings.prep_sign[index], cells.SIGNS)
-        shared = {
-            "prep": "".join(map("".join, zip(bases, signs, strict=True))),
-            "meas": cells.to_label(settings.meas_basis[index], cells.BASES),
-            "repetitions": settings.repetitions[index],
-            "setting": index,
-            "meas_sign": prefix + cells.to_label(settings.meas_sign[index], "01"),
-            "attempted": snapshots.attempted[index],
-        }
-        packed = snapshots._bits[snapshots._offsets[index] : snapshots._offsets[index + 1]]
-        whole = np.ascontiguousarray(packed[:, ::-1]).view(f"V{packed.shape[1]}")
-        outcomes, counts = np.unique(whole, return_counts=True)
-        tally = zip(outcomes.tolist(), counts.tolist(), strict=True) if counts.size else [(b"", 0)]
-        for outcome, count in tally:
-            value = int.from_bytes(outcome, "big") % 2**width
-            yield shared | {"outcome": f"{prefix}{value:0{width}b}", "count": count}

@@ -8,28 +8,29 @@ import json
 import math
 import tokenize
 import zipfile
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from qiskit_lowdeg._data.settings import Design, Settings
-
-if TYPE_CHECKING:
-    from qiskit_lowdeg._data.snapshots import Snapshots
+from qiskit_lowdeg._files.record import Record, SettingArrays, design_from_json, design_to_json
 
 FORMAT = "qiskit-lowdeg snapshots"
-VERSION = 1
-
-#: The arguments of ``Snapshots._from_packed``.
-Packed = tuple[Settings, np.ndarray, np.ndarray, np.ndarray]
+VERSION = 2
 
 _HEADER = "header.json"
 _PER_QUBIT = "prep_basis", "prep_sign", "meas_basis", "meas_sign"
+_IMPLIED_BY_VERSION_1 = {
+    "interleave": None,
+    "ordered": True,
+    "from_detector": False,
+    "metadata": {},
+}
 _DAMAGE = (
     zipfile.BadZipFile,
     EOFError,
     LookupError,
     OSError,
+    OverflowError,
     RuntimeError,
     SyntaxError,
     tokenize.TokenError,
@@ -49,16 +50,27 @@ def check_version(version: Any, newest: int, name: str) -> None:
         )
 
 
-def write(snapshots: Snapshots, file: BinaryIO) -> None:
-    """Write the snapshots to an open file."""
-    settings = snapshots.settings
-    header = {"format": FORMAT, "version": VERSION, "design": design_to_json(settings.design)}
+def write(record: Record, file: BinaryIO) -> None:
+    """Write the record to an open file."""
+    settings = record.settings
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "design": design_to_json(settings.design),
+        "interleave": settings.interleave,
+        "ordered": record.ordered,
+        "from_detector": record.from_detector,
+        "metadata": record.metadata,
+    }
     arrays = {name: getattr(settings, name) for name in _PER_QUBIT} | {
         "repetitions": settings.repetitions.astype("<i8"),
-        "shots": snapshots.shots.astype("<i8"),
-        "attempted": snapshots.attempted.astype("<i8"),
-        "outcomes": np.ascontiguousarray(snapshots._bits),
+        "shots": record.shots.astype("<i8"),
+        "attempted": record.attempted.astype("<i8"),
+        "jobs": record.jobs.astype("<i8"),
+        "outcomes": np.ascontiguousarray(record.bits),
     }
+    if settings.frames is not None:
+        arrays["frames"] = settings.frames
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
         for name, array in arrays.items():
@@ -66,7 +78,7 @@ def write(snapshots: Snapshots, file: BinaryIO) -> None:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def read(file: BinaryIO, name: str) -> Packed:
+def read(file: BinaryIO, name: str) -> Record:
     """Read from an open file, which messages call ``name``."""
     start, size = file.read(4), file.seek(0, io.SEEK_END)
     foreign = f"{name} is not a snapshots file written by Snapshots.save."
@@ -83,16 +95,38 @@ def read(file: BinaryIO, name: str) -> Packed:
         raise ValueError(foreign)
     check_version(header.get("version"), VERSION, name)
     try:
-        settings = Settings(
-            **{key: _array(archive, key, size) for key in (*_PER_QUBIT, "repetitions")},
-            design=design_from_json(header["design"]),
-        )
-        bits, shots, attempted = (
-            _array(archive, key, size) for key in ("outcomes", "shots", "attempted")
-        )
+        return _record(archive, header, size)
     except _DAMAGE as error:
         raise _damaged(name, error) from None
-    return settings, bits, shots, attempted
+
+
+def _record(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) -> Record:
+    def array(key: str) -> np.ndarray:
+        return _array(archive, key, file_size)
+
+    first_version = header["version"] == 1
+    if first_version:
+        header = header | _IMPLIED_BY_VERSION_1
+    for key in "ordered", "from_detector":
+        if not isinstance(header[key], bool):
+            raise ValueError(f"{key} is neither true nor false")
+    settings = SettingArrays(
+        **{key: array(key) for key in (*_PER_QUBIT, "repetitions")},
+        design=design_from_json(header["design"]),
+        interleave=header["interleave"],
+        frames=None if header["interleave"] is None else array("frames"),
+    )
+    shots = array("shots")
+    return Record(
+        settings,
+        bits=array("outcomes"),
+        shots=shots,
+        attempted=array("attempted"),
+        jobs=np.zeros_like(shots) if first_version else array("jobs"),
+        ordered=header["ordered"],
+        from_detector=header["from_detector"],
+        metadata=header["metadata"],
+    )
 
 
 def _damaged(name: str, cause: Exception) -> ValueError:
@@ -124,32 +158,14 @@ def _array(archive: zipfile.ZipFile, key: str, file_size: int) -> np.ndarray:
         return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def design_to_json(design: Design) -> list[dict[str, Any]]:
-    """List each distinct table once, with the depths and qubits that it applies to."""
-    entries: dict[bytes, dict[str, Any]] = {}
-    for (depth, qubits), table in design.items():
-        entry = entries.setdefault(table.tobytes(), {"probabilities": table.tolist(), "for": []})
-        entry["for"].append({"repetitions": depth, "qubits": list(qubits)})
-    return list(entries.values())
-
-
-def design_from_json(entries: Any) -> Design:
-    """Undo :func:`design_to_json`."""
-    return {
-        (use["repetitions"], tuple(use["qubits"])): entry["probabilities"]
-        for entry in entries
-        for use in entry["for"]
-    }
-
-
-def to_json(snapshots: Snapshots) -> dict[str, Any]:
+def to_json(record: Record) -> dict[str, Any]:
     """Return the file's bytes as JSON values."""
     buffer = io.BytesIO()
-    write(snapshots, buffer)
+    write(record, buffer)
     return {"version": VERSION, "file": base64.b64encode(buffer.getbuffer()).decode("ascii")}
 
 
-def from_json(value: dict[str, Any]) -> Packed:
+def from_json(value: dict[str, Any]) -> Record:
     """Undo :func:`to_json`."""
     name = "The JSON of the snapshots"
     check_version(value.get("version"), VERSION, name)

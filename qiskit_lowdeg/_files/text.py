@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 from collections.abc import Iterator
 
-from qiskit_lowdeg._data.atomic import PathLike
+from qiskit_lowdeg._files.atomic import PathLike
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = {

@@ -13,8 +13,8 @@ from qiskit.circuit.library import IGate, get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qiskit_lowdeg._data.atomic import PathLike
-from qiskit_lowdeg._data.text import read_lines
+from qiskit_lowdeg._files.atomic import PathLike
+from qiskit_lowdeg._files.text import read_lines
 from qiskit_lowdeg._layer import split_layer
 
 MAX_FILE_BYTES = 2**24
@@ -116,11 +116,11 @@ def _split_header(text: str, path: PathLike) -> tuple[int, str]:
 def _parse2(program: str, directory: Path) -> QuantumCircuit:
     # Qiskit writes gates such as sx and rzz undefined, but a file's own definitions come first.
     # Its built-in delay is left out: "opaque delay" would make it confuse the gates defined later.
-    own = {"delay", *re.findall(r"\b(?:gate|opaque)\s+(\w+)", program)}
+    defined = {"delay", *re.findall(r"\b(?:gate|opaque)\s+(\w+)", program)}
     return qasm2.loads(
         program,
         include_path=[directory],
-        custom_instructions=[g for g in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if g.name not in own],
+        custom_instructions=[g for g in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if g.name not in defined],
         custom_classical=qasm2.LEGACY_CUSTOM_CLASSICAL,
     )
 

@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from qiskit_lowdeg._data.atomic import PathLike
-from qiskit_lowdeg._data.cells import clean
-from qiskit_lowdeg._data.text import read_lines
+from qiskit_lowdeg._files.atomic import PathLike
+from qiskit_lowdeg._files.cells import clean
+from qiskit_lowdeg._files.text import read_lines
 
 REQUIRED = "prep", "meas", "outcome", "count"
 OPTIONAL = "repetitions", "setting", "meas_sign", "attempted", "design"
