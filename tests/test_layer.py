@@ -5,7 +5,7 @@ from qiskit.circuit import Gate, Parameter
 from qiskit.circuit.library import UnitaryGate
 from qiskit.quantum_info import Clifford, Kraus, Operator, random_unitary
 
-from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._layer import check_interleave, split_layer
 
 
 def test_the_blocks_multiply_to_the_circuit():
@@ -57,3 +57,27 @@ def test_what_is_no_layer_is_named(spoil, message):
     spoil(layer)
     with pytest.raises(ValueError, match=message):
         split_layer(layer)
+
+
+@pytest.mark.parametrize(
+    ("gate", "arguments", "allowed"),
+    [
+        *((gate, (2, 1), ["z", "twirl"]) for gate in ("cz", "cx", "ecr", "iswap")),
+        ("sx", (1,), ["z", "twirl"]),
+        ("rzz", (np.pi / 2, 1, 2), ["z", "twirl"]),
+        ("rzz", (0.3, 1, 2), ["z"]),
+        ("rz", (1e-3, 1), ["z"]),
+        ("t", (1,), ["z"]),
+        ("rx", (1e-3, 1), []),
+        ("rxx", (0.3, 1, 2), []),
+    ],
+)
+def test_a_gate_that_interleaved_paulis_cannot_pass_is_named(gate, arguments, allowed):
+    layer = QuantumCircuit(3)
+    getattr(layer, gate)(*arguments)
+    blocks = split_layer(layer)
+    for interleave in [None, *allowed]:
+        check_interleave(blocks, interleave)
+    for interleave in {"z", "twirl"} - set(allowed):
+        with pytest.raises(ValueError, match=rf"'{interleave}' needs .* {gate} on qubits \[1"):
+            check_interleave(blocks, interleave)

@@ -9,6 +9,7 @@ import numpy as np
 from qiskit_lowdeg._data.settings import in_range
 
 MAX_SHOTS = 2**40
+MAX_JOB = 2**31
 
 _MIRRORED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint8)
 
@@ -21,6 +22,15 @@ def mirror(bits: np.ndarray, num_qubits: int) -> np.ndarray:
         mirrored >>= padding
         mirrored[:, :-1] |= carried
     return np.ascontiguousarray(mirrored)
+
+
+def renumber_jobs(runs: list[np.ndarray]) -> np.ndarray:
+    """Join the job numbers of several runs so that they count up from 0 without gaps."""
+    jobs: list[np.ndarray] = []
+    for numbers in runs:
+        first = jobs[-1].max() + 1 if jobs else 0
+        jobs.append(first + np.unique(numbers, return_inverse=True)[1])
+    return np.concatenate(jobs)
 
 
 def pack(outcomes: Any, num_settings: int, num_qubits: int) -> tuple[np.ndarray, Any]:

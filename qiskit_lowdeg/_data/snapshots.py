@@ -13,13 +13,11 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._data.counts import from_dictionaries
 from qiskit_lowdeg._data.metadata import merge_metadata, plain_json
 from qiskit_lowdeg._data.settings import Settings, join_settings, per_setting
-from qiskit_lowdeg._data.shots import MAX_SHOTS, mirror, pack
+from qiskit_lowdeg._data.shots import MAX_JOB, MAX_SHOTS, mirror, pack, renumber_jobs
 from qiskit_lowdeg._files import archive, table_reader, table_writer, tomography
 from qiskit_lowdeg._files.atomic import PathLike, atomic_write
 from qiskit_lowdeg._files.counts import BIT_ORDERS
 from qiskit_lowdeg._files.record import Design, Record
-
-_MAX_JOB = 2**31
 
 
 class Snapshots:
@@ -121,7 +119,7 @@ class Snapshots:
         snapshots = cls.__new__(cls)
         snapshots._fill(settings, bits, shots, attempted)
         if jobs is not None:
-            snapshots._jobs = per_setting(jobs, "jobs", settings.num_settings, _MAX_JOB)
+            snapshots._jobs = per_setting(jobs, "jobs", settings.num_settings, MAX_JOB)
         snapshots._ordered = bool(ordered)
         snapshots.metadata = plain_json({} if metadata is None else metadata)
         return snapshots
@@ -145,7 +143,7 @@ class Snapshots:
         if bits.dtype != np.uint8 or bits.shape != expected:
             raise ValueError(f"The packed outcomes have shape {bits.shape}, not {expected}.")
         self._bits = bits
-        self._jobs = per_setting(0, "jobs", count, _MAX_JOB)
+        self._jobs = per_setting(0, "jobs", count, MAX_JOB)
         self._ordered, self._from_detector = True, False
         self.metadata = {}
 
@@ -207,16 +205,12 @@ class Snapshots:
         if not runs:
             raise ValueError("There are no runs to merge.")
         settings = join_settings([run.settings for run in runs])
-        jobs: list[np.ndarray] = []
-        for run in runs:
-            first = jobs[-1].max() + 1 if jobs else 0
-            jobs.append(first + np.unique(run._jobs, return_inverse=True)[1])
         merged = cls._from_packed(
             settings,
             np.concatenate([run._bits for run in runs]),
             np.concatenate([run.shots for run in runs]),
             np.concatenate([run.attempted for run in runs]),
-            jobs=np.concatenate(jobs),
+            jobs=renumber_jobs([run._jobs for run in runs]),
             ordered=all(run._ordered for run in runs),
             metadata=merge_metadata([run.metadata for run in runs]),
         )
@@ -246,14 +240,10 @@ class Snapshots:
     def _from_record(cls, record: Record, complaint: str) -> Snapshots:
         """Check what a file held; ``complaint`` starts the message if that is inconsistent."""
         try:
-            arrays = (
-                Settings(**record.settings._asdict()),
-                record.bits,
-                record.shots,
-                record.attempted,
-            )
+            settings = Settings(**record.settings._asdict())
+            packed = settings, record.bits, record.shots, record.attempted
             snapshots = cls._from_packed(
-                *arrays, jobs=record.jobs, ordered=record.ordered, metadata=record.metadata
+                *packed, jobs=record.jobs, ordered=record.ordered, metadata=record.metadata
             )
         except ValueError as error:
             raise ValueError(f"{complaint}: {error}") from None

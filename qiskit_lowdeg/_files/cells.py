@@ -29,17 +29,9 @@ def shown(cell: str) -> str:
     return repr(cell if len(cell) <= 40 else f"{cell[:37]}...")
 
 
-def states(cell: str) -> str:
-    """Return a preparation such as ``Z+X-``, in capitals and without spaces."""
-    text = clean(cell).replace(" ", "").upper()
-    if not re.fullmatch("(?:[XYZ][+-])+", text):
-        raise ValueError("must give a basis and a sign for each qubit, as in Z+X-.")
-    return text
-
-
 def bases(cell: str) -> str:
     """Return a measurement such as ``ZY``, in capitals and without spaces."""
-    text = clean(cell).replace(" ", "").upper()
+    text = re.sub("[ ,;_⊗]", "", clean(cell)).upper()
     if not re.fullmatch("[XYZ]+", text):
         raise ValueError("must give one of X, Y and Z for each qubit, as in ZY.")
     return text
@@ -48,6 +40,8 @@ def bases(cell: str) -> str:
 def bits(cell: str, width: int) -> int:
     """Return a string of bits as an integer; leading zeros may be missing."""
     text = clean(cell).replace(" ", "")
+    if text.startswith("|") and text.endswith((">", "⟩")):
+        text = text[1:-1]
     if not text or text.strip("01"):
         if re.fullmatch("0x[0-9a-f]+", text):
             text = f"{int(text, 16):b}"

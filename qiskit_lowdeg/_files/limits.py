@@ -13,6 +13,12 @@ MAX_UNPACKED_BYTES = 2**28
 MAX_UNPACKED_LINES = 2**23
 #: The most characters in a line of text, which is held in memory whole.
 MAX_LINE_LENGTH = 2**24
+#: A sheet has at most the rows that Excel allows. Empty cells cost a workbook no bytes, but time.
+MAX_SHEET_ROWS = 2**20
+MAX_SHEET_CELLS = 2**25
+#: The search for a table's header ends after this many lines, or this many characters.
+MAX_LINES_ABOVE_HEADER = 1000
+MAX_TEXT_ABOVE_HEADER = 2**21
 
 
 def check_frame_size(total_repetitions: int, num_qubits: int) -> None:

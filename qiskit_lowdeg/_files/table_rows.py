@@ -1,135 +1,197 @@
-"""Finding the header and the rows of a table of counts."""
+"""Finding the header and the rows of a table of counts, in text or in a workbook."""
 
 from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from itertools import islice
 from typing import NamedTuple
 
+from qiskit_lowdeg._files import workbook
 from qiskit_lowdeg._files.atomic import PathLike
 from qiskit_lowdeg._files.cells import clean
+from qiskit_lowdeg._files.limits import MAX_LINES_ABOVE_HEADER, MAX_TEXT_ABOVE_HEADER
+from qiskit_lowdeg._files.table_columns import Columns, is_known, missing_columns, read_header
 from qiskit_lowdeg._files.text import read_lines
 
-REQUIRED = "prep", "meas", "outcome", "count"
-OPTIONAL = "repetitions", "setting", "meas_sign", "attempted", "design"
-
-_NAMES = {name.replace("_", ""): name for name in REQUIRED + OPTIONAL} | {
-    "preparation": "prep",
-    "measurement": "meas",
-    "outcomes": "outcome",
-    "counts": "count",
-    "repetition": "repetitions",
-    "reps": "repetitions",
-}
 _DELIMITERS = ",;\t| "
+_BASES = re.compile("[xyz][xyz ,;_⊗]*")
+_TOTAL = re.compile(r"\b(?:(?:sub|grand)?totals?|sums?)\b|^(?:all|overall|σ|∑):?$")
+
+# A line's number and its cells.
+_Line = tuple[int, list[str]]
 
 
 class Row(NamedTuple):
-    """The known cells of one line. ``table`` counts the headers above it, in joined files."""
+    """A row with at least as many cells as its header has."""
 
     line: int
+    #: How many further headers stand above it, where files were joined.
     table: int
-    cells: dict[str, str]
+    columns: Columns
+    cells: list[str]
 
 
 def read_rows(path: PathLike) -> Iterator[Row]:
-    """Yield the rows below the header, leaving out empty rows, comments and totals."""
-    lines = read_lines(path)
-    offset, delimiter, header = _find_header(path, lines)
+    """Yield the rows below the header, leaving out empty rows, comments and labelled totals."""
+    if workbook.is_zip(path):
+        with workbook.open_sheets(path) as sheets:
+            yield from _rows(path, *_find_sheet(path, sheets), delimiter=None)
+    else:
+        with closing(read_lines(path, unpack=True)) as lines:
+            header, delimiter = _find_header(path, lines)
+            yield from _rows(path, header, _split(path, lines, header[0], delimiter), delimiter)
+
+
+def _rows(
+    path: PathLike, header: _Line, lines: Iterator[_Line], delimiter: str | None
+) -> Iterator[Row]:
+    def at(line: int, error: ValueError) -> ValueError:
+        return ValueError(f"{path}, line {line}: {error}")
+
+    try:
+        table, columns = 0, read_header(header[1])
+    except ValueError as error:
+        raise at(header[0], error) from None
+    for line, cells in lines:
+        if not "".join(cells).strip():
+            continue
+        padded = cells + [""] * (len(columns.header) - len(cells))
+        try:
+            has_bases = bool(_BASES.fullmatch(clean(columns.cell(padded, "meas"))))
+            if not has_bases and not missing_columns(cells):
+                table, columns = table + 1, read_header(cells)
+            elif not _is_filler(padded, columns, has_bases):
+                _check_length(cells, columns, delimiter)
+                yield Row(line, table, columns, padded)
+        except ValueError as error:
+            raise at(line, error) from None
+
+
+def _split(path: PathLike, lines: Iterator[str], offset: int, delimiter: str) -> Iterator[_Line]:
     # A comment may hold an unpaired quote, so the reader must not see it.
     uncommented = ("\n" if _is_comment(line, delimiter) else line for line in lines)
     reader = csv.reader(uncommented, delimiter=delimiter, skipinitialspace=True)
-    line, table = offset, 0
+    line = offset + 1
     try:
-        columns = _columns(header)
-        while True:
-            line = offset + reader.line_num + 1
-            if (row := next(reader, None)) is None:
-                return
+        for cells in reader:
             if offset + reader.line_num > line:
-                _check_quotes(row, delimiter)
-            cells = {name: row[at] if at < len(row) else "" for name, at in columns.items()}
-            if not cells["count"].isdigit() and _is_header(row):
-                header, columns, table = row, _columns(row), table + 1
-            elif not _is_filler(row, cells):
-                _check_length(row, header, columns, delimiter)
-                yield Row(line, table, cells)
-    except (csv.Error, _LayoutError) as error:
+                _check_quotes(cells, delimiter)
+            if cells:
+                yield line, cells
+            line = offset + reader.line_num + 1
+    except csv.Error as error:
         raise ValueError(f"{path}, line {line}: {error}") from None
-
-
-class _LayoutError(ValueError):
-    """A line that does not fit the table."""
-
-
-def _name(cell: str) -> str | None:
-    return _NAMES.get(re.sub(r"[\s_#-]", "", clean(cell)))
-
-
-def _is_header(row: list[str]) -> bool:
-    return set(map(_name, row)) >= set(REQUIRED)
 
 
 def _is_comment(line: str, delimiter: str) -> bool:
     """Tell a comment from a header or a row that starts with #, such as a cell ``#REF!``."""
-    return line.lstrip().startswith("#") and line.count(delimiter) < len(REQUIRED) - 1
+    return line.lstrip().startswith("#") and line.count(delimiter) < 3
 
 
-def _is_filler(row: list[str], cells: dict[str, str]) -> bool:
-    if re.fullmatch("[xyz][xyz ]*", clean(cells["meas"])) or cells["outcome"].strip().isdigit():
-        return False
-    filled = [text for cell in row if (text := clean(cell))]
-    return not filled or bool(re.fullmatch("#.*|(grand )?(total|sum):?", filled[0], re.DOTALL))
+def _is_filler(cells: list[str], columns: Columns, has_bases: bool) -> bool:
+    """Tell whether a row is a comment or a total, which has that word in place of a label."""
+    outcome = columns.cell(cells, "outcome").strip()
+    if has_bases:
+        return any(_TOTAL.search(text.lower()) for text in (outcome, columns.cell(cells, "prep")))
+    filled = [text for cell in cells if cell and (text := clean(cell))]
+    if not filled or (filled[0].startswith("#") and not outcome.isdigit()):
+        return True
+    return any(_TOTAL.search(text) for text in (filled[0], clean(columns.cell(cells, "meas"))))
 
 
-def _find_header(path: PathLike, lines: Iterator[str]) -> tuple[int, str, list[str]]:
-    """Consume the lines up to the header; return its line number, its delimiter and its cells."""
-    closest: set[str | None] = set()
-    for number, line in enumerate(lines, 1):
+class _HeaderSearch:
+    """Looks at the first lines of a file, and remembers which came closest to a header."""
+
+    def __init__(self) -> None:
+        self.missing = missing_columns([])
+
+    def is_header(self, cells: Sequence[str]) -> bool:
+        missing = missing_columns(cells)
+        self.missing = min(self.missing, missing or self.missing, key=len)
+        return not missing
+
+    def failure(self, path: PathLike) -> ValueError:
+        found = f"a header without {', '.join(self.missing)}"
+        return ValueError(
+            f"{path} has {found if len(self.missing) <= 2 else 'no header'}. A line must name the "
+            "columns prep,meas,outcome,count."
+        )
+
+
+def _find_header(path: PathLike, lines: Iterator[str]) -> tuple[_Line, str]:
+    """Consume the lines up to the header; return it and its delimiter."""
+    search, length = _HeaderSearch(), 0
+    for number, line in enumerate(islice(lines, MAX_LINES_ABOVE_HEADER), 1):
         for delimiter in _DELIMITERS:
-            text = line[:65536].lstrip("# ") if delimiter == " " else line[:65536]
-            row = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-            if _is_header(row):
-                # A title could list the names too, but with other words between spaces.
-                if delimiter != " " or all(_name(cell) for cell in row if cell):
-                    return number, delimiter, row
-            else:
-                closest = max(closest, set(map(_name, row)) & set(REQUIRED), key=len)
-        if number == 1000:
+            text = line.lstrip("# ") if delimiter == " " else line
+            try:
+                cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+            except csv.Error:
+                continue
+            # A title could list the names too, but with other words between spaces.
+            if search.is_header(cells) and (
+                delimiter != " " or all(map(is_known, filter(None, cells)))
+            ):
+                return (number, cells), delimiter
+        if (length := length + len(line)) > MAX_TEXT_ABOVE_HEADER:
             break
-    missing = ", ".join(name for name in REQUIRED if name not in closest)
-    found = f"a header without {missing}" if len(closest) > 1 else "no header"
-    raise ValueError(f"{path} has {found}. A line must name the columns {','.join(REQUIRED)}.")
+    raise search.failure(path)
 
 
-def _columns(header: list[str]) -> dict[str, int]:
-    columns: dict[str, int] = {}
-    for place, cell in enumerate(header):
-        if (name := _name(cell)) and columns.setdefault(name, place) != place:
-            raise _LayoutError(f"two columns stand for {name}. Remove or rename one.")
-    return columns
+def _find_sheet(
+    path: PathLike, sheets: dict[str, Iterator[list[str]]]
+) -> tuple[_Line, Iterator[_Line]]:
+    """Return the header and the further rows of the one sheet that has a header."""
+    search, found = _HeaderSearch(), {}
+    for name, rows in sheets.items():
+        lines = enumerate(rows, 1)
+        for line in islice(lines, MAX_LINES_ABOVE_HEADER):
+            if search.is_header(line[1]):
+                found[name] = line, lines
+                break
+    if len(found) > 1:
+        raise ValueError(
+            f"{path} has tables of counts on several sheets ({', '.join(map(repr, found))}). Save "
+            "each in a separate file; Snapshots.concatenate joins runs of one layer."
+        )
+    if not found:
+        raise search.failure(path)
+    return found.popitem()[1]
 
 
-def _check_quotes(row: list[str], delimiter: str) -> None:
+def _check_quotes(cells: list[str], delimiter: str) -> None:
     """Refuse a cell that has swallowed the rows below it."""
-    for line in (line for cell in row for line in cell.split("\n")[1:]):
-        if delimiter in line and re.search("[xyz][+-]", line.lower()):
-            raise _LayoutError("a quotation mark is never closed, and hides the rows below it.")
+    for line in (line for cell in cells for line in cell.split("\n")[1:]):
+        parts = line.split(delimiter)
+        if len(parts) > 1 and any(_BASES.fullmatch(clean(part)) for part in parts):
+            raise csv.Error("a quotation mark is never closed, and hides the rows below it.")
 
 
-def _check_length(row: list[str], header: list[str], at: dict[str, int], delimiter: str) -> None:
+def _check_length(cells: list[str], columns: Columns, delimiter: str | None) -> None:
     """Refuse a row whose cells have slipped, as they do at an unquoted 1,234."""
-    after = at["count"] + 1
-    if delimiter in ", " and after < len(row) and re.fullmatch("[0-9]{3}", row[after].strip()):
-        unnamed = after >= len(header) or not header[after].strip()
-        if unnamed or len(row) > len(header):
-            raise _LayoutError(
-                f"the count {row[after - 1].strip()}{delimiter}{row[after].strip()} is ambiguous: "
-                f"'{delimiter}' may separate thousands or columns. Write counts with digits only."
-            )
-    if any(cell.strip() for cell in row[len(header) :]):
-        raise _LayoutError(
-            f"there are {len(row)} cells, but the header has {len(header)}. Quote any cell that "
-            f"holds {delimiter!r}, and write numbers with digits only."
+    header = columns.header
+    if delimiter in (",", " "):
+        numbers = [column.place for column in columns.outcomes]
+        numbers += columns.places.get("count", []) + columns.places.get("shots", [])
+        extra = len(cells) > len(header) or (
+            len(cells) > (after := max(numbers) + 1)
+            and not header[after].strip()
+            and re.fullmatch("[0-9]{3}", cells[after].strip())
+        )
+        for place in numbers if extra else ():
+            if place + 1 < len(cells) and re.fullmatch("[0-9]{3}", cells[place + 1].strip()):
+                raise ValueError(
+                    f"the count {cells[place].strip()}{delimiter}{cells[place + 1].strip()} is "
+                    f"ambiguous: '{delimiter}' may separate thousands or columns. Write counts "
+                    "with digits only."
+                )
+    too_short = delimiter and columns.outcomes and len(cells) <= columns.outcomes[-1].place
+    if too_short or "".join(cells[len(header) :]).strip():
+        remedy = f" Quote any cell that holds {delimiter!r}, and write numbers with digits only."
+        raise ValueError(
+            f"there are {len(cells)} cells, but the header has {len(header)}."
+            + (remedy if delimiter and not too_short else "")
         )

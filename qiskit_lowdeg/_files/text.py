@@ -2,11 +2,23 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
-from collections.abc import Iterator
+import gzip
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Generator
+from typing import Any
 
 from qiskit_lowdeg._files.atomic import PathLike
+from qiskit_lowdeg._files.limits import MAX_LINE_LENGTH, MAX_UNPACKED_BYTES, MAX_UNPACKED_LINES
 
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,7 +28,7 @@ _MARKS = {
 }
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or another ZIP archive",
-    b"\xd0\xcf\x11\xe0": "an Office document",
+    b"\xd0\xcf\x11\xe0": "an older or encrypted Office document",
     b"\x1f\x8b": "compressed with gzip",
     b"{\\rtf": "rich text",
 }
@@ -31,22 +43,61 @@ _TYPOGRAPHY = (
 )
 
 
-def read_lines(path: PathLike) -> Iterator[str]:
-    """Yield a file's lines, each ending in a line feed, with plain spaces and minus signs."""
-    with open(path, "rb") as file:
+def read_lines(path: PathLike, *, unpack: bool = False) -> Generator[str, None, None]:
+    """Yield a file's lines, each ending in a line feed, with plain spaces and minus signs.
+
+    With ``unpack``, the file may be compressed with gzip, bzip2 or xz.
+    """
+    opener = _opener(path) if unpack else open
+    with opener(path, "rb") as file:
         start = file.read(4096)
     for magic, kind in _NOT_TEXT.items():
         if start.startswith(magic):
             raise ValueError(f"{path} is {kind}, not plain text. Save or unpack it as text.")
     encoding = _encoding(start)
     errors = "surrogateescape" if encoding == "utf-8" else "replace"
-    with open(path, encoding=encoding, errors=errors) as text:
-        for line in text:
+    with opener(path, "rt", encoding=encoding, errors=errors) as text:
+        while line := text.readline(MAX_LINE_LENGTH + 1):
             if "\0" in line:
                 raise ValueError(f"{path} holds binary data, not plain text.")
-            if not line.isascii():
-                line = line.translate(_LEGACY).translate(_TYPOGRAPHY)
-            yield line.rstrip("\n\x1a") + "\n"
+            if len(line) > MAX_LINE_LENGTH:
+                raise ValueError(
+                    f"{path} has a line past the limit of {MAX_LINE_LENGTH} characters."
+                )
+            yield plain_typography(line).rstrip("\n\x1a") + "\n"
+
+
+def plain_typography(text: str) -> str:
+    """Replace typographic spaces, dashes and full-width forms by their ASCII equivalents."""
+    return text if text.isascii() else text.translate(_LEGACY).translate(_TYPOGRAPHY)
+
+
+def _opener(path: PathLike) -> Callable[..., Any]:
+    """Return the function that opens the file, having checked a compressed one to its end."""
+    with open(path, "rb") as file:
+        start = file.read(16)
+    for magic, opener in _COMPRESSED.items():
+        if re.match(magic, start):
+            _check_unpacked_size(path, opener)
+            return opener
+    return open
+
+
+def _check_unpacked_size(path: PathLike, opener: Callable[..., Any]) -> None:
+    size = line_feeds = returns = 0
+    try:
+        with opener(path, "rb") as file:
+            while chunk := file.read(2**20):
+                size += len(chunk)
+                line_feeds += chunk.count(b"\n")
+                returns += chunk.count(b"\r")
+                if size > MAX_UNPACKED_BYTES or max(line_feeds, returns) > MAX_UNPACKED_LINES:
+                    raise ValueError(
+                        f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES} bytes or "
+                        f"{MAX_UNPACKED_LINES} lines. If it is really so large, unpack it first."
+                    )
+    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        raise ValueError(f"{path} is compressed, and truncated or damaged ({error}).") from None
 
 
 def _encoding(start: bytes) -> str:

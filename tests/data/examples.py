@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from qiskit_lowdeg import Snapshots
+from qiskit_lowdeg._data.settings import draw
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -25,6 +26,15 @@ def random_snapshots(num_qubits, num_settings=12, seed=0):
         design={(1, (qubit,)): rng.dirichlet(np.ones(9)) for qubit in range(num_qubits)},
         attempted=shots + 2,
     )
+
+
+def interleaved_snapshots(num_qubits, interleave, depths=(0, 1, 5), seed=0):
+    """Use what version 2 added: frames, jobs and metadata."""
+    settings = draw(num_qubits, 2 * len(depths), depths, seed, interleave=interleave)
+    outcomes = np.random.default_rng(seed).integers(2, size=(settings.num_settings, 2, num_qubits))
+    run = Snapshots.from_settings(settings, outcomes)
+    run.metadata["backend"] = {"name": "made up", "t1": [1e-4, None]}
+    return Snapshots.concatenate([run, run])
 
 
 def sorted_shots(snapshots):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
 
-from qiskit_lowdeg import Snapshots
-from tests.data.examples import SAMPLES, random_snapshots
+from qiskit_lowdeg import Settings, Snapshots
+from tests.data.examples import SAMPLES, interleaved_snapshots, random_snapshots
 
 VERSION_1 = SAMPLES / "version1.npz"
 
@@ -35,8 +35,16 @@ def test_round_trip_at_exactly_the_path_given(tmp_path, num_qubits):
     assert Snapshots.load(tmp_path / "run.1") == snapshots
 
 
-def test_version_1_stays_readable():
-    assert Snapshots.load(VERSION_1) == Snapshots(
+def stored(name):
+    if name.endswith(".json"):
+        return json.loads((SAMPLES / name).read_text(), cls=ExperimentDecoder)
+    return Snapshots.load(SAMPLES / name)
+
+
+@pytest.mark.parametrize("name", ["version1.npz", "version1.json"])
+def test_version_1_stays_readable(name):
+    snapshots = stored(name)
+    assert snapshots == Snapshots(
         [[0, 1], [2, 2]],
         [[0, 1], [1, 0]],
         [[0, 1], [1, 0]],
@@ -46,6 +54,47 @@ def test_version_1_stays_readable():
         design={(1, (1,)): np.arange(1, 10) / 45},
         attempted=[1, 3],
     )
+    assert (snapshots._jobs.tolist(), snapshots._ordered, snapshots.metadata) == ([0, 0], True, {})
+
+
+@pytest.mark.parametrize("name", ["version2.npz", "version2.json"])
+def test_version_2_stays_readable(name):
+    settings = Settings(
+        [[0, 1], [2, 2]],
+        [[0, 1], [1, 0]],
+        [[0, 1], [1, 0]],
+        [1, 2],
+        meas_sign=[[1, 0], [0, 0]],
+        design={(1, (1,)): np.arange(1, 10) / 45},
+        interleave="twirl",
+        frames=[[[1, 0]], [[2, 3], [0, 1]]],
+    )
+    snapshots = stored(name)
+    outcomes = [[[0, 1]], [[1, 1], [1, 0]]]
+    assert snapshots == Snapshots.from_settings(settings, outcomes, attempted=[1, 3])
+    assert (snapshots._jobs.tolist(), snapshots._ordered) == ([0, 1], False)
+    assert snapshots.metadata == {"seconds": [1.5, 2.5]}
+
+
+@pytest.mark.parametrize("interleave", ["z", "twirl"])
+def test_frames_jobs_and_metadata_are_stored(tmp_path, interleave):
+    snapshots = interleaved_snapshots(9, interleave)
+    snapshots.save(tmp_path / "run")
+    decoded = json.loads(json.dumps(snapshots, cls=ExperimentEncoder), cls=ExperimentDecoder)
+    for copy in Snapshots.load(tmp_path / "run"), decoded:
+        assert copy == snapshots
+        assert copy._jobs.tolist() == [0] * 6 + [1] * 6
+        assert copy.metadata == {"backend": {"name": "made up", "t1": [1e-4, None]}}
+
+
+def test_metadata_is_plain_json_or_refused_before_anything_is_replaced(tmp_path):
+    snapshots = random_snapshots(2)
+    snapshots.metadata = {"t1": np.array([1.5, np.nan]), "shots": np.int64(3)}
+    snapshots.save(tmp_path / "run")
+    snapshots.metadata["when"] = object()
+    with pytest.raises(ValueError, match="metadata must hold only what JSON can"):
+        snapshots.save(tmp_path / "run")
+    assert Snapshots.load(tmp_path / "run").metadata == {"t1": [1.5, None], "shots": 3}
 
 
 def test_numpy_reads_the_documented_layout(tmp_path):

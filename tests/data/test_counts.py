@@ -59,3 +59,43 @@ def test_equal_settings_merge_unless_they_were_drawn():
 def test_bad_counts_are_named(counts, message):
     with pytest.raises(ValueError, match=message):
         Snapshots.from_counts(*ONE, counts)
+
+
+@pytest.mark.parametrize("counts", [{"100": 1}, {4: 1}])
+def test_reversed_keys_are_turned_round_before_the_signs_are_undone(counts):
+    snapshots = Snapshots.from_counts(*ONE, [counts], meas_sign=[[1, 1, 0]], bit_order="reversed")
+    assert snapshots.outcomes.tolist() == [[[0, 1, 0]]]
+    assert not snapshots._ordered
+
+
+def test_an_unknown_bit_order_is_refused():
+    with pytest.raises(ValueError, match="bit_order must be one of 'qiskit', 'reversed'"):
+        Snapshots.from_counts(*ONE, [{"100": 1}], bit_order="big")
+
+
+@pytest.mark.parametrize("num_qubits", [1, 3, 8, 13, 70])
+def test_reversing_outcomes_gives_what_the_other_bit_order_reads(tmp_path, num_qubits):
+    rng = np.random.default_rng(num_qubits)
+    bases, signs = rng.integers(3, size=(4, num_qubits)), rng.integers(2, size=(4, num_qubits))
+    counts = [{"".join(map(str, rng.integers(2, size=num_qubits))): 2} for _ in range(4)]
+    forward, backward = (
+        Snapshots.from_counts(
+            bases, signs, bases, counts, meas_sign=signs, design={}, bit_order=order
+        )
+        for order in ("qiskit", "reversed")
+    )
+    forward.save(tmp_path / "run")
+    assert Snapshots.load(tmp_path / "run")._with_reversed_outcomes() == backward
+    mirrored = forward._with_reversed_outcomes(detector_bits=False)
+    assert np.array_equal(mirrored.outcomes, forward.outcomes[..., ::-1])
+    forward.to_csv(table := tmp_path / "table.csv")
+    assert Snapshots.from_csv(table)._with_reversed_outcomes() == mirrored
+    assert Snapshots.from_csv(table, bit_order="reversed") == mirrored
+
+
+def test_settings_with_different_frames_are_not_merged():
+    same = [[2]] * 3, [[0]] * 3, [[2]] * 3
+    frames = [[[1]], [[3]], [[1]]]
+    merged = Snapshots.from_counts(*same, [{"0": 1}] * 3, interleave="twirl", frames=frames)
+    assert merged.shots.tolist() == [2, 1]
+    assert merged.settings.frames(1).tolist() == [[3]]

@@ -60,6 +60,7 @@ MESSY = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*the column 'note' varies")
 @pytest.mark.parametrize("form", MESSY)
 def test_files_as_people_save_them(read, form):
     assert read(MESSY[form]) == EXPECTED

@@ -127,3 +127,18 @@ def test_concatenate_keeps_everything_in_order():
 def test_runs_that_do_not_match_are_not_merged(runs, message):
     with pytest.raises(ValueError, match=message):
         Snapshots.concatenate(runs)
+
+
+def test_merged_runs_number_their_jobs_in_order_and_keep_their_notes():
+    run = Snapshots(**GOOD)
+    first = Snapshots._from_packed(
+        run.settings, run._bits, run.shots, jobs=[7, 3], metadata={"backend": "a", "seconds": 1}
+    )
+    second = Snapshots._from_packed(
+        run.settings, run._bits, run.shots, ordered=False, metadata={"backend": "a", "seconds": 2}
+    )
+    assert first == second
+    merged = Snapshots.concatenate([first, second])
+    assert merged._jobs.tolist() == [1, 0, 2, 2]
+    assert first._ordered and not merged._ordered
+    assert merged.metadata == {"backend": "a", "runs": [first.metadata, second.metadata]}
