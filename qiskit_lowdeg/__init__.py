@@ -4,6 +4,7 @@ import typing as _typing
 from importlib import import_module as _import_module
 
 if _typing.TYPE_CHECKING:
+    from qiskit_lowdeg._circuits.layers import distinct_layers as distinct_layers
     from qiskit_lowdeg._data.settings import Settings as Settings
     from qiskit_lowdeg._data.snapshots import Snapshots as Snapshots
     from qiskit_lowdeg._duals.designs import draw_settings as draw_settings
@@ -15,6 +16,10 @@ if _typing.TYPE_CHECKING:
     from qiskit_lowdeg._experiment.tomography import (
         LowDegreeNoiseTomography as LowDegreeNoiseTomography,
     )
+    from qiskit_lowdeg._exports.cancellation.transpiler_pass import (
+        CancelCoherentErrors as CancelCoherentErrors,
+    )
+    from qiskit_lowdeg._exports.layer_noise import layer_noise_model as layer_noise_model
     from qiskit_lowdeg._planning.plan import Plan as Plan
     from qiskit_lowdeg._planning.plan import plan_experiment as plan_experiment
     from qiskit_lowdeg._planning.plan import recommend_repetitions as recommend_repetitions
@@ -25,6 +30,7 @@ if _typing.TYPE_CHECKING:
 # Each name is imported on first use, so that analysis alone loads neither qiskit-experiments, Aer
 # nor Matplotlib, and the command line starts at once.
 _LAZY = {
+    "CancelCoherentErrors": "_exports.cancellation.transpiler_pass",
     "EntryVariance": "_planning.variance",
     "Estimate": "_estimate",
     "LowDegreeNoiseAnalysis": "_experiment.analysis",
@@ -35,9 +41,11 @@ _LAZY = {
     "Settings": "_data.settings",
     "Snapshots": "_data.snapshots",
     "covering_layers": "_experiment.covering",
+    "distinct_layers": "_circuits.layers",
     "draw_settings": "_duals.designs",
     "entry_variance": "_planning.variance",
     "estimate_noise": "_estimation.noise_estimate",
+    "layer_noise_model": "_exports.layer_noise",
     "plan_experiment": "_planning.plan",
     "recommend_repetitions": "_planning.plan",
 }

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from qiskit.quantum_info import Chi
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Estimate:
             error of the real part and ``stderr.imag`` that of the imaginary part.
         method: How the value was obtained, and what it covers.
         warning: Why the error bar should not be trusted, if so.
+        qubits: If the value is a marginal, its qubits, in the layer's numbering.
 
     >>> print(Estimate(0.99312, 0.00042))
     0.99312 ± 0.00042
@@ -27,11 +29,30 @@ class Estimate:
     stderr: Any
     method: str = ""
     warning: str | None = None
+    qubits: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("value", "stderr"):
             array = np.asarray(getattr(self, name))
             object.__setattr__(self, name, array if array.ndim else array.item())
+        if self.qubits is not None:
+            object.__setattr__(self, "qubits", tuple(self.qubits))
+
+    def to_chi(self) -> Chi:
+        """Return a marginal as Qiskit's ``Chi``, whose trace on n qubits is 2ⁿ where ours is 1.
+
+        Returns:
+            The channel, without error bars. Its qubit i is the i-th qubit of the marginal.
+
+        Raises:
+            ValueError: If this is not the result of :meth:`NoiseEstimate.marginal`.
+        """
+        if self.qubits is None:
+            raise ValueError(
+                "Only the result of marginal() converts to a Chi. For the result of "
+                "reconstruct(), call to_chi() on the Reconstruction itself."
+            )
+        return Chi(2 ** len(self.qubits) * self.value)
 
     def __str__(self) -> str:
         if np.ndim(self.value):
@@ -42,7 +63,10 @@ class Estimate:
         return f"({real}) + ({_with_error(self.value.imag, self.stderr.imag)})i"
 
     def __json_encode__(self) -> dict[str, Any]:
-        return dict(vars(self))
+        fields = dict(vars(self))
+        if self.qubits is None:
+            fields.pop("qubits", None)
+        return fields
 
     @classmethod
     def __json_decode__(cls, fields: dict[str, Any]) -> Estimate:

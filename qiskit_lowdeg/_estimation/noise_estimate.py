@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 from qiskit import QuantumCircuit
 
-from qiskit_lowdeg._checks import as_fraction, as_qubits
+from qiskit_lowdeg._checks import as_fraction
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
 from qiskit_lowdeg._exports import lindblad
+from qiskit_lowdeg._exports.qubit_order import map_on_qubits, marginal_qubits
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._inputs.options import FALSE_ALARM, Options, check_options, check_scan
 from qiskit_lowdeg._layer import check_repeatable, split_layer
@@ -169,15 +170,30 @@ class NoiseEstimate:
         return result
 
     @small_matrices
-    def marginal(self, qubits: Sequence[int], physical: bool = False) -> Estimate:
+    def marginal(
+        self,
+        qubits: Sequence[int] | None = None,
+        physical: bool = False,
+        *,
+        physical_qubits: Sequence[int] | None = None,
+    ) -> Estimate:
         """Return χ of up to four qubits, with the others maximally mixed and then traced out.
 
         Args:
-            qubits: The first listed is the least significant, with I, X, Y, Z = 0..3.
+            qubits: In the layer's numbering. The first listed is the least significant, with
+                I, X, Y, Z = 0..3.
             physical: Fit a completely positive, trace-preserving channel. It is closer to the
                 truth, but small entries are shrunk, so the errors include how far they moved.
+            physical_qubits: In place of ``qubits``, the same in the device's numbering.
+
+        Returns:
+            The matrix, with trace 1. Its ``to_chi()`` gives Qiskit's ``Chi``.
+
+        Raises:
+            ValueError: If the qubits are given both ways, are too many, or were not measured.
         """
-        qubits = as_qubits(qubits, self._data.num_qubits)
+        width = self.layer.num_qubits
+        qubits = marginal_qubits(qubits, physical_qubits, self.physical_qubits, width)
         if not 1 <= len(qubits) <= MAX_MARGINAL_QUBITS:
             raise ValueError(
                 f"A marginal needs 1 to {MAX_MARGINAL_QUBITS} qubits, not {len(qubits)}."
@@ -194,7 +210,9 @@ class NoiseEstimate:
         if self._by_fit:
             doubt = doubt or diagnosis.misfit(self._fit, qubits)
         result = hermitian(chi.estimate(method, self._options.average, doubt))
-        return hermitian(physical_estimate(result, marginal.covariance)) if physical else result
+        if physical:
+            result = hermitian(physical_estimate(result, marginal.covariance))
+        return replace(result, qubits=qubits)
 
     def reconstruct(self, threshold: float | None = None) -> Reconstruction:
         """Return the whole layer's χ on the Paulis that carry weight (the paper's Algorithm 1).
@@ -306,13 +324,22 @@ class NoiseEstimate:
         return _announced(*noise_model(self))
 
     @small_matrices
-    def to_pauli_lindblad_map(self, *, physical: bool = True) -> Any:
-        """Return the Pauli-twirled noise as a ``PauliLindbladMap`` on the layer's qubits.
+    def to_pauli_lindblad_map(
+        self, qubits: Sequence[int] | None = None, *, physical: bool = True
+    ) -> Any:
+        """Return the Pauli-twirled noise as a ``PauliLindbladMap``.
 
         Args:
+            qubits: The map's qubits, in its order; the others are traced out. They are physical
+                numbers if the estimate has them. By default, all, in the layer's order. Qiskit's
+                mitigation tools expect ascending order, which :func:`layer_noise_model` gives.
             physical: Keep the sum of the rates, but let none be negative. Otherwise they are raw.
+
+        Raises:
+            ValueError: If one of ``qubits`` was not measured, or no such map fits the noise.
         """
-        return _announced(*lindblad.pauli_lindblad_map(self, physical))
+        twirled, notes = lindblad.pauli_lindblad_map(self, physical)
+        return _announced(map_on_qubits(twirled, qubits, self.physical_qubits), notes)
 
     @small_matrices
     def compare(self, other: NoiseEstimate, *, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""A transpiler pass that undoes measured rotations."""

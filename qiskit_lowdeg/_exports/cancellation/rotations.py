@@ -1,0 +1,125 @@
+"""How each significant rotation of one occurrence of a layer is undone, or why it is not."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence, Set
+from typing import NamedTuple
+
+from qiskit_lowdeg._exports.cancellation.edits import Edits
+from qiskit_lowdeg._exports.cancellation.occurrences import Occurrence
+from qiskit_lowdeg._exports.cancellation.timeline import Timeline
+from qiskit_lowdeg._exports.measured_layer import LayerEstimate, SparsePauli
+
+INCOMPLETE = "the circuit does not run the whole layer there, as it was measured"
+UNTIMED = "an idle qubit's gates may run before or after the layer; put barriers around the layer"
+NO_GATE = "no neighbouring one-qubit gate with bound angles can take it without another pulse"
+NO_RZZ = "no rzz on that pair can take it"
+ENTANGLING = "undoing it takes another entangling gate"
+TWIRLED = "it stands in a twirled box, where it acts as Pauli noise"
+
+
+class Rotation(NamedTuple):
+    """A significant coherent error exp(-i angle P / 2), on physical qubits."""
+
+    pauli: str
+    physical_qubits: tuple[int, ...]
+    angle: float
+
+
+def significant_rotations(estimate: LayerEstimate, qubits: Sequence[int]) -> list[Rotation]:
+    """Return an estimate's significant rotations, with its qubit i numbered ``qubits[i]``."""
+    table = estimate.errors()
+    rows = table[table["significant"] & (table["kind"] == "coherent")]
+    return [
+        Rotation(pauli, tuple(qubits[qubit] for qubit in support), float(angle))
+        for pauli, support, angle in zip(rows["pauli"], rows["qubits"], rows["value"], strict=True)
+    ]
+
+
+def acting(
+    occurrence: Occurrence, rotations: Sequence[Rotation], used: Set[int]
+) -> Iterator[tuple[Rotation, SparsePauli]]:
+    """Yield the rotations that bear on an occurrence, each with the Pauli that it acts as.
+
+    A qubit outside ``used`` stays in |0⟩, so a Z on it is the number 1: its ZZ with a neighbour is
+    a Z rotation of that neighbour.
+    """
+    absent = occurrence.layer.gates_by_qubit.keys() - occurrence.nodes.keys()
+    for rotation in rotations:
+        factors = zip(rotation.physical_qubits, rotation.pauli, strict=True)
+        pauli = {qubit: letter for qubit, letter in factors if qubit in used or letter != "Z"}
+        if pauli.keys() & used and (pauli.keys() & occurrence.nodes or not pauli.keys() & absent):
+            yield rotation, pauli
+
+
+class Canceller:
+    """Undoes the rotations of one occurrence."""
+
+    def __init__(self, timeline: Timeline, edits: Edits, occurrence: Occurrence) -> None:
+        self._timeline, self._edits, self._occurrence = timeline, edits, occurrence
+
+    def cancel(
+        self, rotations: Sequence[Rotation], used: Set[int]
+    ) -> Iterator[tuple[Rotation, str]]:
+        """Undo what can be undone, and yield each other rotation with the reason."""
+        occurrence = self._occurrence
+        present = (occurrence.nodes.keys() | occurrence.idle) & used
+        by_support: dict[frozenset[int], list[tuple[Rotation, SparsePauli]]] = defaultdict(list)
+        for rotation, pauli in acting(occurrence, rotations, used):
+            if pauli.keys() <= present:
+                by_support[frozenset(pauli)].append((rotation, pauli))
+            else:
+                yield rotation, INCOMPLETE if pauli.keys() <= used else ENTANGLING
+        for terms in by_support.values():
+            if not self._undo_together(terms):
+                for rotation, pauli in terms:
+                    if reason := self._undo_on_either_side(pauli, rotation.angle):
+                        yield rotation, reason
+
+    def _undo_together(self, terms: list[tuple[Rotation, SparsePauli]]) -> bool:
+        """Undo a qubit's rotations about several axes as the one rotation that they are."""
+        (qubit, *others), side = terms[0][1], self._occurrence.layer.site
+        if others:
+            return False
+        angles: dict[str, float] = defaultdict(float)
+        for rotation, pauli in terms:
+            angles[pauli[qubit]] -= rotation.angle
+        gaps = [self._gap(qubit, letter, side) for letter in angles]
+        if len(angles) == 1 or None in gaps or gaps[0] is None:
+            return False
+        return self._edits.fold_rotation(qubit, gaps[0], angles)
+
+    def _undo_on_either_side(self, pauli: SparsePauli, angle: float) -> str | None:
+        """Try the other side of the gates too: ZZ after a CX, say, is a plain Z before it."""
+        layer = self._occurrence.layer
+        reason = self._undo(pauli, angle, layer.site)
+        if reason and (moved := layer.across(pauli)):
+            image, sign = moved
+            if not self._undo(image, sign * angle, "before" if layer.site == "after" else "after"):
+                return None
+        return reason
+
+    def _undo(self, pauli: SparsePauli, angle: float, side: str) -> str | None:
+        """Insert the inverse rotation on one side of the gates, or return why that fails."""
+        letters = "".join(pauli.values())
+        if len(letters) > 1 and letters != "ZZ":
+            return ENTANGLING
+        gaps = {}
+        for qubit, letter in pauli.items():
+            if (gap := self._gap(qubit, letter, side)) is None:
+                return UNTIMED
+            gaps[qubit] = gap
+        if letters == "ZZ":
+            return None if self._edits.fold_zz(gaps, -angle) else NO_RZZ
+        ((qubit, gap),) = gaps.items()
+        if letters != "Z":
+            return None if self._edits.fold_rotation(qubit, gap, {letters: -angle}) else NO_GATE
+        self._edits.add_z(qubit, gap, -angle)
+        return None
+
+    def _gap(self, qubit: int, letter: str, side: str) -> int | None:
+        occurrence = self._occurrence
+        if qubit in occurrence.nodes or occurrence.moment is None:
+            return occurrence.gap(qubit, side)
+        return self._timeline.idle_gap(qubit, occurrence.moment, letter)

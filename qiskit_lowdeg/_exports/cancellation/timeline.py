@@ -1,0 +1,112 @@
+"""A circuit as the sequence of instructions that each qubit meets."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_lowdeg._circuits.layers import group_into_layers
+from qiskit_lowdeg._circuits.steps import Step, gate_key, matrix_of
+from qiskit_lowdeg._paulis import LETTERS, matrices
+
+#: Operations that commute with Z on each of their qubits, whatever their parameters.
+DIAGONAL = frozenset(["rz", "p", "u1", "z", "s", "sdg", "t", "tdg", "cz", "cp", "crz", "rzz"])
+
+
+@dataclass(eq=False)
+class Node:
+    """One instruction of the circuit.
+
+    Attributes:
+        step: The instruction as it was given.
+        positions: Its index on the wire of each of its qubits.
+        follows: The latest layer of two-qubit gates that it belongs to or must come after.
+        precedes: The earliest that it belongs to or must come before.
+        measured: Whether it was recognised as a gate of a measured layer.
+    """
+
+    step: Step
+    positions: dict[int, int] = field(default_factory=dict)
+    follows: float = -math.inf
+    precedes: float = math.inf
+    measured: bool = False
+
+    @cached_property
+    def key(self) -> Hashable:
+        """What identifies the gate."""
+        return gate_key(self.step)
+
+    def commutes(self, qubit: int, letter: str) -> bool:
+        """Whether it commutes with a Pauli on one of its qubits."""
+        step = self.step
+        if step.is_wait:
+            return True
+        if step.operation.name in DIAGONAL or step.operation.name == "measure":
+            return letter == "Z"
+        matrix = matrix_of(step.operation) if step.is_gate and len(step.qubits) <= 2 else None
+        if matrix is None:
+            return False
+        pauli = matrices(len(step.qubits))[LETTERS.index(letter) * 4 ** step.qubits.index(qubit)]
+        return np.allclose(matrix @ pauli, pauli @ matrix)
+
+
+class Timeline:
+    """The instructions of a circuit, by qubit and by layer.
+
+    *Gap* i of a wire is the place just before its node i.
+
+    Attributes:
+        nodes: Every instruction, in the order given.
+        wires: The nodes on each qubit.
+        layers: The two-qubit gates of each layer, the earliest layer first.
+    """
+
+    def __init__(self, steps: Sequence[Step], qubits: Iterable[int]) -> None:
+        self.nodes = [Node(step) for step in steps]
+        self.wires: dict[int, list[Node]] = {qubit: [] for qubit in qubits}
+        for node in self.nodes:
+            for qubit in node.step.qubits:
+                node.positions[qubit] = len(self.wires[qubit])
+                self.wires[qubit].append(node)
+        self.layers = [[self.nodes[i] for i in group] for group in group_into_layers(steps)]
+        for index, layer in enumerate(self.layers):
+            for node in layer:
+                node.follows = node.precedes = index
+        latest: dict[int, float] = defaultdict(lambda: -math.inf)
+        for node in self.nodes:
+            node.follows = max([node.follows, *(latest[qubit] for qubit in node.positions)])
+            latest.update(dict.fromkeys(node.positions, node.follows))
+        earliest: dict[int, float] = defaultdict(lambda: math.inf)
+        for node in reversed(self.nodes):
+            node.precedes = min([node.precedes, *(earliest[qubit] for qubit in node.positions)])
+            earliest.update(dict.fromkeys(node.positions, node.precedes))
+
+    def window(self, qubit: int, layer: int) -> range:
+        """Return the gaps in which a qubit may be during a layer; none if it is in that layer."""
+        wire = self.wires[qubit]
+        first = bisect_right(wire, layer, key=lambda node: node.precedes)
+        last = bisect_left(wire, layer, key=lambda node: node.follows)
+        return range(first, last + 1)
+
+    def idle_gap(self, qubit: int, layer: int, letter: str) -> int | None:
+        """Return a gap at which a Pauli acts as it does while the qubit waits for a layer.
+
+        The circuit does not say whether the qubit's one-qubit gates run before or after that wait,
+        unless barriers separate them from it, or an ``id`` or a ``delay`` marks it. If that is open
+        and it matters, there is no such gap.
+        """
+        wire, gaps = self.wires[qubit], self.window(qubit, layer)
+        first, last = gaps[0], gaps[-1]
+        marks = [i for i in range(first, last) if wire[i].step.operation.name in ("id", "delay")]
+        start = wire[first - 1].follows if first else -math.inf
+        end = wire[last].precedes if last < len(wire) else math.inf
+        layers_spanned = min(end, len(self.layers)) - max(start, -1) - 1
+        if marks and len(marks) >= layers_spanned:
+            first, last = marks[0] + 1, marks[-1]
+        return first if all(node.commutes(qubit, letter) for node in wire[first:last]) else None
