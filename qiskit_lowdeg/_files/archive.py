@@ -19,7 +19,7 @@ VERSION = 2
 
 _HEADER = "header.json"
 _PER_QUBIT = "prep_basis", "prep_sign", "meas_basis", "meas_sign"
-_IMPLIED_BY_VERSION_1 = {
+_IMPLIED_BY_VERSION_1: dict[str, Any] = {
     "interleave": None,
     "ordered": True,
     "from_detector": False,

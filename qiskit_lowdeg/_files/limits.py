@@ -16,6 +16,9 @@ MAX_LINE_LENGTH = 2**24
 #: A sheet has at most the rows that Excel allows. Empty cells cost a workbook no bytes, but time.
 MAX_SHEET_ROWS = 2**20
 MAX_SHEET_CELLS = 2**25
+#: The most columns of a table, and the most cells that its rows may lack beyond one each.
+MAX_COLUMNS = 2**17
+MAX_MISSING_CELLS = 2**23
 #: The search for a table's header ends after this many lines, or this many characters.
 MAX_LINES_ABOVE_HEADER = 1000
 MAX_TEXT_ABOVE_HEADER = 2**21

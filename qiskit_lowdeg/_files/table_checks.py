@@ -51,7 +51,7 @@ class UnreadColumns:
     def __init__(self) -> None:
         self.first: dict[str, str] = {}
         self.varying: dict[str, None] = {}
-        self.counts_in_doubt = False
+        self.suspect = ""
         self.table = -1
         self.watched: dict[int, str] = {}
         self.row_number: int | None = None
@@ -71,7 +71,8 @@ class UnreadColumns:
                 continue
             if self.first.setdefault(name, text) != text:
                 self.varying[name] = None
-                self.counts_in_doubt |= columns.counts_named_shots
+                if place in columns.suspect:
+                    self.suspect = self.suspect or name
 
     def _numbers_the_rows(self, title: str, text: str) -> bool:
         """Tell the index that pandas and R write: it has no name, and goes up by one."""
@@ -88,10 +89,10 @@ class UnreadColumns:
             return []
         names = listed(list(self.varying))
         subject = f"columns {names} vary" if len(self.varying) > 1 else f"column {names} varies"
-        if self.counts_in_doubt:
+        if self.suspect:
             raise ValueError(
-                f"{path} has no column named count or probability, and the unknown {subject}. "
-                "Name the column that holds each outcome's shots count."
+                f"{path}: the unknown column {self.suspect} varies, and may hold counts. Remove "
+                "it, or name it count, probability, repetitions, or after its outcome."
             )
         return [
             f"{path}: the {subject} from row to row, and nothing there is read, so rows that "

@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from qiskit_lowdeg._files.cells import clean, shown
+from qiskit_lowdeg._files.limits import MAX_COLUMNS
 
 # Names are compared without case, spaces and punctuation. The standard names come first, so that a
 # table with both "repetitions" and "depth" is read by the former.
@@ -86,8 +87,8 @@ class Columns:
     outcomes: list[OutcomeColumn] = field(default_factory=list)
     #: The columns that are not read.
     unknown: list[int] = field(default_factory=list)
-    #: Whether the counts are in a column whose name could also mean a setting's total.
-    counts_named_shots: bool = False
+    #: The places at which a column that is not read may well hold counts.
+    suspect: range = range(0)
 
     def name(self, place: int) -> str:
         """Name a column in a message."""
@@ -138,6 +139,8 @@ def missing_columns(row: Sequence[str]) -> list[str]:
 
 def read_header(header: Sequence[str]) -> Columns:
     """Find the columns of a row that lacks none of the required ones."""
+    if len(header) > MAX_COLUMNS:
+        raise ValueError(f"there are {len(header)} columns, past the limit of {MAX_COLUMNS}.")
     columns = Columns(header)
     _place_roles(columns)
     places = columns.places
@@ -193,7 +196,8 @@ def _choose_amounts(columns: Columns) -> None:
         return
     places.pop("frequency", None)
     if "probability" not in places:
-        places["count"], columns.counts_named_shots = places.pop("shots"), True
+        # "shots" could also be the setting's total, with the counts under an unknown name.
+        places["count"], columns.suspect = places.pop("shots"), range(len(columns.header))
     elif "shots" not in places:
         raise ValueError(_NEEDS_SHOTS)
 
@@ -215,6 +219,8 @@ def _place_outcomes(columns: Columns) -> None:
         repeated = [column.place for column in columns.outcomes if column.kind == "probability"]
         places["probability"] = repeated
         columns.outcomes = [column for column in columns.outcomes if column.kind != "probability"]
+    if "shots" not in places:
+        columns.suspect = range(columns.outcomes[0].place, columns.outcomes[-1].place)
     if "shots" not in places and columns.outcomes[0].kind == "probability":
         raise ValueError(_NEEDS_SHOTS)
     if "shots" not in places and len(columns.outcomes) == 1:

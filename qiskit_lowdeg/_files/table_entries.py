@@ -52,7 +52,7 @@ def read_entry(row: Row) -> Entry:
         return _parse(role, text(role), cells.whole_number) if text(role).strip() else None
 
     prep, meas, meas_sign = _choices(
-        *(_texts(row, role) for role in ("prep", "prep_sign", "meas", "meas_sign"))
+        _texts(row, "prep"), _texts(row, "prep_sign"), _texts(row, "meas"), _texts(row, "meas_sign")
     )
     width = len(meas)
     interleave = frames = None
@@ -65,6 +65,7 @@ def read_entry(row: Row) -> Entry:
     job = _whole_number("job_index", text("job_index", "0"))
     setting = Setting(prep, meas, depth, meas_sign, job, label, None if label else frames)
     counts, probabilities = (_by_column if columns.outcomes else _single)(row, width)
+    shots: int | None
     if probabilities:
         shots = _whole_number("shots", text("shots"))
     else:
@@ -102,7 +103,8 @@ def _interleave(cell: str) -> str:
 
 def _texts(row: Row, role: str) -> tuple[str, ...]:
     """Return a role's one cell, or its cell for each qubit, or nothing."""
-    return tuple([row.cells[place] for place in row.columns.places.get(role, ())])
+    places = row.columns.places.get(role)
+    return tuple(map(row.cells.__getitem__, places)) if places else ()
 
 
 @lru_cache(maxsize=64)
@@ -137,6 +139,7 @@ def _joined(name: str, texts: tuple[str, ...], parse: Callable[[str], str], lett
     return "".join(labels)
 
 
+@lru_cache(maxsize=256)
 def _bits(name: str, texts: tuple[str, ...], width: int) -> int:
     if len(texts) == 1:
         return _parse(name, texts[0], cells.bits, width)

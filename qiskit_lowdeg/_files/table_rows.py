@@ -6,13 +6,18 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
 from qiskit_lowdeg._files import workbook
 from qiskit_lowdeg._files.atomic import PathLike
 from qiskit_lowdeg._files.cells import clean
-from qiskit_lowdeg._files.limits import MAX_LINES_ABOVE_HEADER, MAX_TEXT_ABOVE_HEADER
+from qiskit_lowdeg._files.limits import (
+    MAX_LINES_ABOVE_HEADER,
+    MAX_MISSING_CELLS,
+    MAX_TEXT_ABOVE_HEADER,
+)
 from qiskit_lowdeg._files.table_columns import Columns, is_known, missing_columns, read_header
 from qiskit_lowdeg._files.text import read_lines
 
@@ -55,11 +60,15 @@ def _rows(
         table, columns = 0, read_header(header[1])
     except ValueError as error:
         raise at(header[0], error) from None
+    missing = 0
     for line, cells in lines:
         if not "".join(cells).strip():
             continue
         padded = cells + [""] * (len(columns.header) - len(cells))
         try:
+            missing += max(len(padded) - len(cells) - 1, 0)
+            if missing > MAX_MISSING_CELLS:
+                raise ValueError(f"the rows lack most of the header's {len(padded)} columns.")
             has_bases = bool(_BASES.fullmatch(clean(columns.cell(padded, "meas"))))
             if not has_bases and not missing_columns(cells):
                 table, columns = table + 1, read_header(cells)
@@ -95,11 +104,17 @@ def _is_filler(cells: list[str], columns: Columns, has_bases: bool) -> bool:
     """Tell whether a row is a comment or a total, which has that word in place of a label."""
     outcome = columns.cell(cells, "outcome").strip()
     if has_bases:
-        return any(_TOTAL.search(text.lower()) for text in (outcome, columns.cell(cells, "prep")))
+        return _is_total(outcome) or _is_total(columns.cell(cells, "prep"))
     filled = [text for cell in cells if cell and (text := clean(cell))]
-    if not filled or (filled[0].startswith("#") and not outcome.isdigit()):
+    if not filled or (filled[0].startswith(("#", "```")) and not outcome.isdigit()):
         return True
-    return any(_TOTAL.search(text) for text in (filled[0], clean(columns.cell(cells, "meas"))))
+    labels = filled[0], *(clean(columns.cell(cells, role)) for role in ("prep", "meas"))
+    return any(map(_is_total, labels))
+
+
+@lru_cache(maxsize=64)
+def _is_total(label: str) -> bool:
+    return bool(_TOTAL.search(label.lower()))
 
 
 class _HeaderSearch:

@@ -12,7 +12,7 @@ import pytest
 from qiskit.quantum_info import Pauli, Statevector
 
 from qiskit_lowdeg import Snapshots
-from qiskit_lowdeg._files import text, workbook
+from qiskit_lowdeg._files import table_rows, text, workbook
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -65,6 +65,9 @@ LAYOUTS = {
     "ZX,+-,ZY,01,3\nZX,01,ZY,10,1\nYY,10,XX,00,2\n",
     "total with numbers": PLAIN + "Total,,12,24000\n",
     "subtotals": PLAIN + "Y-Y+,XX,Total,2\nY-Y+ Total,,,2\nY-Y+,Subtotal,,2\nAll,,,6\n",
+    "total in the last column": "count,outcome,meas,prep\n"
+    "3,01,ZY,Z+X-\n1,10,ZY,Z+X-\n2,00,XX,Y-Y+\n6,3,,Total\n",
+    "code fence": f"```csv\n{PLAIN}```\n",
     "total without a label": PLAIN + ",,,6\n",
     "row index and a constant": ",prep,meas,outcome,count,device\n"
     "0,Z+X-,ZY,01,3,a\n1,Z+X-,ZY,10,1,a\n2,Y-Y+,XX,00,2,a\n",
@@ -207,6 +210,7 @@ def test_counts_that_miss_their_stated_total_give_a_warning(read):
         (long("weight,shots", "0.75,4", "0.25,4", "1,2"), "unknown column 'weight' varies"),
         (long("count,depth,length", "3,1,1", "1,1,1", "2,1,1"), "two columns .* 'depth' and 'le"),
         (long("count,depth", "3,70000", "1,70000", "2,70000"), "only repetitions past the limit"),
+        (wide("00,01,1.0E+01,11"), r"unknown column '1.0E\+01' varies, and may hold counts"),
         (wide("0,1,2,3"), "column of the outcome '2'"),
         (wide("00,01,1,11"), "two columns stand for the same outcome"),
         (wide("000,001,010,011"), "3 bits, but there are 2 qubits"),
@@ -224,7 +228,7 @@ def test_counts_that_miss_their_stated_total_give_a_warning(read):
         (f"{HEADER}\n\"['Zp', 'Xm']\",ZZ,00,1", "basis and a sign"),
         (PLAIN + ",,,5", "line 5: the prep cell is empty"),
     ],
-    ids=range(24),
+    ids=range(25),
 )
 def test_what_could_be_misread_is_refused(read, table, message):
     with pytest.raises(ValueError, match=message):
@@ -272,6 +276,14 @@ def test_size_limits_hold_for_what_is_unpacked(read, tmp_path, monkeypatch):
     monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", path.stat().st_size)
     with pytest.raises(ValueError, match="unpacked, it is past the limit"):
         Snapshots.from_csv(path)
+
+
+def test_a_huge_header_cannot_make_short_rows_slow(read, monkeypatch):
+    with pytest.raises(ValueError, match="columns, past the limit"):
+        read(PLAIN.replace("count", "count" + "," * 2**17))
+    monkeypatch.setattr(table_rows, "MAX_MISSING_CELLS", 100)
+    with pytest.raises(ValueError, match="line 4: the rows lack most of the header's 44 columns"):
+        read(PLAIN.replace("count", "count" + "," * 40))
 
 
 def test_a_workbook_that_defines_entities_is_refused(tmp_path):
