@@ -15,6 +15,9 @@ PAULI_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1
 #: Column P holds the matrix elements of P/√2, with ρ[i, j] at 2i + j.
 PAULI_BASIS = matrices(1).reshape(4, 4).T / np.sqrt(2)
 
+#: The chance of each Pauli, which is a set of (qubit, letter).
+Flips = dict[frozenset[tuple[int, int]], float]
+
 
 def is_close(first: np.ndarray, second: np.ndarray | float) -> bool:
     """Tell whether two arrays differ only by rounding."""
@@ -31,6 +34,20 @@ def superoperator(ptm: np.ndarray) -> np.ndarray:
     for basis in [PAULI_BASIS] * count + [PAULI_BASIS.conj()] * count:
         tensor = tensor.reshape(4, -1).T @ basis.T
     return tensor.reshape([4] * 2 * count)
+
+
+def superoperator_ptm(superop: np.ndarray) -> np.ndarray:
+    """Return the PTM of a Qiskit ``SuperOp``'s matrix, converting one qubit at a time.
+
+    Qiskit's dense change of basis takes minutes on six qubits.
+    """
+    k = width(superop)
+    paired = [side + axis for side in (0, 2 * k) for i in range(k) for axis in (i, k + i)]
+    tensor = superop.reshape([2] * 4 * k).transpose(paired)
+    rows = matrices(1).reshape(4, 4) / np.sqrt(2)
+    for basis in [rows] * k + [rows.conj()] * k:
+        tensor = tensor.reshape(4, -1).T @ basis.T
+    return np.ascontiguousarray(tensor.real).reshape(4**k, 4**k)
 
 
 def kraus_operators(ptm: np.ndarray) -> np.ndarray:
@@ -52,12 +69,29 @@ def kraus_operators(ptm: np.ndarray) -> np.ndarray:
 
 
 def pauli_chances(ptm: np.ndarray) -> np.ndarray | None:
-    """Return the chance of each Pauli, or None unless this is a Pauli channel that loses nothing."""
+    """Return the chance of each Pauli, or None if this is not a lossless Pauli channel."""
     fidelities = ptm.diagonal()
     if not is_close(ptm, np.diag(fidelities)) or not is_close(fidelities[:1], 1):
         return None
     chances = reduce(np.kron, [PAULI_SIGNS] * width(ptm)) @ fidelities / len(ptm)
     return np.where(chances > ROUNDING, chances, 0)
+
+
+def with_flip(flips: Flips, letters: dict[int, int], chance: float) -> Flips:
+    """Compose a Pauli channel with one more independent flip."""
+    result = {flip: (1 - chance) * weight for flip, weight in flips.items()}
+    for flip, weight in flips.items():
+        product = dict(flip)
+        product |= {qubit: product.get(qubit, 0) ^ letter for qubit, letter in letters.items()}
+        key = frozenset(item for item in product.items() if item[1])
+        result[key] = result.get(key, 0.0) + chance * weight
+    return result
+
+
+def depolarising_ptm(num_qubits: int, infidelity: float) -> np.ndarray:
+    """Return the PTM of depolarising noise with this process infidelity."""
+    size = 4**num_qubits
+    return np.diag([1] + [1 - infidelity * size / (size - 1)] * (size - 1))
 
 
 def relaxation_ptm(decay: float, coherence: float) -> np.ndarray:

@@ -161,7 +161,8 @@ def joined_qubits(operations: Iterable[Channel | Mixture], num_qubits: int) -> l
 
 def widest_cluster(operations: Iterable[Channel | Mixture], num_qubits: int) -> list[int]:
     """Return the most qubits that channels join."""
-    return sorted(max(joined_qubits(operations, num_qubits), key=len))
+    widest = max(joined_qubits(operations, num_qubits), key=len)
+    return sorted(widest)
 
 
 def split(operations: Sequence[Channel | Mixture], num_qubits: int) -> list[Cluster]:

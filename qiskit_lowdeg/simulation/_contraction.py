@@ -7,6 +7,8 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 import rustworkx as rx
@@ -15,18 +17,34 @@ import rustworkx as rx
 Factor = tuple[np.ndarray, tuple[int, ...]]
 
 _MAX_TENSOR = 2**22
+# Summing out indices with up to three neighbours leaves only the lattice's bulk.
+_SMALL_TENSOR = 4**3
+# Singular values below this share of the largest are dropped. The sum then errs by a few times as
+# much for each factor.
+_TRUNCATION = 1e-11
+_MAX_BOND = 256
+_MAX_MERGED = 2**24
+_TOO_DENSE = (
+    "The errors are linked too densely for their χ to be computed, though they may still be "
+    "sampled. Plant fewer or weaker errors between qubits, or ask for a smaller marginal."
+)
 
 
 def contract(factors: Sequence[Factor], kept: Sequence[int] = ()) -> np.ndarray:
     """Sum the product of the factors over every index but ``kept``.
 
+    The sum is exact if its tensors fit in memory. Otherwise a single number comes from sweeping a
+    matrix product state across the network.
+
     Raises:
         ValueError: If the factors are linked too densely.
     """
     order, complete = _elimination_order(factors, kept, _MAX_TENSOR)
-    if not complete:
-        raise ValueError("The errors are linked too densely for exact values.")
-    return _multiply(_eliminate(factors, order), kept)
+    if complete:
+        return _multiply(_eliminate(factors, order), kept)
+    if kept:
+        raise ValueError(_TOO_DENSE)
+    return _sweep(_eliminate(factors, _elimination_order(factors, (), _SMALL_TENSOR)[0]))
 
 
 def sweep_order(count: int, edges: Iterable[tuple[int, int]]) -> list[int]:
@@ -49,6 +67,87 @@ def sweep_order(count: int, edges: Iterable[tuple[int, int]]) -> list[int]:
             reached |= near[node]
             order.append(node)
     return order
+
+
+def _sweep(factors: Sequence[Factor]) -> np.ndarray:
+    """Sum over every index, keeping the sum so far as a function of the indices on its rim."""
+    indices = list(_sizes(factors))
+    edges = [
+        pair for _, on in factors for pair in itertools.combinations(map(indices.index, on), 2)
+    ]
+    rim = _Rim()
+    for node in sweep_order(len(indices), edges):
+        index = indices[node]
+        rim.absorb([factor for factor in factors if index in factor[1]], index)
+        factors = [factor for factor in factors if index not in factor[1]]
+    return rim.tensors[0].reshape(()) * _multiply(factors, ())
+
+
+class _Rim:
+    """A matrix product state with a site for each open index, after a first site with none.
+
+    All tensors but the one at ``centre`` are isometries, so that truncating there is optimal.
+    """
+
+    # Stand-ins for the indices of the two outer bonds of some sites, and of the first site.
+    _LEFT, _RIGHT, _NONE = -1, -2, -3
+
+    def __init__(self) -> None:
+        self.tensors = [np.ones((1, 1, 1), dtype=complex)]
+        self.indices = [self._NONE]
+        self.centre = 0
+
+    def absorb(self, factors: Sequence[Factor], index: int) -> None:
+        """Multiply by the factors, and sum over an index that no later factor has."""
+        wanted = dict.fromkeys([index, *_sizes(factors)])
+        places = sorted(self.indices.index(i) for i in wanted if i in self.indices)
+        start = stop = places[0] if places else len(self.indices)
+        for place in places:
+            for site in range(place, stop, -1):
+                self._rewrite(site - 1, site + 1, [], [self.indices[site], self.indices[site - 1]])
+            stop += 1
+        order = self.indices[start:stop]
+        at = order.index(index) if index in order else len(order)
+        order[at : at + 1] = [i for i in wanted if i != index and i not in self.indices]
+        if not order or not places:
+            start -= 1
+            order.insert(0, self.indices[start])
+        self._rewrite(start, stop, factors, order)
+
+    def _rewrite(self, start: int, stop: int, factors: Sequence[Factor], order: list[int]) -> None:
+        """Merge some sites, multiply by the factors, and split into the listed indices."""
+        self._move_centre(min(max(self.centre, start), stop - 1))
+        sites, on = self.tensors[start:stop], self.indices[start:stop]
+        sizes = _sizes(factors) | {i: site.shape[1] for i, site in zip(on, sites, strict=True)}
+        if len(sites[0]) * math.prod(sizes.values()) * sites[-1].shape[2] > _MAX_MERGED:
+            raise ValueError(_TOO_DENSE)
+        merged = reduce(lambda left, right: np.tensordot(left, right, 1), sites)
+        parts = [*factors, (merged, (self._LEFT, *on, self._RIGHT))]
+        rest, tensors = _multiply(parts, [self._LEFT, *order, self._RIGHT]), []
+        for _ in order[:-1]:
+            matrix = rest.reshape(rest.shape[0] * rest.shape[1], -1)
+            # The triangle of a QR factorisation has the same left singular vectors, and is small.
+            triangle = np.asarray(np.linalg.qr(matrix.T, "r"))
+            vectors, values, _ = np.linalg.svd(triangle.T, full_matrices=False)
+            bond = max(1, int(np.count_nonzero(values > _TRUNCATION * values[0])))
+            if bond > _MAX_BOND:
+                raise ValueError(_TOO_DENSE)
+            tensors.append(vectors[:, :bond].reshape(*rest.shape[:2], bond))
+            rest = (vectors[:, :bond].conj().T @ matrix).reshape(bond, *rest.shape[2:])
+        self.tensors[start:stop], self.indices[start:stop] = [*tensors, rest], order
+        self.centre = start + len(tensors)
+
+    def _move_centre(self, site: int) -> None:
+        tensors = self.tensors
+        for here in range(self.centre, site):
+            isometry, rest = np.linalg.qr(tensors[here].reshape(-1, tensors[here].shape[2]))
+            tensors[here] = isometry.reshape(*tensors[here].shape[:2], -1)
+            tensors[here + 1] = np.tensordot(rest, tensors[here + 1], 1)
+        for here in range(self.centre, site, -1):
+            isometry, rest = np.linalg.qr(tensors[here].reshape(len(tensors[here]), -1).T)
+            tensors[here] = isometry.T.reshape(-1, *tensors[here].shape[1:])
+            tensors[here - 1] = tensors[here - 1] @ rest.T
+        self.centre = site
 
 
 def _sizes(factors: Iterable[Factor]) -> dict[int, int]:
@@ -108,10 +207,12 @@ def _eliminate(factors: Sequence[Factor], order: Iterable[int]) -> list[Factor]:
 def _multiply(factors: Sequence[Factor], kept: Sequence[int]) -> np.ndarray:
     """Multiply the factors, the smallest first, and sum over the indices that are not kept."""
     label = {index: number for number, index in enumerate(_sizes(factors))}
-    total, held = np.ones(()), []
+    total: Any = np.ones(())
+    held: list[int] = []
     ordered = sorted(factors, key=lambda factor: factor[0].size)
     for count, (tensor, on) in enumerate(ordered, 1):
         axes = [label[index] for index in on]
         result = [label[i] for i in kept] if count == len(ordered) else sorted({*held, *axes})
-        total, held = np.einsum(total, held, tensor, axes, result), result
+        operands = [total, held, tensor, axes, result]
+        total, held = np.einsum(*operands), result
     return total

@@ -14,7 +14,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -252,7 +252,7 @@ class _Builder:
             raise NotDiagonalError(f"leakage on qubit {stuck[0]}, which a gate swaps")
         pairs: dict[tuple[int, int], int] = {}
         slow: dict[tuple[int, int], int] = {}
-        terms = []
+        terms: list[tuple[Any, ...]] = []
         for phase, row in enumerate(wires.tolist()):
             row.append(n)
             for step, kind, first, second, *values in self.terms:

@@ -195,7 +195,7 @@ def _act(
             totals[intact] += (-1 if action == LEAK else 2) * term.angle * sign * count
     flipped[wire] = -flipped[wire]
     shot.leaked[wire] = action == LEAK
-    if action == JUMP or action == LEAK:
+    if action in (JUMP, LEAK):
         shot.coherent[wire] = False
 
 

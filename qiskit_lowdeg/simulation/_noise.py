@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Gate
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Kraus, Operator, Pauli, SuperOp
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Pauli
 
 from qiskit_lowdeg._checks import as_int, as_qubits
 from qiskit_lowdeg._paulis import matrices, parse_pauli, ptm_to_chi, unitary_ptm
-from qiskit_lowdeg.simulation._channels import relaxation_ptm
+from qiskit_lowdeg.simulation._arguments import (
+    as_channel_qubits,
+    as_finite,
+    as_probabilities,
+    as_ptm,
+    as_sizes,
+)
+from qiskit_lowdeg.simulation._backend import ReportedDevice
+from qiskit_lowdeg.simulation._channels import Flips, relaxation_ptm, superoperator_ptm, with_flip
 from qiskit_lowdeg.simulation._clusters import (
     MAX_CLUSTER_QUBITS,
     Channel,
@@ -27,13 +33,8 @@ from qiskit_lowdeg.simulation._exact import chi_entry, marginal_ptm
 from qiskit_lowdeg.simulation._network import network_chi_entry, network_marginal_ptm
 from qiskit_lowdeg.simulation._shots import ReadoutFlip
 
-MAX_CHANNEL_QUBITS = 6
 MAX_MARGINAL_QUBITS = 5
-_TOLERANCE = 1e-7
 _PAULI_PTMS = [unitary_ptm(matrix) for matrix in matrices(1)]
-
-# The chance of each Pauli, which is a set of (qubit, letter).
-_Flips = dict[frozenset[tuple[int, int]], float]
 
 
 class PlantedNoise:
@@ -57,11 +58,65 @@ class PlantedNoise:
         self._operations: list[Channel | Mixture] = []
         self._split: list[Cluster] | None = None
         # If the last operation is made of Pauli errors, the chance of each of their products.
-        self._flips: _Flips = {}
+        self._flips: Flips = {}
         self._lossy = False
         self._readout: list[ReadoutFlip] = []
         # The length of each prepared Bloch vector.
         self._polarisation = np.ones(self.num_qubits)
+
+    @classmethod
+    def from_backend(
+        cls,
+        layer: QuantumCircuit,
+        backend: Any,
+        physical_qubits: Any = None,
+        *,
+        slow_noise: Any = 0.0,
+        leakage: Any = 0.0,
+        z_angles: Any = 0.0,
+        zz_angles: Any = None,
+        preparation_error: Any = None,
+        duration: float | None = None,
+        seed: Any = None,
+    ) -> PlantedNoise:
+        """Return the noise that a backend reports for a layer, to rehearse a run.
+
+        Every qubit relaxes by its T1 and T2 for the layer's duration t, and depolarising noise
+        makes up the rest of each gate's reported error. A gate that is not native gets a native
+        gate's values. Each coupler's ZZ frequency ζ gives the angle πζt.
+
+        Args:
+            layer: The layer of gates.
+            backend: A backend or a ``Target``. No job is sent.
+            physical_qubits: Where the layer's qubits are on the backend; by default 0, 1, ...
+            slow_noise: As in :meth:`add_slow_noise`: one σ, or one per qubit.
+            leakage: As in :meth:`add_leakage`: one chance, or one per qubit.
+            z_angles: A Z angle for each qubit, or the standard deviation of random ones.
+            zz_angles: In place of the reported ZZ, the standard deviation of random angles, or an
+                angle for each coupler, in the order of the layer's ascending pairs of qubits.
+            preparation_error: In place of the reported ``init_error``, one chance or one per qubit.
+            duration: In place of the gates' and delays' length, the layer's seconds.
+            seed: For the random angles.
+
+        Returns:
+            The noise, to which more can be added.
+
+        Raises:
+            ValueError: If a gate is on qubits that are not coupled, or is reported as broken.
+        """
+        device = ReportedDevice(layer, backend, physical_qubits)
+        noise, n = cls(layer.num_qubits), layer.num_qubits
+        (seconds,) = as_sizes(device.duration if duration is None else duration, "duration", 1)
+        for channel in device.incoherent_errors(seconds):
+            noise._add(channel)
+        for qubits, angle in device.rotations(seconds, z_angles, zz_angles, seed).items():
+            noise.add_rotation("Z" * len(qubits), qubits, angle)
+        noise.add_slow_noise(as_sizes(slow_noise, "slow_noise", n))
+        noise.add_leakage(as_probabilities(leakage, "leakage", n))
+        if preparation_error is None:
+            preparation_error = device.preparation_errors()
+        wrong = as_probabilities(preparation_error, "preparation_error", n)
+        return noise.add_preparation_error(wrong).add_readout_error(*device.readout_errors(wrong))
 
     def add_channel(self, channel: Any, qubits: Any) -> PlantedNoise:
         """Add a channel on up to six qubits.
@@ -69,52 +124,64 @@ class PlantedNoise:
         Args:
             channel: A Qiskit channel, operator, gate or circuit, or an Aer ``QuantumError``; an
                 array is taken as an operator. If the channel lowers the trace, the shots that it
-                loses are discarded as leaked.
+                loses are discarded.
             qubits: Where the channel's qubits 0, 1, ... act.
+
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If this is not a physical channel on that many qubits.
         """
-        on = self._channel_qubits(qubits)
-        if getattr(channel, "num_qubits", None) not in (None, len(on)):
-            raise ValueError(f"The channel is on {channel.num_qubits} qubits, not on {list(on)}.")
-        try:
-            superop = SuperOp(Operator(channel) if isinstance(channel, np.ndarray) else channel)
-        except (QiskitError, TypeError, ValueError) as error:
-            raise ValueError(f"{type(channel).__name__} is not a channel: {error}") from None
-        size = 2 ** len(on)
-        if superop.dim != (size, size):
-            raise ValueError(f"The channel has dimensions {superop.dim}, not those of {list(on)}.")
-        # The operator whose mean is the chance that a shot is kept.
-        kept = (np.eye(size).ravel() @ superop.data).reshape(size, size)
-        if not np.isfinite(superop.data).all() or not _is_positive(channel, superop):
-            raise ValueError(f"The channel on qubits {list(on)} is not completely positive.")
-        chances = np.linalg.eigvalsh(kept)
-        if chances[-1] > 1 + _TOLERANCE:
-            raise ValueError(f"The channel on qubits {list(on)} increases the trace.")
-        self._add(Channel(on, _ptm(superop.data, len(on))))
-        self._lossy |= bool(chances[0] < 1 - _TOLERANCE)
+        on = as_channel_qubits(self._qubits(qubits))
+        ptm, lossy = as_ptm(channel, on)
+        self._add(Channel(on, ptm))
+        self._lossy |= lossy
         return self
 
     def add_rotation(self, pauli: str, qubits: Any, angle: float) -> PlantedNoise:
-        """Add exp(-i angle P / 2), where letter i of ``pauli`` is on the i-th of ``qubits``."""
-        letters = self._letters(pauli, qubits)
-        on = self._channel_qubits(list(letters))
-        matrix = Pauli(pauli.replace("I", "")[::-1]).to_matrix()
-        half = _finite(angle, "angle") / 2
-        unitary = np.cos(half) * np.eye(len(matrix)) - 1j * np.sin(half) * matrix
-        return self._add(Channel(on, _ptm(np.kron(unitary.conj(), unitary), len(on))))
+        """Add the rotation exp(-i angle P / 2) on up to six qubits.
 
-    def add_pauli_error(self, pauli: str, qubits: Any, probability: float) -> PlantedNoise:
-        """Add a Pauli flip of any weight and reach, which joins no clusters.
+        Args:
+            pauli: The letters of P. Letter i is on the i-th of ``qubits``.
+            qubits: Where they act.
+            angle: In radians.
 
-        Letter i of ``pauli`` is on the i-th of ``qubits``.
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If P is the identity or too wide, or the angle is not finite.
         """
         letters = self._letters(pauli, qubits)
-        (chance,) = _probabilities(probability, "probability", 1)
-        before: _Flips = {frozenset(): 1.0}
+        on = as_channel_qubits(tuple(letters))
+        matrix = Pauli(pauli.replace("I", "")[::-1]).to_matrix()
+        half = as_finite(angle, "angle") / 2
+        unitary = np.cos(half) * np.eye(len(matrix)) - 1j * np.sin(half) * matrix
+        return self._add(Channel(on, superoperator_ptm(np.kron(unitary.conj(), unitary))))
+
+    def add_pauli_error(self, pauli: str, qubits: Any, probability: float) -> PlantedNoise:
+        """Add a Pauli error of any weight and reach, which joins no clusters.
+
+        Args:
+            pauli: The letters of the error. Letter i is on the i-th of ``qubits``.
+            qubits: Where they act.
+            probability: The chance per layer.
+
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If the Pauli is the identity, or the probability is not between 0 and 1.
+        """
+        letters = self._letters(pauli, qubits)
+        (chance,) = as_probabilities(probability, "probability", 1)
+        before: Flips = {frozenset(): 1.0}
         # Flips in a row on the same few qubits share one mixture, which keeps the exact χ cheap.
         if self._flips and len({*letters, *self._operations[-1].qubits}) <= 2:
             before = self._flips
             self._operations.pop()
-        flips = _with_flip(before, letters, chance)
+        flips = with_flip(before, letters, chance)
         options = [{q: _PAULI_PTMS[letter] for q, letter in flip} for flip in flips if flip]
         self._add(Mixture(np.array([flips[flip] for flip in flips if flip]), options))
         self._flips = flips
@@ -127,9 +194,19 @@ class PlantedNoise:
         and A is the antisymmetric difference matrix of a ring. M is orthogonal and its columns sum
         to 1, so the channel is exactly a rotation of one random qubit about X by -2 arctan ε.
         It joins no clusters.
+
+        Args:
+            strength: ε.
+            qubits: The ring; by default, all.
+
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If the strength is not finite.
         """
         on = self._qubits(qubits)
-        size = _finite(strength, "strength")
+        size = as_finite(strength, "strength")
         ptm = unitary_ptm((np.eye(2) + 1j * size * matrices(1)[1]) / np.hypot(1, size))
         return self._add(Mixture(np.full(len(on), 1 / len(on)), [{qubit: ptm} for qubit in on]))
 
@@ -150,7 +227,7 @@ class PlantedNoise:
             ValueError: If a standard deviation is negative or not finite.
         """
         on = self._qubits(qubits)
-        for qubit, size in zip(on, _sizes(sigma, "sigma", len(on)).tolist(), strict=True):
+        for qubit, size in zip(on, as_sizes(sigma, "sigma", len(on)).tolist(), strict=True):
             if size:
                 self._add(SlowNoise((qubit,), relaxation_ptm(0, np.exp(-size * size / 2)), size))
         return self
@@ -172,7 +249,7 @@ class PlantedNoise:
             ValueError: If a probability is not between 0 and 1.
         """
         on = self._qubits(qubits)
-        chances = _probabilities(probability, "probability", len(on))
+        chances = as_probabilities(probability, "probability", len(on))
         for qubit, chance in zip(on, chances.tolist(), strict=True):
             if chance:
                 self._add(Leakage((qubit,), unitary_ptm(np.diag([1, np.sqrt(1 - chance)])), chance))
@@ -187,48 +264,101 @@ class PlantedNoise:
             p1_given_0: The chance of reading 0 as 1: one number, or one for each of ``qubits``.
             p0_given_1: The chance of reading 1 as 0; by default the same.
             qubits: By default, all.
+
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If a probability is not between 0 and 1.
         """
         on = self._qubits(qubits)
-        up = _probabilities(p1_given_0, "p1_given_0", len(on))
-        down = up if p0_given_1 is None else _probabilities(p0_given_1, "p0_given_1", len(on))
+        up = as_probabilities(p1_given_0, "p1_given_0", len(on))
+        down = up if p0_given_1 is None else as_probabilities(p0_given_1, "p0_given_1", len(on))
         self._readout += [ReadoutFlip((q,), up[i], down[i]) for i, q in enumerate(on)]
         return self
 
     def add_correlated_readout_error(self, qubits: Any, probability: float) -> PlantedNoise:
-        """Add a joint flip of the detector's bits on ``qubits``."""
-        (chance,) = _probabilities(probability, "probability", 1)
+        """Add a joint flip of several of the detector's bits.
+
+        Args:
+            qubits: The bits that flip together.
+            probability: The chance per shot.
+
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If the probability is not between 0 and 1.
+        """
+        (chance,) = as_probabilities(probability, "probability", 1)
         self._readout.append(ReadoutFlip(self._qubits(qubits), chance, chance))
         return self
 
     def add_preparation_error(self, probability: Any, qubits: Any = None) -> PlantedNoise:
-        """Prepare the opposite eigenstate with a probability: one number, or one per qubit."""
+        """Add a chance of preparing the opposite eigenstate.
+
+        Args:
+            probability: One number, or one for each of ``qubits``.
+            qubits: By default, all.
+
+        Returns:
+            This object.
+
+        Raises:
+            ValueError: If a probability is not between 0 and 1.
+        """
         on = self._qubits(qubits)
-        self._polarisation[list(on)] *= 1 - 2 * _probabilities(probability, "probability", len(on))
+        self._polarisation[list(on)] *= 1 - 2 * as_probabilities(
+            probability, "probability", len(on)
+        )
         return self
 
     def chi(self, left: Any, right: Any) -> complex:
-        """Return an exact entry of the layer's χ, free of preparation and readout error.
+        """Return an entry of one layer's χ, as accurate as :attr:`process_fidelity`.
 
-        Each side is a label, a ``Pauli``, or a sparse form such as ``("XZ", [0, 2])``.
+        Args:
+            left: A label, a ``Pauli``, or a sparse form such as ``("XZ", [0, 2])``.
+            right: The same, for the column.
+
+        Returns:
+            χ[left, right], free of preparation and readout error.
+
+        Raises:
+            ValueError: If the errors are linked too densely.
         """
         sides = parse_pauli(left, self.num_qubits), parse_pauli(right, self.num_qubits)
-        if self._has_small_clusters():
+        if self._split or self._is_clustered():
             return chi_entry(self._clusters(), *sides)
         return network_chi_entry(self._operations, *sides)
 
     def marginal(self, qubits: Any) -> np.ndarray:
-        """Return the exact χ of up to five qubits, the first being the least significant."""
+        """Return the exact χ of a few qubits, the others being maximally mixed and traced out.
+
+        Slow noise is averaged over shots. Population that leaks from the listed qubits is lost.
+
+        Args:
+            qubits: Up to five, the first being the least significant.
+
+        Returns:
+            The χ matrix. The qubits' process infidelity is 1 - χ[0, 0].
+
+        Raises:
+            ValueError: If the qubits are too many, or the errors are linked too densely.
+        """
         on = self._qubits(qubits)
         if len(on) > MAX_MARGINAL_QUBITS:
             raise ValueError(f"A marginal has at most {MAX_MARGINAL_QUBITS} qubits, not {len(on)}.")
         leaks = any(isinstance(operation, Leakage) for operation in self._operations)
-        if self._has_small_clusters() and not leaks:
+        if self._is_clustered() and not leaks:
             return ptm_to_chi(marginal_ptm(self._clusters(), on, self._lossy))
         return ptm_to_chi(network_marginal_ptm(self._operations, self.num_qubits, on))
 
     @property
     def process_fidelity(self) -> float:
-        """The exact χ[I, I]."""
+        """One layer's χ[I, I], with slow noise averaged over shots and leaked population lost.
+
+        It is exact on heavy-hex lattices, and within 1e-7 on wider ones such as a large square.
+        """
         return self.chi(("", []), ("", [])).real
 
     def __repr__(self) -> str:
@@ -239,10 +369,8 @@ class PlantedNoise:
         self._split, self._flips = None, {}
         return self
 
-    def _has_small_clusters(self) -> bool:
-        return self._split is not None or (
-            len(widest_cluster(self._operations, self.num_qubits)) <= MAX_CLUSTER_QUBITS
-        )
+    def _is_clustered(self) -> bool:
+        return len(widest_cluster(self._operations, self.num_qubits)) <= MAX_CLUSTER_QUBITS
 
     def _clusters(self) -> list[Cluster]:
         if self._split is None:
@@ -255,15 +383,6 @@ class PlantedNoise:
             raise ValueError("qubits is empty.")
         return on
 
-    def _channel_qubits(self, qubits: Any) -> tuple[int, ...]:
-        on = self._qubits(qubits)
-        if len(on) > MAX_CHANNEL_QUBITS:
-            raise ValueError(
-                f"One channel acts on at most {MAX_CHANNEL_QUBITS} qubits, not on {list(on)}. "
-                "Add it in parts."
-            )
-        return on
-
     def _letters(self, pauli: str, qubits: Any) -> dict[int, int]:
         """Return the letters other than I, by qubit, in the order listed."""
         on = self._qubits(qubits)
@@ -271,56 +390,3 @@ class PlantedNoise:
         if not letters.any():
             raise ValueError(f"{pauli!r} is the identity, which is no error.")
         return {qubit: int(letters[qubit]) for qubit in on if letters[qubit]}
-
-
-def _is_positive(channel: Any, superop: SuperOp) -> bool:
-    """Test complete positivity, unless the channel's form ensures it: the test is slow if wide."""
-    one_sided = isinstance(channel, Kraus) and isinstance(channel.data, list)
-    if one_sided or isinstance(channel, (Operator, Gate, np.ndarray)):
-        return True
-    return superop.is_cp(atol=_TOLERANCE)
-
-
-def _ptm(superop: np.ndarray, k: int) -> np.ndarray:
-    """Convert a qubit at a time; Qiskit's dense change of basis takes minutes on six qubits."""
-    paired = [side + axis for side in (0, 2 * k) for i in range(k) for axis in (i, k + i)]
-    tensor = superop.reshape([2] * 4 * k).transpose(paired)
-    rows = matrices(1).reshape(4, 4) / np.sqrt(2)
-    for basis in [rows] * k + [rows.conj()] * k:
-        tensor = tensor.reshape(4, -1).T @ basis.T
-    return np.ascontiguousarray(tensor.real).reshape(4**k, 4**k)
-
-
-def _with_flip(flips: _Flips, letters: dict[int, int], chance: float) -> _Flips:
-    """Compose a Pauli channel with one more independent flip."""
-    result = {flip: (1 - chance) * weight for flip, weight in flips.items()}
-    for flip, weight in flips.items():
-        product = dict(flip)
-        product |= {qubit: product.get(qubit, 0) ^ letter for qubit, letter in letters.items()}
-        key = frozenset(item for item in product.items() if item[1])
-        result[key] = result.get(key, 0.0) + chance * weight
-    return result
-
-
-def _finite(value: Any, name: str) -> float:
-    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-        raise ValueError(f"{name} must be a real number, not {value!r}.")
-    return float(value)
-
-
-def _probabilities(values: Any, name: str, count: int) -> np.ndarray:
-    """Return ``count`` probabilities from one number or a sequence."""
-    return _sizes(values, name, count, 1)
-
-
-def _sizes(values: Any, name: str, count: int, largest: float = np.inf) -> np.ndarray:
-    """Return ``count`` finite numbers from 0 to ``largest``, from one number or a sequence."""
-    array = np.asarray(values)
-    if array.shape not in ((), (count,)):
-        raise ValueError(f"{name} has shape {array.shape}, but should be one number or {count}.")
-    if array.dtype.kind not in "iuf" or not np.all(
-        np.isfinite(array) & (array >= 0) & (array <= largest)
-    ):
-        allowed = "finite and not negative" if largest == np.inf else f"between 0 and {largest}"
-        raise ValueError(f"{name} must be {allowed}, not {values!r}.")
-    return np.full(count, array, dtype=float)

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import Operator
 
 from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._data.settings import Settings, draw, per_setting
 from qiskit_lowdeg._data.snapshots import Snapshots
-from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._layer import Block, _gates, split_layer
+from qiskit_lowdeg._paulis import unitary_ptm
 from qiskit_lowdeg._threads import in_threads
 from qiskit_lowdeg.simulation._cluster_sampler import sample_clusters
 from qiskit_lowdeg.simulation._clusters import (
@@ -27,11 +29,16 @@ from qiskit_lowdeg.simulation._clusters import (
 from qiskit_lowdeg.simulation._diagonal import NotDiagonalError, Program, compile_program
 from qiskit_lowdeg.simulation._noise import PlantedNoise
 from qiskit_lowdeg.simulation._shots import Shots, misread, select_shots
+from qiskit_lowdeg.simulation._trajectories import (
+    MAX_TRAJECTORY_QUBITS,
+    Trajectories,
+    compile_trajectories,
+)
 
 MAX_BYTES = 2**32
 # Seeded shots depend on the sizes of the batches, and not on which thread draws a batch.
 _CLUSTER_BATCH = 2**18
-_COMPILED_BATCH = 2**14
+_COMPILED_BATCH = 2**13
 
 # Returns the outcomes, packed as bits[qubit // 8, shot], and which shots were not lost.
 _Sampler = Callable[[Shots, np.random.Generator], tuple[np.ndarray, np.ndarray]]
@@ -63,18 +70,22 @@ def simulate(
         seed: Anything that ``numpy.random.default_rng`` takes. The shots are independent of
             settings that were drawn with the same seed.
 
+    Returns:
+        The snapshots. For one seed they do not depend on the number of threads.
+
     Raises:
-        ValueError: If gates and channels join more than eight qubits, or the shots would take more
-            than 4 GiB.
+        ValueError: If the shots would take more than 4 GiB, or if gates and channels join more than
+            twelve qubits and some of them do not keep each Z as a single Z, such as ECR, CX or SX.
 
     >>> noise = PlantedNoise(50).add_pauli_error("XX", [0, 49], 0.01)
     >>> simulate(QuantumCircuit(50), noise, 200, 16, repetitions=(0, 1), seed=1)
     <Snapshots: 200 settings and 3200 shots on 50 qubits, repetitions [0, 1]>
     """
     as_choice(site, "site", ("after", "before"))
-    gates = [Channel(block.qubits, block.ptm) for block in split_layer(layer)]
+    blocks = split_layer(layer)
     check_noise(noise, layer.num_qubits)
     errors = noise._operations
+    gates = _gate_channels(layer, blocks, errors)
     operations = [*gates, *errors] if site == "after" else [*errors, *gates]
     rng = np.random.default_rng(seed)
     if not isinstance(settings, Settings):
@@ -115,6 +126,23 @@ def check_noise(noise: Any, num_qubits: int) -> None:
         raise ValueError(f"The noise is on {noise.num_qubits} qubits, the layer on {num_qubits}.")
 
 
+def _gate_channels(
+    layer: QuantumCircuit, blocks: Sequence[Block], errors: Sequence[Channel | Mixture]
+) -> list[Channel]:
+    """Return a channel for each block, or for each of its gates if one of its qubits may leak.
+
+    A leaked qubit enters every gate as |1⟩, which the product of the gates cannot express.
+    """
+    leaky = {error.qubits[0] for error in errors if isinstance(error, Leakage)}
+    whole = [block for block in blocks if leaky.isdisjoint(block.qubits)]
+    covered = {qubit for block in whole for qubit in block.qubits}
+    return [Channel(block.qubits, block.ptm) for block in whole] + [
+        Channel(qubits, unitary_ptm(Operator(gate).data))
+        for gate, qubits in _gates(layer, range(layer.num_qubits))
+        if qubits[0] not in covered
+    ]
+
+
 def _batches(
     operations: Sequence[Channel | Mixture],
     noise: PlantedNoise,
@@ -123,7 +151,7 @@ def _batches(
     rng: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the packed outcomes of the shots that are kept, and the setting of each."""
-    sampler, compiled = _choose_sampler(operations, noise)
+    sampler, compiled = _choose_sampler(operations, noise, settings._frames is not None)
     size = _COMPILED_BATCH if compiled else _CLUSTER_BATCH
 
     def run(batch: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +160,7 @@ def _batches(
         shots = select_shots(settings, rows, noise._polarisation)
         bits, alive = sampler(shots, generator)
         misread(bits, shots, noise._readout, generator)
-        return (bits.T[alive], rows[alive]) if noise._lossy else (bits.T, rows)
+        return (bits.T, rows) if alive.all() else (bits.T[alive], rows[alive])
 
     starts = range(0, ends[-1], size)
     if compiled:
@@ -141,23 +169,45 @@ def _batches(
 
 
 def _choose_sampler(
-    operations: Sequence[Channel | Mixture], noise: PlantedNoise
+    operations: Sequence[Channel | Mixture], noise: PlantedNoise, has_frames: bool
 ) -> tuple[_Sampler, bool]:
     """Return the sampler that serves, and whether it is compiled."""
-    widest = widest_cluster(operations, noise.num_qubits)
+    n, widest = noise.num_qubits, widest_cluster(operations, noise.num_qubits)
     has_memory = any(isinstance(operation, (SlowNoise, Leakage)) for operation in operations)
-    if len(widest) <= MAX_CLUSTER_QUBITS and not has_memory:
-        return partial(sample_clusters, split(operations, noise.num_qubits), noise._lossy), False
-    try:
-        return partial(_sample_diagonal, compile_program(operations, noise.num_qubits)), True
-    except NotDiagonalError as error:
-        raise ValueError(f"The simulator cannot yet combine this noise with {error}.") from None
+    has_clusters = len(widest) <= MAX_CLUSTER_QUBITS and not has_memory
+    # Under frames no two settings share a distribution, which is what makes clusters quick.
+    if has_frames or not has_clusters:
+        try:
+            return partial(_sample_diagonal, compile_program(operations, n)), True
+        except NotDiagonalError as error:
+            if len(widest) > MAX_TRAJECTORY_QUBITS:
+                raise ValueError(
+                    f"Gates and channels join qubit {widest[0]} and {len(widest) - 1} others into "
+                    f"one cluster. Past {MAX_TRAJECTORY_QUBITS} qubits, exact sampling takes only "
+                    "gates and errors that keep Z operators as Z operators (such as CZ, RZZ, X, "
+                    f"iSWAP, Z and ZZ rotations, Pauli errors and relaxation), and not {error}. "
+                    "Simulate a smaller patch, or leave out the errors that link the gates."
+                ) from None
+    if has_clusters:
+        return partial(sample_clusters, split(operations, n), noise._lossy), False
+    return partial(_sample_trajectories, compile_trajectories(operations, n)), True
+
+
+def _sample_trajectories(
+    program: Trajectories, shots: Shots, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    # Numba is slow to import, and most uses of the package never need it.
+    from qiskit_lowdeg.simulation._trajectory_kernel import sample
+
+    bits = np.zeros((len(program.qubits), len(shots.rows)), dtype=np.uint8)
+    alive = np.ones(len(shots.rows), dtype=bool)
+    sample(program, shots, rng, bits, alive)
+    return np.packbits(bits, axis=0, bitorder="little"), alive
 
 
 def _sample_diagonal(
     program: Program, shots: Shots, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    # Numba is slow to import, and most uses of the package never need it.
     from qiskit_lowdeg.simulation._diagonal_kernel import MAX_SWEPT_QUBITS, sample
 
     bits = np.zeros((len(program.flips), len(shots.rows)), dtype=np.uint8)
