@@ -31,6 +31,11 @@ class Edits:
         self._timeline = timeline
         self._replaced: dict[Node, list[Any]] = {}
         self._z_angles: dict[tuple[int, int], float] = defaultdict(float)
+        self._rzz_pairs = {
+            frozenset(node.positions)
+            for node in timeline.nodes
+            if node.step.operation.name == "rzz"
+        }
         self.global_phase = 0.0
 
     def operations(self, node: Node) -> list[Any]:
@@ -65,10 +70,12 @@ class Edits:
 
     def fold_zz(self, gaps: Mapping[int, int], angle: float) -> bool:
         """Add a ZZ rotation to an ``rzz`` on that pair which it can reach, if there is one."""
+        if frozenset(gaps) not in self._rzz_pairs:
+            return False
         lowest, highest = _NATIVE_RZZ
         for direction in -1, 1:
-            one, other = (self._reachable_rzz(q, gap, direction) for q, gap in gaps.items())
-            for node in (node for node in one if node in other):
+            node, other = (self._nearest_rzz(gaps, qubit, direction) for qubit in gaps)
+            if node is not None and node is other:
                 before = self.operations(node)[0].params[0]
                 native = isinstance(before, (int, float)) and lowest <= before <= highest
                 if not native or lowest <= before + angle <= highest:
@@ -76,15 +83,14 @@ class Edits:
                     return True
         return False
 
-    def _reachable_rzz(self, qubit: int, gap: int, direction: int) -> list[Node]:
-        """Return the nearest ``rzz`` with each partner that a Z can be commuted to."""
-        found: dict[frozenset[int], Node] = {}
-        for node in self._walk(qubit, gap, direction):
+    def _nearest_rzz(self, gaps: Mapping[int, int], qubit: int, direction: int) -> Node | None:
+        """Return the first ``rzz`` on a pair, if a Z on one of its qubits can be commuted there."""
+        for node in self._walk(qubit, gaps[qubit], direction):
+            if node.step.operation.name == "rzz" and node.positions.keys() == gaps.keys():
+                return node
             if not node.commutes(qubit, "Z"):
                 break
-            if node.step.operation.name == "rzz":
-                found.setdefault(frozenset(node.positions), node)
-        return list(found.values())
+        return None
 
     def _add_angle(self, node: Node, angle: float) -> None:
         gate = self.operations(node)[0]

@@ -17,6 +17,8 @@ from qiskit_lowdeg._paulis import LETTERS, matrices
 
 #: Operations that commute with Z on each of their qubits, whatever their parameters.
 DIAGONAL = frozenset(["rz", "p", "u1", "z", "s", "sdg", "t", "tdg", "cz", "cp", "crz", "rzz"])
+#: The axis of each common operation that has one, which spares building its matrix.
+_AXES = dict.fromkeys([*DIAGONAL, "measure"], "Z") | {"x": "X", "sx": "X", "rx": "X", "ry": "Y"}
 
 
 @dataclass(eq=False)
@@ -47,8 +49,8 @@ class Node:
         step = self.step
         if step.is_wait:
             return True
-        if step.operation.name in DIAGONAL or step.operation.name == "measure":
-            return letter == "Z"
+        if step.operation.name in _AXES:
+            return letter == _AXES[step.operation.name]
         matrix = matrix_of(step.operation) if step.is_gate and len(step.qubits) <= 2 else None
         if matrix is None:
             return False

@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import BoxOp, ControlFlowOp
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
-from qiskit.transpiler import TransformationPass
+from qiskit.transpiler import PropertySet, TransformationPass
 from samplomatic import Twirl
 from samplomatic.utils import get_annotation
 
@@ -79,9 +79,10 @@ class CancelCoherentErrors(TransformationPass):
     A gate's rotations are undone wherever that gate stands. Those of idle qubits are undone only
     where the whole layer does.
 
-    Run the pass once, after transpiling. **Do not twirl the gates afterwards**, as the
-    ``Estimator`` does for error cancellation: a twirl would come between each error and its
-    correction, and the correction would become an error itself.
+    Call the pass once on a transpiled circuit, or make it a preset pass manager's
+    ``post_optimization`` stage. **Do not twirl the gates afterwards**, as the ``Estimator`` does
+    for error cancellation: a twirl would come between each error and its correction, and the
+    correction would become an error itself.
 
     Args:
         estimates: One :class:`NoiseEstimate` or several. One without physical qubits is taken to be
@@ -115,6 +116,16 @@ class CancelCoherentErrors(TransformationPass):
         self.left = _Account().table()
         for note in dict.fromkeys(note for estimate, _ in measured for note in estimate.warnings):
             warnings.warn(note, stacklevel=3)
+
+    def __call__(self, circuit: QuantumCircuit, property_set: dict | None = None) -> QuantumCircuit:
+        """Return the corrected circuit, with the layout that it had."""
+        if not isinstance(circuit, QuantumCircuit):
+            raise ValueError(f"circuit must be a QuantumCircuit, not {type(circuit).__name__}.")
+        # Qiskit would drop the layout, which observables need, or reuse the last call's.
+        properties = PropertySet() if property_set is None else property_set
+        if circuit.layout is not None:
+            circuit.layout.write_into_property_set(properties)
+        return super().__call__(circuit, properties)
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the corrected circuit, and warn of what is left in it."""

@@ -1,0 +1,143 @@
+import numpy as np
+import pytest
+from qiskit.circuit import Parameter
+from qiskit.quantum_info import Clifford, PauliLindbladMap, SparsePauliOp
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.executor_estimator import Estimator
+from samplomatic import InjectNoise
+from samplomatic.transpiler import generate_boxing_pass_manager
+from samplomatic.utils import get_annotation
+
+from qiskit_lowdeg import layer_noise_model
+from qiskit_lowdeg.simulation import PlantedNoise
+from tests.circuits.cases import Known, circuit_of, learn
+
+
+def estimator(**resilience):
+    options = {"resilience": {"pec_mitigation": True, "measure_mitigation": False, **resilience}}
+    return Estimator(AerSimulator(), options)
+
+
+def boxes_of(circuit, types="gates"):
+    return estimator().find_unique_layers([(circuit, "Z" * circuit.num_qubits)], types)
+
+
+def terms(noise):
+    return {(letters, *qubits): rate for letters, qubits, rate in noise.to_sparse_list()}
+
+
+def test_cancellation_removes_the_bias():
+    # Qubit 4 controls qubit 1, and flips after the gate. Before the gate that is a flip of both.
+    chance = 0.05
+    planted = PlantedNoise(3).add_pauli_error("X", [0], chance).add_readout_error(0.01)
+    layer = circuit_of(3, ("cx", 0, 1))
+    noise, before = (
+        learn(layer, planted, physical_qubits=[4, 1, 2], site=site) for site in ("after", "before")
+    )
+    circuit = circuit_of(5, *[("cx", 4, 1)] * 2)
+    observables = [SparsePauliOp.from_sparse_list([("Z", [q], 1)], 5) for q in (4, 1)]
+    biased = np.array([(1 - 2 * chance) ** 2, 1 - 2 * chance])
+    (box,) = boxes = boxes_of(circuit)
+    assert get_annotation(box.operation, InjectNoise).site == "after"
+    truth = PauliLindbladMap.from_sparse_list([("X", [1], -np.log(1 - 2 * chance) / 2)], 2)
+
+    def run(model, randomizations):
+        runner = estimator(layer_noise_model=model)
+        runner.options.simulator.layer_noise_model = [(box, truth)]
+        runner.options.simulator.seed_simulator = 1
+        runner.options.simulator.warn_absent = False
+        runner.options.twirling.num_randomizations = randomizations
+        runner.options.twirling.shots_per_randomization = 4
+        return runner.run([(circuit, observables)]).result()[0].data.evs
+
+    raw = run([(box, PauliLindbladMap.identity(2))], 500)
+    assert raw == pytest.approx(biased, abs=4 * np.sqrt((1 - biased[0] ** 2) / 2000))
+    model = layer_noise_model(boxes, noise)
+    mitigated = run(model, 8000)
+    # Sampling the inverse channel leaves a standard error of 0.007, and the limit is 0.019.
+    assert np.abs(1 - mitigated).max() < 0.1 * (1 - biased[0])
+    ((_, carried),) = layer_noise_model(boxes, before)
+    error = 4 * before.errors().query("kind == 'pauli'").stderr.max()
+    assert terms(carried)["X", 1] == pytest.approx(truth.rates[0], abs=error)
+
+
+def test_each_box_gets_its_estimate_on_its_qubits_in_ascending_order():
+    circuit = circuit_of(8, ("h", 6), ("cz", 6, 3), ("cz", 3, 1), ("cz", 3, 6))
+    rates = [("X", [0], 0.01), ("YZ", [1, 2], 0.02), ("ZX", [0, 3], 0.03), ("Z", [3], 0.04)]
+    first = Known(circuit_of(4, ("cz", 0, 1), ("id", 2)), [], rates, (6, 3, 1, 0))
+    second = Known(circuit_of(8, ("cz", 1, 3)), [], [("Y", [6], 0.05)])
+    boxes = boxes_of(circuit)
+    model = layer_noise_model(iter(boxes), iter([second, first]))
+    assert [box for box, _ in model] == boxes
+    # The runtime's boxes grow to take in each qubit that has been used so far.
+    assert [(noise.num_qubits, terms(noise)) for _, noise in model] == [
+        (2, {("X", 1): 0.01, ("Y", 0): 0.02, ("Z", 1): 0.03}),
+        (3, {("Y", 2): 0.05}),
+        (3, {("X", 2): 0.01, ("ZY", 0, 1): 0.02, ("Z", 2): 0.03}),
+    ]
+
+
+@pytest.mark.parametrize("measured", ["after", "before"])
+@pytest.mark.parametrize("wanted", ["after", "before"])
+def test_the_noise_stands_on_the_side_that_the_box_names(measured, wanted):
+    layer = circuit_of(4, ("dcx", 2, 0), ("ecr", 1, 3))  # dcx is not its own inverse
+    rates = [("X", [0], 0.01), ("ZY", [2, 3], 0.02), ("Z", [1], 0.03)]
+    known = Known(layer, [], rates, site=measured)
+    boxing = generate_boxing_pass_manager(inject_noise_targets="gates", inject_noise_site=wanted)
+    ((_, noise),) = layer_noise_model(boxing.run(layer.compose(layer)), known)
+    paulis = known.to_pauli_lindblad_map().get_qubit_sparse_pauli_list_copy().to_pauli_list()
+    if measured != wanted:
+        paulis = paulis.evolve(Clifford(layer), frame="s" if wanted == "after" else "h")
+    found = noise.get_qubit_sparse_pauli_list_copy().to_pauli_list()
+    assert found.to_labels() == [label.lstrip("-") for label in paulis.to_labels()]
+    assert noise.rates.tolist() == [0.01, 0.02, 0.03]
+
+
+def test_noise_is_not_carried_through_a_gate_that_is_not_clifford():
+    layer = circuit_of(2, ("rzz", 0.3, 0, 1))
+    boxed = circuit_of(2, ("box", layer, [0, 1], []))
+    with pytest.raises(ValueError, match="site='after'"):
+        layer_noise_model(boxed, Known(layer, [], [("X", [0], 0.01)], site="before"))
+
+
+CX = circuit_of(3, ("cx", 0, 1))
+UNBOUND = circuit_of(2, ("box", circuit_of(2, ("rzz", Parameter("a"), 0, 1)), [0, 1], []))
+
+
+@pytest.mark.parametrize(
+    ("estimates", "message"),
+    [
+        ([], r"cx on \[0, 1\] has no estimate.*none"),
+        (Known(circuit_of(3, ("cx", 1, 0))), r"no estimate.*cx on \[1, 0\]"),
+        (Known(circuit_of(3, ("cz", 0, 1))), "no estimate"),
+        (Known(circuit_of(3, *[("cx", 0, 1)] * 3)), "no estimate"),
+        (Known(circuit_of(4, ("cx", 0, 1), ("cx", 2, 3))), "no estimate"),
+        (Known(CX, physical_qubits=(1, 2, 0)), "no estimate"),
+        (Known(CX, physical_qubits=(0, 1, 7)), r"idle qubits \[2\]"),
+        ([Known(CX), Known(CX)], "Two estimates"),
+        (Known(CX, site="gate"), "site='gate'"),
+        ([CX], "got a QuantumCircuit"),
+        (None, "got a NoneType"),
+    ],
+)
+def test_a_box_without_one_fitting_estimate_is_refused(estimates, message):
+    boxes = boxes_of(circuit_of(3, ("cz", 1, 2), ("cx", 0, 1)))[1:]
+    with pytest.raises(ValueError, match=message):
+        layer_noise_model(boxes, estimates)
+
+
+def test_what_is_not_a_box_of_bound_gates_is_refused():
+    for boxes, message in [
+        (boxes_of(CX, "all"), "types='gates'"),
+        ([CX], "holds no box"),
+        (3, "Expected a box"),
+        (UNBOUND, "assign its parameters"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            layer_noise_model(boxes, Known(CX))
+
+
+def test_boxes_that_were_asked_for_before_mitigation_was_on_give_a_warning():
+    boxes = Estimator(AerSimulator()).find_unique_layers([(CX, "ZZZ")])
+    with pytest.warns(UserWarning, match="Switch on"):
+        assert layer_noise_model(boxes, Known(CX)) == []
