@@ -25,6 +25,7 @@ from qiskit_aer.noise import (
 
 from benchmarks._test_devices import Device, device
 from qiskit_lowdeg import Settings, draw_settings
+from qiskit_lowdeg._data.settings import draw
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 
 DEPOLARISING, FLIP, READOUT, ANGLE = 0.005, 0.006, 0.01, 0.04
@@ -143,7 +144,7 @@ def _test_devices(quick: bool) -> None:
         ("quiet", 28, {}, None, (*DEEP, 64, 128), 7812, 128),
         ("strong", 28, {}, None, DEEP, 7812, 128),
         ("heron", 12, {}, None, DEEP, 7812, 128),
-        ("heron", 12, {"gate": ECRGate()}, None, DEEP, 280, 128),
+        ("heron", 12, {"gate": ECRGate()}, None, DEEP, 56, 128),
         ("quiet", 2, {}, "twirl", (128,), 2100, 128),
     ]
     print(
@@ -159,9 +160,7 @@ def _test_devices(quick: bool) -> None:
         case = DeviceCase(device(name, 1, n, **options))
         # The first call compiles the sampler, unless an earlier process has.
         simulate(case.layer, case.noise, 2, 1, interleave=frames)
-        settings = draw_settings(
-            case.layer, rows, repetitions=depths, design="uniform", interleave=frames, seed=1
-        )
+        settings = draw(n, rows, depths, seed=1, interleave=frames)
         start = time.process_time()
         simulate(case.layer, case.noise, settings, each, seed=2)
         ours = time.process_time() - start
