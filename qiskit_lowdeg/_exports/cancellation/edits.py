@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit.library import RZGate
+from qiskit.quantum_info import Operator
 from qiskit.synthesis import OneQubitEulerDecomposer
 from scipy import linalg
 
@@ -124,7 +125,7 @@ class Edits:
             gates = [gate for node in run for gate in self.operations(node)]
             unitary = np.eye(2)
             for gate in gates:
-                unitary = matrix_of(gate) @ unitary
+                unitary = Operator(gate).data @ unitary
             if not _pulses(gates):  # changes of frame only: carry the rotation through them
                 frame = unitary if direction == 1 else unitary.conj().T
                 rotation = frame @ rotation @ frame.conj().T

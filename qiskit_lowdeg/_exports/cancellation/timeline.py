@@ -89,7 +89,7 @@ class Timeline:
             node.precedes = min([node.precedes, *(earliest[qubit] for qubit in node.positions)])
             earliest.update(dict.fromkeys(node.positions, node.precedes))
 
-    def window(self, qubit: int, layer: int) -> range:
+    def window(self, qubit: int, layer: float) -> range:
         """Return the gaps in which a qubit may be during a layer; none if it is in that layer."""
         wire = self.wires[qubit]
         first = bisect_right(wire, layer, key=lambda node: node.precedes)
