@@ -2,63 +2,123 @@
 
 from __future__ import annotations
 
+import zipfile
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from qiskit import QuantumCircuit
 
 from qiskit_lowdeg import estimate_noise
-from qiskit_lowdeg._cli import outputs
+from qiskit_lowdeg._cli import gate_chi, outputs
 from qiskit_lowdeg._cli.directory import LAYER, MANIFEST, SETTINGS, SNAPSHOTS, RunDirectory
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.results import Results, work_out
 from qiskit_lowdeg._data.snapshots import Snapshots
+from qiskit_lowdeg._experiment.provenance import DRY_RUN
 from qiskit_lowdeg._files.layer_file import read_layer
+
+
+class Stored(NamedTuple):
+    """Data, and what is known of how they were taken. ``edges`` are on physical qubits."""
+
+    layer: QuantumCircuit
+    snapshots: Snapshots
+    physical_qubits: Sequence[int] | None
+    source: dict[str, str]
+    notes: list[str]
+    edges: list[list[int]] | None = None
+
+    def estimate(self, **options: Any) -> Any:
+        """Analyse the data, by default with the couplers and the duration that they keep."""
+        kept = self.snapshots.metadata
+        for name in "coupling_map", "duration":
+            options.setdefault(name, kept.get(name))
+        notes = [DRY_RUN] if kept.get("dry_run") else []
+        notes += [*self.notes, *kept.get("table_warnings", ())]
+        return estimate_noise(
+            self.layer, self.snapshots, physical_qubits=self.physical_qubits, notes=notes, **options
+        )
 
 
 def command(args: Namespace) -> None:
     """Analyse a run's directory, or a file of data with its layer."""
     data: Path = args.data
     data.stat()
-    options = given(args, "degree", "site", "preparation_error", "false_alarm")
+    options = given(args, "degree", "site", "preparation_error", "slow_noise", "duration")
+    if args.site == "gate" and (unused := given(args, "gates_csv", "false_alarm")):
+        option = next(iter(unused)).replace("_", "-")
+        raise ValueError(f"--site gate gives χ and no error rates; leave out --{option}.")
+    if args.bit_order and (data.is_dir() or _holds_snapshots(data)):
+        raise ValueError(f"{data} records its bit order; --bit-order is for tables of counts.")
     if data.is_dir():
         if args.layer or args.qubits:
             raise ValueError("A run's directory has its own layer; leave out --layer and --qubits.")
         inputs = [data / name for name in (MANIFEST, LAYER, SETTINGS, SNAPSHOTS)]
         files = outputs.requested(args, [*inputs, *data.glob("jobs/*")])
-        results = analyse_run(RunDirectory(data), **options)
+        run = RunDirectory(data)
+        options.setdefault("degree", run.manifest.degree)
+        stored = _of_run(run)
     elif args.layer is None:
         raise ValueError(f"Give the layer that {data} measured with --layer, or a run's directory.")
     else:
         files = outputs.requested(args, [data, args.layer])
-        results = _analyse_file(data, args.layer, args.qubits, **options)
-    outputs.deliver(results, files)
+        stored = _of_file(data, args.layer, args.qubits, **given(args, "bit_order"))
+    if args.coupling_map is not None:
+        options["coupling_map"] = _in_layer_numbers(args.coupling_map, stored)
+        stored = stored._replace(edges=args.coupling_map or None)
+    noise = stored.estimate(**options)
+    if args.site == "gate":
+        gate_chi.deliver(noise, stored.source, files)
+    else:
+        outputs.deliver(work_out(noise, stored.source, stored.edges, args.false_alarm), files)
 
 
-def analyse_run(run: RunDirectory, false_alarm: float | None = None, **options: Any) -> Results:
-    """Analyse whatever data a directory holds."""
+def analyse_run(run: RunDirectory) -> Results:
+    """Analyse whatever data a directory holds, with the default options."""
+    stored = _of_run(run)
+    return work_out(stored.estimate(degree=run.manifest.degree), stored.source, stored.edges)
+
+
+def _of_run(run: RunDirectory) -> Stored:
     manifest = run.manifest
-    options.setdefault("degree", manifest.degree)
     snapshots, notes = run.snapshots()
-    noise = estimate_noise(
-        run.layer(),
-        snapshots,
-        physical_qubits=manifest.physical_qubits,
-        notes=notes,
-        **options,
-    )
     source = {"layer": manifest.layer_name, "backend": manifest.backend, "date": manifest.created}
-    return work_out(noise, source, manifest.coupling_map, false_alarm)
+    qubits, edges = manifest.physical_qubits, manifest.coupling_map
+    return Stored(run.layer(), snapshots, qubits, source, notes, edges)
 
 
-def _analyse_file(
-    data: Path, layer_file: Path, qubits: Any, false_alarm: float | None = None, **options: Any
-) -> Results:
+def _of_file(data: Path, layer_file: Path, qubits: Any, **table_options: str) -> Stored:
     layer, named = read_layer(layer_file)
     if named and qubits:
         raise ValueError(f"{layer_file} names its physical qubits itself; leave out --qubits.")
+    if _holds_snapshots(data):
+        snapshots = Snapshots.load(data)
+    else:
+        snapshots = Snapshots.from_csv(data, **table_options)
+    source = {"layer": layer_file.name, "data": data.name}
+    return Stored(layer, snapshots, named or qubits, source, [])
+
+
+def _holds_snapshots(data: Path) -> bool:
+    """Tell a snapshots file from a table. Workbooks are ZIP archives too."""
+    if data.suffix.lower() in (".npz", ".xlsx", ".ods"):
+        return data.suffix.lower() == ".npz"
     with data.open("rb") as file:
-        zipped = file.read(4) == b"PK\x03\x04" and data.suffix.lower() not in (".xlsx", ".ods")
-    zipped |= data.suffix.lower() == ".npz"
-    snapshots = Snapshots.load(data) if zipped else Snapshots.from_csv(data)
-    noise = estimate_noise(layer, snapshots, physical_qubits=named or qubits, **options)
-    return work_out(noise, {"layer": layer_file.name, "data": data.name}, None, false_alarm)
+        if file.read(4) != b"PK\x03\x04":
+            return False
+        try:
+            return "[Content_Types].xml" not in zipfile.ZipFile(file).namelist()
+        except zipfile.BadZipFile:
+            return True  # reading it says what is wrong
+
+
+def _in_layer_numbers(edges: list[list[int]], stored: Stored) -> list[list[int]]:
+    """Return the pairs of ``--coupling-map``, which names qubits as the outputs do."""
+    qubits = stored.physical_qubits or range(stored.layer.num_qubits)
+    column = {qubit: index for index, qubit in enumerate(qubits)}
+    if foreign := sorted({qubit for edge in edges for qubit in edge} - set(column)):
+        kind = "physical qubits" if stored.physical_qubits else "qubits"
+        raise ValueError(f"--coupling-map names {foreign}, which are not {kind} of the layer.")
+    return [[column[qubit] for qubit in edge] for edge in edges]

@@ -8,13 +8,18 @@ from typing import Any
 
 
 def is_paid(name: str) -> bool:
-    """Whether the name is that of an IBM device. No other name is ever sent to the service."""
+    """Whether the name is that of an IBM device."""
     return name.lower().startswith("ibm")
+
+
+def is_remote(name: str) -> bool:
+    """Whether it is an IBM device or its mock twin. No other name is ever sent to the service."""
+    return is_paid(name) or name.lower().startswith("mock_")
 
 
 def find_backend(name: str, account: str | None = None, fractional: bool = False) -> Any:
     """Return Aer, a fake device, or a device of the user's saved IBM account."""
-    if is_paid(name):
+    if is_remote(name):
         return connect(account).backend(name.lower(), use_fractional_gates=fractional)
     if _plain(name) in ("aer", "aersimulator"):
         from qiskit_aer import AerSimulator
@@ -35,7 +40,7 @@ def find_backend(name: str, account: str | None = None, fractional: bool = False
     guess = f" Did you mean {fakes[close[0]].backend_name}?" if close else ""
     raise ValueError(
         f"There is no backend {name!r}. Give aer, a fake device such as fake_fez, or a device of "
-        f"your IBM account, whose name starts with ibm_.{guess}"
+        f"your IBM account, whose name starts with ibm_ or mock_.{guess}"
     )
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import re
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
@@ -17,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 from qiskit import QuantumCircuit, qpy
 
 from qiskit_lowdeg._data.snapshots import Snapshots
+from qiskit_lowdeg._experiment.provenance import UNKNOWN_TIMING, in_order_of_time, snapshot_metadata
 from qiskit_lowdeg._files.archive import check_version
 from qiskit_lowdeg._files.atomic import atomic_write
 from qiskit_lowdeg._files.layer_file import read_layer
@@ -25,9 +27,10 @@ if TYPE_CHECKING:
     from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
 
 FORMAT = "qiskit-lowdeg run"
-VERSION = 1
+VERSION = 2
 MANIFEST, LAYER, SETTINGS, SNAPSHOTS = "run.json", "layer.qpy", "settings.json", "snapshots.npz"
 _PARTS = "jobs"
+_RUN_OPTIONS = "rep_delay", "max_execution_time"
 
 
 @dataclass
@@ -38,6 +41,7 @@ class Job:
         id: The service's id for it, once it has one.
         submitting: Whether a submission began but gave no id, so that it may exist all the same.
         failed_ids: Earlier attempts.
+        problem: Why the last attempt to fetch its data gave none.
     """
 
     start: int
@@ -45,11 +49,18 @@ class Job:
     id: str | None = None
     submitting: bool = False
     failed_ids: list[str] = field(default_factory=list)
+    problem: str | None = None
 
     @property
     def rows(self) -> range:
         """The settings."""
         return range(self.start, self.stop)
+
+    def retire(self) -> None:
+        """Count the present attempt, if there is one, among those that failed."""
+        if self.id is not None:
+            self.failed_ids.append(self.id)
+            self.id = None
 
 
 @dataclass
@@ -69,6 +80,12 @@ class Manifest:
     checksum: str
     notes: list[str]
     jobs: list[Job]
+    # Version 1 has none of these.
+    run_options: dict[str, Any] = field(default_factory=dict)
+    dry_run: bool = False
+    duration: float | None = None
+    reported: dict[str, Any] | None = None
+    provisional: dict[str, str] = field(default_factory=dict)
 
 
 def check_new(path: Path) -> None:
@@ -96,9 +113,12 @@ class RunDirectory:
         """Store an experiment. ``source`` names its layer and backend, as the manifest does."""
         check_new(path)
         metadata = experiment._metadata()
+        keys = "coupling_map", "degree", "shots", "checksum", "dry_run", "duration", "reported"
+        options = experiment.run_options
         manifest = Manifest(
             **source,
-            **{key: metadata[key] for key in ("coupling_map", "degree", "shots", "checksum")},
+            **{key: metadata[key] for key in keys},
+            run_options={name: options[name] for name in _RUN_OPTIONS if name in options},
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             physical_qubits=list(experiment.physical_qubits),
             options=dict(experiment.experiment_options),
@@ -152,7 +172,9 @@ class RunDirectory:
             self.layer(), backend, manifest.physical_qubits, degree=manifest.degree
         )
         experiment.set_experiment_options(**manifest.options)
-        experiment.set_run_options(shots=manifest.shots)
+        experiment.set_run_options(
+            shots=manifest.shots, dry_run=manifest.dry_run, **manifest.run_options
+        )
         stored = _read_json(self.path / SETTINGS)
         experiment._drawn = record.decode(stored)
         if experiment._checksum() != manifest.checksum:
@@ -179,7 +201,9 @@ class RunDirectory:
         """Return the data that are stored, and notes on the run and on what is missing."""
         jobs, notes = self.manifest.jobs, list(self.manifest.notes)
         if (self.path / SNAPSHOTS).exists():
-            return Snapshots.load(self.path / SNAPSHOTS), notes
+            whole = Snapshots.load(self.path / SNAPSHOTS)
+            whole.metadata = snapshot_metadata(vars(self.manifest)) | whole.metadata
+            return whole, notes
         missing, resume = self.unfinished(), f"'lowdeg run --resume {self.path}'"
         if len(missing) == len(jobs):
             raise ValueError(f"{self.path} holds no data yet. Fetch them with {resume}.")
@@ -187,15 +211,49 @@ class RunDirectory:
             notes.append(
                 f"{sum(len(job.rows) for job in missing)} of {jobs[-1].stop} settings are missing, "
                 f"because the run is unfinished; {resume} finishes it."
+                + "".join(f" {job.problem}" for job in missing if job.problem)
             )
-        parts = [Snapshots.load(self._part(job)) for job in jobs if job not in missing]
-        return Snapshots.concatenate(parts), notes
+        return self._joined([job for job in jobs if job not in missing]), notes
+
+    def _joined(self, jobs: list[Job]) -> Snapshots:
+        parts = [Snapshots.load(self._part(job)) for job in jobs]
+        timing = [
+            part.metadata.get("timing", [{"job_id": job.id, **UNKNOWN_TIMING}])[0]
+            for job, part in zip(jobs, parts, strict=True)
+        ]
+        whole = Snapshots.concatenate(parts)
+        numbers, timing = in_order_of_time(whole._jobs, timing)
+        metadata = {**snapshot_metadata(vars(self.manifest)), "timing": timing}
+        arrays = whole.settings, whole._bits, whole.shots
+        return Snapshots._from_packed(
+            *arrays, jobs=numbers, ordered=whole._ordered, metadata=metadata
+        )
+
+    def may_write(self, name: str) -> bool:
+        """Whether a file of results is absent, or is an untouched one of the unfinished run."""
+        path, digest = self.path / name, self.manifest.provisional.get(name)
+        return not path.exists() or (digest is not None and _digest(path) == digest)
+
+    def note_written(self, paths: Iterable[Path]) -> None:
+        """Remember the results of an unfinished run, so that those of more data replace them."""
+        before = dict(self.manifest.provisional)
+        for path in paths:
+            if not self.unfinished():
+                self.manifest.provisional.pop(path.name, None)
+            elif path.exists():
+                self.manifest.provisional[path.name] = _digest(path)
+        if self.manifest.provisional != before:
+            self.save()
 
     def merge(self) -> None:
         """Replace the files of a finished run's jobs by one."""
         if not (self.path / SNAPSHOTS).exists():
             self.snapshots()[0].save(self.path / SNAPSHOTS)
             shutil.rmtree(self.path / _PARTS)
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _write_manifest(directory: Path, manifest: Manifest) -> None:

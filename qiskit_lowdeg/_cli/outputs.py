@@ -8,7 +8,8 @@ import os
 import sys
 import textwrap
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,19 +51,30 @@ def requested(args: Namespace, inputs: Iterable[Path] = ()) -> dict[str, Path]:
 
 def deliver(results: Results, files: dict[str, Path], text: str | None = None) -> None:
     """Write the files, and print ``text`` or the summary unless a file goes to standard output."""
+    writers = {kind: partial(writer, results) for kind, writer in _WRITERS.items()}
+    publish(lambda: text or summary(results), results.warnings, writers, files)
+
+
+def publish(
+    text: Callable[[], str],
+    warnings: Iterable[str],
+    writers: Mapping[str, Callable[[], str]],
+    files: dict[str, Path],
+) -> None:
+    """Print the text, or only the warnings if a file goes to standard output; write the files."""
     try:
         if _STDOUT in files.values():
-            for warning in results.warnings:
+            for warning in warnings:
                 say(f"warning: {warning}")
         else:
-            print(text or summary(results), flush=True)
+            print(text(), flush=True)
     finally:
-        for kind, writer in _WRITERS.items():
+        for kind, writer in writers.items():
             if files.get(kind) == _STDOUT:
-                sys.stdout.buffer.write(writer(results).encode(errors="replace"))
+                sys.stdout.buffer.write(writer().encode(errors="replace"))
             elif kind in files:
                 with atomic_write(files[kind]) as file:
-                    file.write(writer(results).encode(errors="replace"))
+                    file.write(writer().encode(errors="replace"))
                 say(f"Wrote {files[kind]}")
 
 
@@ -84,7 +96,8 @@ def _more(count: int, shown: int) -> str:
     return f"\n  ... and {count - shown:,} more, in the CSV output" if count > shown else ""
 
 
-def _csv(table: DataFrame) -> str:
+def as_csv(table: DataFrame) -> str:
+    """Return a table whose text a spreadsheet will not run."""
     table = table.copy()
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = [_text_cell(cell) for cell in table[name]]
@@ -146,7 +159,7 @@ def as_json(value: Any) -> str:
 # The report comes last, because its figures are the slowest to make.
 _WRITERS: dict[str, Callable[[Results], str]] = {
     "json": _json,
-    "csv": lambda results: _csv(results.errors),
-    "gates_csv": lambda results: _csv(results.gates),
+    "csv": lambda results: as_csv(results.errors),
+    "gates_csv": lambda results: as_csv(results.gates),
     "html": report,
 }

@@ -19,9 +19,12 @@ RUN_OPTIONS = (
     "shots",
     "repetitions",
     "design",
+    "interleave",
     "degree",
     "seed",
     "settings_per_job",
+    "rep_delay",
+    "dry_run",
 )
 #: What ``plan`` assumes where no device reports its errors.
 GATE_ERROR, READOUT_ERROR = 0.005, 0.01
@@ -66,6 +69,32 @@ def _fraction(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1")
 
 
+def _seconds(text: str) -> float:
+    """Read a time, in seconds unless it has a unit.
+
+    >>> _seconds("250us"), _seconds("1e-3")
+    (0.00025, 0.001)
+    """
+    match = re.fullmatch(
+        r"([0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]{1,2})?) ?([mnuµ]?)s?", text.strip()[:64]
+    )
+    if not match or len(text) > 64 or (match[2] and not text.strip().endswith("s")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time like 0.001, 250us or 84ns")
+    return float(match[1]) / {"": 1, "m": 1e3, "u": 1e6, "µ": 1e6, "n": 1e9}[match[2]]
+
+
+def _pairs(text: str) -> list[list[int]]:
+    """Read couplers such as ``0-1,1-2``, or ``none``.
+
+    >>> _pairs("0-1, 4-1")
+    [[0, 1], [4, 1]]
+    """
+    items = [] if text == "none" else re.split(r"[,\s]+", text.strip(", "))
+    if not all(re.fullmatch("[0-9]{1,9}-[0-9]{1,9}", item) for item in items):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of pairs like 0-1,1-2")
+    return [[int(qubit) for qubit in item.split("-")] for item in items]
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Return the parser. An option that was not given is None, and takes the library's default."""
     parser = _Parser(
@@ -108,11 +137,26 @@ def make_parser() -> argparse.ArgumentParser:
     source.add_argument("--resume", type=Path, metavar="DIR", help="finish an interrupted run")
     run.add_argument("--out", type=Path, metavar="DIR", help="a new directory; default: LAYER-run")
     run.add_argument("-y", "--yes", action="store_true", help="spend device time without asking")
+    run.add_argument(
+        "--dry-run",
+        action="store_true",
+        default=None,
+        help="have IBM's service check the jobs, without running them on the device",
+    )
+    run.add_argument(
+        "--max-execution-time",
+        type=_count,
+        metavar="SECONDS",
+        help="have IBM's service stop any job that takes more device time",
+    )
     _add_experiment(run)
 
     analyze = add("analyze", "analyse stored data")
     analyze.add_argument(
-        "data", type=Path, metavar="DATA", help="a run's directory, a snapshots file or a CSV table"
+        "data",
+        type=Path,
+        metavar="DATA",
+        help="a run's directory, a snapshots file, or a table of counts (.csv, .csv.gz or .xlsx)",
     )
     _add_analysis(analyze)
     _add_files(analyze)
@@ -128,7 +172,7 @@ def _add_degree(group: Any) -> None:
 def _add_experiment(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the experiment")
     add = group.add_argument
-    add("--backend", metavar="NAME", help="aer (noiseless), a fake device (fake_fez), or ibm_...")
+    add("--backend", metavar="NAME", help="aer (noiseless), fake_fez, ibm_... or mock_...")
     add("--account", metavar="NAME", help="a saved IBM account other than the default")
     add("--fractional", action="store_true", default=None, help="use IBM's fractional gates")
     add("--qubits", type=_integers, metavar="LIST", help="the physical qubits, as in 0,3,8-11")
@@ -136,9 +180,11 @@ def _add_experiment(parser: argparse.ArgumentParser) -> None:
     add("--shots", type=_count, metavar="N", help="shots per setting; default: 64")
     add("--repetitions", type=_integers, metavar="LIST", help="uses of the layer; default: 0,1")
     add("--design", choices=("balanced", "pauli", "uniform"), help="how bases are drawn")
+    add("--interleave", choices=("z", "twirl"), help="put known Paulis between the repetitions")
     _add_degree(group)
     add("--seed", type=int, metavar="N", help="fixes the settings, and a simulator's shots")
     add("--settings-per-job", type=_count, metavar="N", help="split the run into smaller jobs")
+    add("--rep-delay", type=_seconds, metavar="TIME", help="the wait between shots, as in 250us")
 
 
 def _add_analysis(parser: argparse.ArgumentParser) -> None:
@@ -147,7 +193,33 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--layer", type=Path, metavar="FILE", help="the layer, unless DATA is a run's directory")
     add("--qubits", type=_integers, metavar="LIST", help="the physical qubits, as in 0,3,8-11")
     _add_degree(group)
-    add("--site", choices=("after", "before"), help="where the noise acts; default: after")
+    add(
+        "--site",
+        choices=("after", "before", "gate"),
+        help="where the noise acts, or 'gate' for each noisy gate's chi matrix; default: after",
+    )
+    add(
+        "--coupling-map",
+        type=_pairs,
+        metavar="PAIRS",
+        help="the couplers, as in 41-42,42-43, or 'none'; default: those stored with the data",
+    )
+    add(
+        "--slow-noise",
+        action=argparse.BooleanOptionalAction,
+        help="fit frequency noise that is constant within a shot; default: yes",
+    )
+    add(
+        "--duration",
+        type=_seconds,
+        metavar="TIME",
+        help="of one layer, as in 84ns; default: stored",
+    )
+    add(
+        "--bit-order",
+        choices=("qiskit", "reversed"),
+        help="whether a table's outcomes have qubit 0 on the right (the default) or on the left",
+    )
     add("--preparation-error", type=float, metavar="P", help="if known; default: 0")
     add("--false-alarm", type=_fraction, metavar="P", help="for the whole scan; default: 0.05")
 

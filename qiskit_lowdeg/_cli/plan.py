@@ -8,7 +8,7 @@ from typing import Any
 
 from qiskit_lowdeg import plan_experiment, recommend_repetitions
 from qiskit_lowdeg._cli.outputs import as_json
-from qiskit_lowdeg._cli.parser import GATE_ERROR, READOUT_ERROR
+from qiskit_lowdeg._cli.parser import GATE_ERROR, READOUT_ERROR, given
 from qiskit_lowdeg._cli.request import cost, duration, make_experiment
 from qiskit_lowdeg._cli.terminal import aligned
 from qiskit_lowdeg._experiment.backends import device_target
@@ -31,6 +31,7 @@ def command(args: Namespace) -> None:
             design=options.design,
             readout_error=readout,
             **guess,
+            **given(args, "interleave"),
         )
     if args.precision:
         if plan.warning:
@@ -43,6 +44,7 @@ def command(args: Namespace) -> None:
         "physical_qubits": experiment.physical_qubits,
         "blocks": len(experiment._blocks),
         "repetitions": options.repetitions,
+        "interleave": options.interleave,
         **size,
         "assumed_noise": assumed,
         "fidelity_stderr": plan.stderr * (plan.num_settings / size["settings"]) ** 0.5,
@@ -72,6 +74,7 @@ def _text(facts: dict[str, Any]) -> str:
         ["Qubits", f"{len(facts['physical_qubits'])}, in {facts['blocks']} blocks"],
         ["Backend", facts["backend"] or "none given, so the layer is not checked against one"],
         ["Repetitions", used if used == better else f"{used} (recommended: {better})"],
+        ["Interleave", facts["interleave"] or "nothing between the repetitions"],
         ["Settings", f"{facts['settings']:,}"],
         ["Shots", f"{facts['shots_per_setting']:,} per setting, {facts['shots']:,} in all"],
         ["Jobs", str(facts["jobs"])],

@@ -18,10 +18,11 @@ def make_experiment(args: Namespace) -> LowDegreeNoiseTomography:
     if named and args.qubits:
         raise ValueError(f"{args.layer} names its physical qubits itself; leave out --qubits.")
     backend = args.backend and find_backend(args.backend, args.account, bool(args.fractional))
-    options = given(args, "degree", "repetitions", "design", "seed", num_settings="settings")
+    names = "degree", "repetitions", "design", "interleave", "seed"
+    options = given(args, *names, num_settings="settings")
     experiment = LowDegreeNoiseTomography(layer, backend or None, named or args.qubits, **options)
     check_scan(experiment.num_qubits, experiment._degree)
-    experiment.set_run_options(**given(args, "shots"))
+    experiment.set_run_options(**given(args, "shots", "rep_delay"))
     experiment.set_experiment_options(max_circuits=args.settings_per_job)
     return experiment
 

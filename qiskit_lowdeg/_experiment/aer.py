@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 import math
 import secrets
@@ -17,6 +16,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.noise import NoiseModel, PauliError, PauliLindbladError, RelaxationNoisePass
 
+from qiskit_lowdeg._experiment import internals
 from qiskit_lowdeg._experiment.native import Step
 
 #: Aer seeds shot i of circuit j with seed + 2113 j + i, so longer circuits share their shots.
@@ -56,7 +56,7 @@ def noisy_names(backend: AerBackend, options: Mapping[str, Any]) -> frozenset[st
 def foreign_gates(backend: AerBackend, options: Mapping[str, Any], steps: list[Step]) -> list[str]:
     """Return a warning if the noise is a device's, but that device lacks some of the gates."""
     noise = option(backend, options, "noise_model")
-    if not noise or RelaxationNoisePass not in map(type, noise._custom_noise_passes):
+    if not noise or RelaxationNoisePass not in map(type, internals.noise_passes(noise)):
         return []
     known = {*noise.basis_gates, *noise.noise_instructions, "delay"}
     names = sorted({gate.label or gate.name for gate, _ in steps if gate.name != "barrier"} - known)
@@ -82,7 +82,10 @@ def noise_of(backend: Any, options: Mapping[str, Any], steps: Iterable[Step]) ->
     )
     used = {(gate.name, on) for gate, on in steps}
     for name in device.operation_names:
-        if places := {on: known for on, known in device[name].items() if (name, on) in used}:
+        # A target lists an instruction that works on any qubits under None.
+        listed = device[name]
+        places = {on: listed.get(on) or listed.get(None) for gate, on in used if gate == name}
+        if places:
             target.add_instruction(device.operation_from_name(name), places, name=name)
     names = list(device.operation_names)
     return NoiseModel.from_backend(
@@ -99,8 +102,8 @@ def is_local(noise: NoiseModel | None) -> bool:
     """Whether every error acts on the qubits of the instruction that it follows, and no others."""
     return noise is None or (
         type(noise) is NoiseModel
-        and all(type(extra) is RelaxationNoisePass for extra in noise._custom_noise_passes)
-        and all(len(on) == 1 for on in noise._local_readout_errors)
+        and all(type(extra) is RelaxationNoisePass for extra in internals.noise_passes(noise))
+        and all(len(on) == 1 for on in internals.readout_groups(noise))
     )
 
 
@@ -110,19 +113,7 @@ def restrict(noise: NoiseModel | None, steps: Iterable[Step]) -> NoiseModel | No
         return None
     used = {(gate.label or gate.name, on) for gate, on in steps}
     names, qubits = {name for name, _ in used}, {qubit for _, on in used for qubit in on}
-    part = copy.copy(noise)
-    part._default_quantum_errors = {
-        name: error for name, error in noise._default_quantum_errors.items() if name in names
-    }
-    part._local_quantum_errors = {
-        name: {on: error for on, error in errors.items() if qubits.issuperset(on)}
-        for name, errors in noise._local_quantum_errors.items()
-        if name in names
-    }
-    part._local_readout_errors = {
-        on: error for on, error in noise._local_readout_errors.items() if on[0] in qubits
-    }
-    return part
+    return internals.part_of_noise(noise, names, qubits)
 
 
 def choose_method(
@@ -172,13 +163,12 @@ def _is_clifford(steps: list[Step], noise: NoiseModel | None) -> bool:
     def gates() -> Iterator[Any]:
         yield from (gate for gate, _ in steps)
         if noise is not None:
-            local = [error for on in noise._local_quantum_errors.values() for error in on.values()]
-            for error in [*noise._default_quantum_errors.values(), *local]:
+            for error in internals.quantum_errors(noise):
                 if not isinstance(error, (PauliError, PauliLindbladError)):
                     yield from (item.operation for case in error.circuits for item in case.data)
 
     if not is_local(noise) or (
-        noise and noise._custom_noise_passes and any(isinstance(s[0], Delay) for s in steps)
+        noise and internals.noise_passes(noise) and any(isinstance(s[0], Delay) for s in steps)
     ):
         return False
     return all(

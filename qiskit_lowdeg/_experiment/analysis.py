@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
+import difflib
 import warnings
-from concurrent.futures import Future
 from typing import Any
 
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import (
+    AnalysisConfig,
     AnalysisResultData,
     ArtifactData,
     BaseAnalysis,
@@ -18,11 +20,22 @@ from qiskit_experiments.framework import (
 from uncertainties import ufloat
 
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate, estimate_noise
+from qiskit_lowdeg._experiment import internals
 from qiskit_lowdeg._experiment.backends import coupled_pairs
+from qiskit_lowdeg._experiment.collection import complete
 from qiskit_lowdeg._experiment.results import read_snapshots
-from qiskit_lowdeg._inputs.options import check_options, check_scan
+from qiskit_lowdeg._inputs.options import as_couplers, check_options, check_scan
 
-_ESTIMATOR_OPTIONS = ("degree", "site", "dual", "average", "preparation_error")
+_ESTIMATOR_OPTIONS = {
+    "degree": None,
+    "site": "after",
+    "dual": "optimal",
+    "average": "mean",
+    "preparation_error": 0.0,
+    "coupling_map": None,
+    "slow_noise": True,
+    "duration": None,
+}
 
 
 class LowDegreeNoiseAnalysis(BaseAnalysis):
@@ -33,20 +46,20 @@ class LowDegreeNoiseAnalysis(BaseAnalysis):
     qubits. The quality is ``"bad"`` where there is a warning or a flag to read. The artifact
     ``noise_estimate`` holds everything else.
 
-    The options ``degree``, ``site``, ``dual``, ``average`` and ``preparation_error`` are those of
-    :func:`estimate_noise`; a ``degree`` of None is the experiment's. ``plot`` turns the figures on
-    or off; by default they are drawn, unless a composite's ``generate_figures`` says otherwise.
+    The options ``degree``, ``site``, ``dual``, ``average``, ``preparation_error``,
+    ``coupling_map``, ``slow_noise`` and ``duration`` are those of :func:`estimate_noise`. Left at
+    None, ``degree`` is the experiment's, and ``coupling_map`` and ``duration`` are what the backend
+    reported for the run. ``plot`` turns the figures on or off; by default they are drawn, unless a
+    composite's ``generate_figures`` says otherwise.
 
-    If a job fails, the others are analysed and the warnings say what is missing.
+    Results that have not arrived are asked for again. If a job has none to give, the others are
+    analysed and the warnings say what is missing.
     """
 
     @classmethod
     def _default_options(cls) -> Options:
         options = super()._default_options()
-        options.update_options(
-            degree=None, site="after", dual="optimal", average="mean", preparation_error=0.0
-        )
-        options.update_options(plot=None)
+        options.update_options(**_ESTIMATOR_OPTIONS, plot=None)
         return options
 
     def _estimator_options(self, degree: int, num_qubits: int) -> dict[str, Any]:
@@ -58,19 +71,62 @@ class LowDegreeNoiseAnalysis(BaseAnalysis):
         return options
 
     def set_options(self, **fields: Any) -> None:
-        """Set the options that the class describes."""
-        if unknown := sorted(set(fields) - {*self.options, "broadcast"}):
-            # Not an error, because a composite broadcasts the options of its other analyses.
+        """Set the options that the class describes.
+
+        Args:
+            **fields: The options, by name.
+
+        Raises:
+            ValueError: If there is no such option, or ``coupling_map`` does not list pairs.
+        """
+        unknown = sorted(set(fields) - {*self.options, "broadcast"})
+        # A composite that broadcasts also sends the options of its other analyses.
+        if unknown and not fields.get("broadcast"):
+            close = difflib.get_close_matches(unknown[0], list(self.options), 1)
+            raise ValueError(
+                f"LowDegreeNoiseAnalysis has no options {unknown}. "
+                + (f"Did you mean {close[0]!r}?" if close else f"It has {list(self.options)}.")
+            )
+        if unknown:
             warnings.warn(f"LowDegreeNoiseAnalysis has no options {unknown}.", stacklevel=2)
-        super().set_options(**fields)
+        if fields.get("coupling_map") is not None:
+            fields["coupling_map"] = as_couplers(fields["coupling_map"], None)  # as JSON keeps it
+        super().set_options(**{name: fields[name] for name in self.options if name in fields})
+
+    @classmethod
+    def from_config(cls, config: AnalysisConfig | dict) -> LowDegreeNoiseAnalysis:
+        """Rebuild an analysis.
+
+        Args:
+            config: What ``config()`` returned. Options that the class lacks are left out, because
+                the first release stored them.
+
+        Returns:
+            The analysis.
+        """
+        if isinstance(config, dict):
+            config = AnalysisConfig(**config)
+        known = {k: v for k, v in config.options.items() if k in cls._default_options()}
+        return super().from_config(dataclasses.replace(config, options=known))
 
     def run(
         self, experiment_data: ExperimentData, replace_results: bool = False, **options: Any
     ) -> ExperimentData:
-        """Analyse the data once their jobs have ended, whether or not all of them succeed."""
-        pending = experiment_data._job_futures
-        for job_id, future in list(pending.items()):
-            pending[job_id] = _forgiving(job_id, future)
+        """Analyse the data once their jobs have ended, whether or not all of them succeed.
+
+        Args:
+            experiment_data: The data of a :class:`LowDegreeNoiseTomography`.
+            replace_results: Whether to replace earlier results, rather than work on a copy.
+            **options: Options for this analysis only.
+
+        Returns:
+            The data, to which the results are added in the background.
+
+        Raises:
+            ValueError: If there is no such option.
+        """
+        internals.forgive_failed_jobs(experiment_data)
+        internals.mend_empty_results(experiment_data)
         return super().run(experiment_data, replace_results, **options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
@@ -97,36 +153,25 @@ class LowDegreeNoiseAnalysis(BaseAnalysis):
         return results, figures
 
     def _estimate(self, data: ExperimentData) -> NoiseEstimate:
-        snapshots, notes = read_snapshots(data)
+        reasons, doubts = complete(data)
+        snapshots, notes = read_snapshots(data, reasons)
+        options = self._estimator_options(data.metadata["degree"], snapshots.num_qubits)
+        for name in "coupling_map", "duration":
+            if options[name] is None:
+                options[name] = snapshots.metadata.get(name)
         return estimate_noise(
             data.metadata["layer"],
             snapshots,
             physical_qubits=data.metadata["physical_qubits"],
-            notes=[*data.metadata["notes"], *notes],
-            **self._estimator_options(data.metadata["degree"], snapshots.num_qubits),
+            notes=[*data.metadata["notes"], *notes, *doubts],
+            **options,
         )
 
     def _plots(self, quality: str) -> bool:
         if self.options.plot is not None:
             return bool(self.options.plot)
-        wish = getattr(self, "_generate_figures", "always")
+        wish = internals.figure_policy(self)
         return wish == "always" or (wish == "selective" and quality == "bad")
-
-
-def _forgiving(job_id: str, future: Future) -> Future:
-    """Follow a job's future, but report a failed job as done, so that the analysis runs."""
-    follower: Future = Future()
-
-    def finish(done: Future) -> None:
-        if follower.cancelled():
-            return
-        if not done.cancelled() and done.exception() is not None:
-            follower.set_exception(done.exception())
-        else:
-            follower.set_result((job_id, True))
-
-    future.add_done_callback(finish)
-    return follower
 
 
 def _fidelity_result(noise: NoiseEstimate, announced: list[str]) -> AnalysisResultData:

@@ -12,39 +12,48 @@ from qiskit.circuit import Barrier, Delay
 from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
 from qiskit_lowdeg._data.settings import as_repetitions, check_num_settings
 from qiskit_lowdeg._duals.designs import DESIGNS
-from qiskit_lowdeg._experiment.backends import device_target, is_simulator
-from qiskit_lowdeg._experiment.independence import REMEDY
+from qiskit_lowdeg._experiment.backends import dead_qubits, device_target
 from qiskit_lowdeg._experiment.native import steps_of
-from qiskit_lowdeg._layer import Block, check_repeatable, split_layer
+from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable, split_layer
 
-DEFAULT_SHOTS = 64
 #: The experiment options that decide the settings.
-RECIPE = ("num_settings", "repetitions", "design", "seed")
+RECIPE = ("num_settings", "repetitions", "design", "interleave", "seed")
 
 
 def layer_on_qubits(
     layer: QuantumCircuit, physical_qubits: Any, backend: Any
 ) -> tuple[QuantumCircuit, tuple[int, ...]]:
-    """Return a copy of the layer with one qubit for each physical qubit, and those qubits."""
-    split_layer(layer)
+    """Return a copy of the layer with one qubit for each physical qubit, and those qubits.
+
+    Unless qubits are listed, a device-wide layer loses the dead qubits on which it has no gate.
+    """
+    blocks = split_layer(layer)
     width = layer.num_qubits
-    given = range(width) if physical_qubits is None else physical_qubits
-    qubits = as_qubits(given, None, "physical_qubits")
-    if len(qubits) == width:
-        return layer.copy(), qubits
     target = None if backend is None else device_target(backend)
     device_wide = (
         layer.layout is not None
         or layer.metadata.get("device_wide")
         or (target is not None and target.num_qubits == width)
     )
+    dead = []
+    if physical_qubits is None:
+        if device_wide:
+            known = layer.metadata.get("dead_qubits", ())
+            fits = target is not None and width <= (target.num_qubits or 0)
+            reported = dead_qubits(target, range(width)) if fits else known
+            idle = [block.qubits[0] for block in blocks if block.name == "idle"]
+            dead = [qubit for qubit in idle if qubit in reported]
+        physical_qubits = [qubit for qubit in range(width) if qubit not in dead] or range(width)
+    qubits = as_qubits(physical_qubits, None, "physical_qubits")
+    if len(qubits) == width:
+        return layer.copy(), qubits
     if not device_wide or not 0 < len(qubits) < width:
         raise ValueError(
             f"physical_qubits has {len(qubits)} entries, but the layer has {width} qubits. Give "
             "one for each, unless the layer is as wide as the backend."
         )
     column = {qubit: i for i, qubit in enumerate(as_qubits(qubits, width, "physical_qubits"))}
-    kept = QuantumCircuit(len(qubits), name=layer.name)
+    kept = QuantumCircuit(len(qubits), name=layer.name, metadata={"left_out": dead} if dead else {})
     for gate, on in steps_of(layer, range(width)):
         inside = [column[qubit] for qubit in on if qubit in column]
         if len(inside) == len(on):
@@ -59,16 +68,28 @@ def layer_on_qubits(
     return kept, qubits
 
 
+def left_out_notes(layer: QuantumCircuit) -> list[str]:
+    """Return a note on the dead qubits that :func:`layer_on_qubits` took from this layer."""
+    if not (dead := layer.metadata.get("left_out")):
+        return []
+    return [
+        f"Qubits {dead} are left out, because the backend reports that they cannot be prepared or "
+        "read. The estimate numbers the rest without gaps; its tables also give physical qubits."
+    ]
+
+
 def experiment_options(
     options: Mapping[str, Any], blocks: Sequence[Block], num_qubits: int
 ) -> dict[str, Any]:
     """Return the options as plain Python values."""
     depths = as_repetitions(options["repetitions"])
     check_repeatable(blocks, depths)
+    interleave = options["interleave"]
+    check_interleave(blocks, interleave)
     limit = options["max_circuits"]
     return {
         **options,
-        "num_settings": check_num_settings(options["num_settings"], depths, num_qubits),
+        "num_settings": check_num_settings(options["num_settings"], depths, num_qubits, interleave),
         "repetitions": depths,
         "design": as_choice(options["design"], "design", DESIGNS),
         "seed": as_int(options["seed"], "seed"),
@@ -76,20 +97,8 @@ def experiment_options(
     }
 
 
-def shots(value: Any) -> int:
-    """Return the shots per setting. A composite without shots of its own leaves them None."""
-    return DEFAULT_SHOTS if value is None else as_int(value, "shots", 1)
-
-
-def check_run_options(options: Mapping[str, Any], transpile_options: Mapping[str, Any]) -> None:
-    """Refuse run options under which the shots cannot be analysed."""
-    shots(options.get("shots"))
-    if options.get("seed_simulator") is not None:
-        as_int(options["seed_simulator"], "seed_simulator")
-    if options.get("meas_level") not in (None, 2):
-        raise ValueError(f"The analysis needs bits, so meas_level=2, not {options['meas_level']}.")
-    if options.get("init_qubits") is False:
-        raise ValueError("Each shot must start in |0>, so init_qubits must be True.")
+def check_transpile_options(transpile_options: Mapping[str, Any]) -> None:
+    """Warn of transpile options, which do nothing here."""
     if ignored := [
         name for name, value in transpile_options.items() if name != "optimization_level" or value
     ]:
@@ -98,28 +107,12 @@ def check_run_options(options: Mapping[str, Any], transpile_options: Mapping[str
         )
 
 
-def check_composite(backend: Any, options: Mapping[str, Any], num_settings: int) -> None:
-    """Check the run options that a composite experiment imposes on its components."""
-    if is_simulator(backend) and options.get("seed_simulator") is not None:
-        raise ValueError(
-            "A composite experiment gives seed_simulator to every circuit alike, so their shots "
-            f"would not be independent and the error bars would be wrong. {REMEDY}"
-        )
-    if options.get("shots") is None:
-        announce(
-            [
-                f"The composite experiment sets no shots, so each of the {num_settings} settings "
-                f"may get the sampler's default of 4096. Pass shots={DEFAULT_SHOTS} to its run()."
-            ]
-        )
-
-
 def wrapper(outer: dict[str, Any]) -> Callable[[dict], dict]:
     """Return a function that nests a circuit's metadata as batch experiments nested ``outer``."""
     if "composite_metadata" not in outer:
         return dict
     inner = wrapper(outer["composite_metadata"][0])
-    return lambda own: {**outer, "composite_metadata": [inner(own)]}
+    return lambda metadata: {**outer, "composite_metadata": [inner(metadata)]}
 
 
 def announce(notes: Iterable[str]) -> None:

@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from qiskit.providers import BackendV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import Target
 from qiskit_aer.backends.aerbackend import AerBackend
 
+from qiskit_lowdeg._experiment.internals import modelled_target
 
-def is_ibm(backend: BackendV2) -> bool:
+# A readout error of one half is a coin toss; a calibration reports that to a few hundredths.
+_BLIND_READOUT = 0.45
+
+
+def is_ibm(backend: BackendV2 | None) -> bool:
     """Whether jobs go to IBM's service."""
-    if isinstance(backend, AerBackend):
+    if backend is None or isinstance(backend, AerBackend):
         return False
     from qiskit_ibm_runtime import IBMBackend  # slow to import, and not needed on Aer
 
     return isinstance(backend, IBMBackend)
+
+
+def is_mock(backend: Any) -> bool:
+    """Whether this is the twin of an IBM device that checks a job and answers with random bits."""
+    return is_ibm(backend) and (backend.is_mock or backend.name.startswith("mock_"))
 
 
 def is_simulator(backend: BackendV2) -> bool:
@@ -34,13 +45,25 @@ def device_target(backend: BackendV2) -> Target | None:
     Such an Aer reports a target of 30 or 63 qubits and of its noise model's gates, but is bound by
     neither.
     """
-    return backend._target if isinstance(backend, AerBackend) else backend.target
+    return modelled_target(backend) if isinstance(backend, AerBackend) else backend.target
+
+
+def configured(backend: Any, name: str) -> Any:
+    """Return an entry of the configuration that IBM's devices and their fakes have, or None."""
+    return (
+        getattr(backend.configuration(), name, None) if hasattr(backend, "configuration") else None
+    )
+
+
+def reported(target: Target, name: str, qubits: tuple[int, ...], figure: str) -> float | None:
+    """Return the ``"error"`` or ``"duration"`` of an instruction, if the target has it."""
+    places = target[name] if name in target.operation_names else {}
+    return getattr(places.get(qubits) or places.get(None), figure, None)
 
 
 def gate_error(target: Target, name: str, qubits: tuple[int, ...]) -> float:
     """Return the reported error of an instruction, or 0 if there is none."""
-    properties = target[name].get(qubits) if name in target else None
-    return getattr(properties, "error", None) or 0.0
+    return reported(target, name, qubits, "error") or 0.0
 
 
 def works(target: Target, name: str, qubits: tuple[int, ...]) -> bool:
@@ -48,19 +71,39 @@ def works(target: Target, name: str, qubits: tuple[int, ...]) -> bool:
     return target.instruction_supported(name, qubits) and gate_error(target, name, qubits) < 1
 
 
+def faulty_gates(backend: Any) -> set[tuple[str, tuple[int, ...]]]:
+    """Return the gates that an IBM device marks as not operational, which its target omits."""
+    properties: Any = backend.properties() if hasattr(backend, "properties") else None
+    faulty = properties.faulty_gates() if hasattr(properties, "faulty_gates") else ()
+    return {(gate.gate, tuple(gate.qubits)) for gate in faulty}
+
+
 def coupled_pairs(backend: BackendV2) -> list[list[int]] | None:
-    """Return each edge once, dead ones included, or None if every pair is coupled."""
+    """Return each edge once, dead ones included, or None if the backend lists none."""
     target = device_target(backend)
     if target is None:
         edges = backend.configuration().coupling_map
     else:
         edges = [qubits for qubits in target.qargs or () if qubits and len(qubits) == 2]
+        # A coupler whose gates are switched off still couples its qubits.
+        edges += [qubits for _, qubits in faulty_gates(backend) if len(qubits) == 2]
     return [list(edge) for edge in sorted({tuple(sorted(edge)) for edge in edges or ()})] or None
+
+
+def dead_qubits(target: Target, qubits: Iterable[int]) -> list[int]:
+    """Return those of the qubits that are reported as impossible to prepare or to read."""
+    return [
+        qubit
+        for qubit in qubits
+        if not target.instruction_supported("measure", (qubit,))
+        or gate_error(target, "measure", (qubit,)) >= _BLIND_READOUT
+        or any(gate_error(target, pulse, (qubit,)) >= 1 for pulse in ("sx", "r", "rx"))
+    ]
 
 
 def check_qubits(target: Target, qubits: Sequence[int]) -> list[str]:
     """Refuse qubits that cannot be used, and return a warning about those that are of no use."""
-    if target.num_qubits is not None and max(qubits) >= target.num_qubits:
+    if target.num_qubits and max(qubits) >= target.num_qubits:
         raise ValueError(
             f"There is no qubit {max(qubits)} on this backend, which has {target.num_qubits}."
         )
@@ -68,15 +111,9 @@ def check_qubits(target: Target, qubits: Sequence[int]) -> list[str]:
     faulty = [q for q in qubits if not target.instruction_supported("measure", (q,))]
     if faulty:
         raise ValueError(f"The backend cannot measure the faulty qubits {faulty}. {remedy}")
-    blind = [
-        qubit
-        for qubit in qubits
-        if gate_error(target, "measure", (qubit,)) >= 0.45
-        or gate_error(target, "sx", (qubit,)) >= 1
-    ]
-    if not blind:
+    if not (dead := dead_qubits(target, qubits)):
         return []
     return [
-        f"The backend reports that preparation or readout does not work on qubits {blind}, which "
+        f"The backend reports that preparation or readout does not work on qubits {dead}, which "
         f"would spoil the layer's fidelity. {remedy}"
     ]

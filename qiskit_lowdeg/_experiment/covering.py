@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from itertools import combinations
 
 import rustworkx
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 
 from qiskit_lowdeg._checks import as_qubits
-from qiskit_lowdeg._experiment.backends import device_target, works
+from qiskit_lowdeg._experiment.backends import dead_qubits, device_target, works
+
+# Rotations that entangle fully at an angle of π/2.
+_ROTATIONS = ("rxx", "ryy", "rzx", "rzz")
 
 
 def covering_layers(
@@ -18,13 +24,15 @@ def covering_layers(
 ) -> list[QuantumCircuit]:
     """Return few layers of native gates that together hold each working edge exactly once.
 
-    Dead edges are left out, and a directed gate keeps the device's direction. A bipartite lattice
-    needs as many layers as a qubit has neighbours, three for heavy-hex; others at most one more.
+    Dead edges and the edges of dead qubits are left out, and a directed gate keeps the device's
+    direction. A bipartite lattice needs as many layers as a qubit has neighbours, three for
+    heavy-hex; others at most one more. On an all-to-all device every pair is an edge.
 
     Args:
         backend: The device.
-        gate: A native two-qubit gate, such as ``RZZGate(0.3)``. By default each edge gets its own
-            native gate that has no angle.
+        gate: A native two-qubit gate, such as ``RZZGate(0.3)``. By default each edge gets its
+            native gate that has no free angle. A device with only a rotation such as ``rxx`` gets
+            that, at π/2.
         qubits: Cover only the edges among these qubits.
 
     Returns:
@@ -41,10 +49,10 @@ def covering_layers(
     if target is None or not target.num_qubits:
         raise ValueError("The backend models no device, so it has no coupling map to cover.")
     width = target.num_qubits
-    chosen = set(as_qubits(range(width) if qubits is None else qubits, width))
+    dead = dead_qubits(target, range(width))
+    chosen = set(as_qubits(range(width) if qubits is None else qubits, width)) - set(dead)
     if gate is None:
-        natives = map(target.operation_from_name, sorted(target.operation_names))
-        gates = [g for g in natives if isinstance(g, Gate) and g.num_qubits == 2 and not g.params]
+        gates = _default_gates(target)
     elif isinstance(gate, Gate) and gate.num_qubits == 2 and gate.name in target:
         gates = [gate]
     else:
@@ -53,7 +61,8 @@ def covering_layers(
     graph: rustworkx.PyGraph = rustworkx.PyGraph()
     graph.add_nodes_from(range(width))
     for native in gates:
-        for edge in sorted(filter(None, target[native.name])):
+        listed = target[native.name]
+        for edge in combinations(sorted(chosen), 2) if None in listed else sorted(listed):
             if (
                 chosen >= set(edge)
                 and works(target, native.name, edge)
@@ -66,10 +75,22 @@ def covering_layers(
         colours = rustworkx.graph_bipartite_edge_color(graph)
     else:
         colours = rustworkx.graph_misra_gries_edge_color(graph)
+    metadata = {"device_wide": True, "dead_qubits": dead}
     layers = {
-        colour: QuantumCircuit(width, name=f"layer_{index}", metadata={"device_wide": True})
+        colour: QuantumCircuit(width, name=f"layer_{index}", metadata=dict(metadata))
         for index, colour in enumerate(sorted(set(colours.values())))
     }
     for index, colour in sorted(colours.items()):
         layers[colour].append(*graph.get_edge_data_by_index(index))
     return list(layers.values())
+
+
+def _default_gates(target: Target) -> list[Gate]:
+    natives = map(target.operation_from_name, sorted(target.operation_names))
+    gates = [gate for gate in natives if isinstance(gate, Gate) and gate.num_qubits == 2]
+    fixed = [gate for gate in gates if not gate.is_parameterized()]
+    rotations = [gate.base_class(math.pi / 2) for gate in gates if gate.name in _ROTATIONS]
+    if gates and not fixed and not rotations:
+        names = [gate.name for gate in gates]
+        raise ValueError(f"The native gates {names} have free angles; choose one with gate=.")
+    return fixed or rotations

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.providers import BackendV2, JobStatus, JobV1
@@ -20,8 +19,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from qiskit_lowdeg._experiment import aer
-from qiskit_lowdeg._experiment.native import steps_of
-from qiskit_lowdeg._experiment.program import Program
+from qiskit_lowdeg._experiment.program import Circuits, Program
 
 #: Called with the number of settings just simulated, which may be fractional.
 Progress = Callable[[float], Any]
@@ -99,7 +97,6 @@ class Simulation:
         self.parts = self._independent_parts() if self.split else [list(range(len(layer.qubits)))]
         widest = max(map(len, self.parts))
         self.method = aer.choose_method(backend, options, layer.steps, widest, free=True)
-        self._templates: dict[tuple[int, int], QuantumCircuit] = {}
 
     def _independent_parts(self) -> list[list[int]]:
         layer = self.program.layer
@@ -112,45 +109,48 @@ class Simulation:
         count, labels = connected_components(graph, directed=False)
         return [np.flatnonzero(labels == label).tolist() for label in range(count)]
 
-    def _template(self, part: int, depth: int) -> QuantumCircuit:
-        if (part, depth) not in self._templates:
-            columns = self.parts[part] if self.split else None
-            self._templates[part, depth] = self.program.layer.template(depth, columns)
-        return self._templates[part, depth]
+    @cached_property
+    def _circuits(self) -> list[Circuits]:
+        """The circuits of each part."""
+        program = self.program
+        if not self.split:
+            return [program.circuits]
+        return [Circuits(program.layer, program.settings, columns) for columns in self.parts]
 
     @cached_property
     def _run_options(self) -> list[dict[str, Any]]:
         """What each part is run with."""
-        wires = range(self.program.layer.width)
-        steps = [list(steps_of(self._template(i, 1), wires)) for i in range(len(self.parts))]
-        noise = aer.noise_of(self.backend, self.options, [step for own in steps for step in own])
+        steps = [step for circuits in self._circuits for step in circuits.steps]
+        noise = aer.noise_of(self.backend, self.options, steps)
         known = {k: v for k, v in self.options.items() if hasattr(self.simulator.options, k)}
         return [
             {
                 **known,
                 "memory": True,
-                "noise_model": aer.restrict(noise, own) if self.split else noise,
+                "noise_model": aer.restrict(noise, circuits.steps) if self.split else noise,
                 "method": "density_matrix"
-                if self.split and len(columns) <= _DENSITY_MATRIX_QUBITS
+                if self.split and len(circuits.columns) <= _DENSITY_MATRIX_QUBITS
                 else self.method,
             }
-            for columns, own in zip(self.parts, steps, strict=True)
+            for circuits in self._circuits
         ]
 
     def sample(
         self, rows: np.ndarray, metadata: dict, seed: Callable[[int], int], advance: Progress
     ) -> SamplerPubResult:
         """Simulate rows of one depth. ``seed`` gives the first row's seed for each part."""
-        shots, angles = self.options["shots"], self.program.angles(rows)
-        bits = np.empty((len(rows), shots, angles.shape[1]), bool)
-        for part, columns in enumerate(self.parts):
-            circuit = self._template(part, self.program.depth(rows))
-            values = angles[:, columns].reshape(len(rows), -1).T
-            result = self.simulator.run(
-                circuit,
-                parameter_binds=[dict(zip(circuit.parameters, values, strict=True))],
-                **{**self._run_options[part], "seed_simulator": seed(part)},
-            ).result()
+        shots = self.options["shots"]
+        bits = np.empty((len(rows), shots, self.program.settings.num_qubits), bool)
+        for part, circuits in enumerate(self._circuits):
+            columns = circuits.columns
+            options = {**self._run_options[part], "seed_simulator": seed(part)}
+            if circuits.templated:
+                batch = [circuits.template(circuits.depth(rows))]
+                values = zip(batch[0].parameters, circuits.values(rows).T, strict=True)
+                options["parameter_binds"] = [dict(values)]
+            else:
+                batch = [circuits.bound(row) for row in rows]
+            result = self.simulator.run(batch, **options).result()
             if not result.success:
                 causes = {str(item.status) for item in result.results if not item.success}
                 raise AerError(f"Aer failed: {'; '.join(causes) or result.status}")

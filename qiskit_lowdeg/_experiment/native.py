@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import permutations
-from typing import Any
+from typing import Any, NoReturn
 
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Barrier, Delay, Gate, Instruction
@@ -55,13 +55,29 @@ def for_device(step: Step, target: Target, keep_labels: bool) -> list[Step]:
     if gate.label and not keep_labels:
         gate = gate.to_mutable()
         gate.label = None
-    for order in (qubits, qubits[::-1]) if gate.name in _SYMMETRIC else (qubits,):
-        if works(target, gate.name, order) and _accepts(target, gate, order):
+    orders = (qubits, qubits[::-1]) if gate.name in _SYMMETRIC else (qubits,)
+    offered = [
+        order
+        for order in orders
+        if target.instruction_supported(gate.name, order) and _accepts(target, gate, order)
+    ]
+    for order in offered:
+        if works(target, gate.name, order):
             return _fold_rzz(gate, order, target)
+    if offered:
+        refuse_dead(gate.name, qubits, "its reported error is 1")
     if _is_wrapper(gate):
         inner = steps_of(gate.definition, qubits)
         return [new for old in inner for new in for_device(old, target, keep_labels)]
     return [new for old in translate(gate, qubits, target) for new in _fold_rzz(*old, target)]
+
+
+def refuse_dead(name: str, qubits: tuple[int, ...], sign: str) -> NoReturn:
+    """Refuse a native gate that does not work. Other gates in its place would not measure it."""
+    raise ValueError(
+        f"Cannot run '{name}' on physical qubits {list(qubits)}: the gate is dead there ({sign}). "
+        "Leave it out of the layer, or choose other physical_qubits."
+    )
 
 
 def _accepts(target: Target, gate: Any, qubits: tuple[int, ...]) -> bool:

@@ -1,181 +1,156 @@
-"""The circuits of a run: one template for each depth, and the angles that make it a setting."""
+"""The circuits of a run: a template for each depth, and the angles that make it a setting.
+
+A twirl is the exception. An angle cannot switch a pulse off, so a template would need two pulses
+for every Pauli. Each twirled setting is a circuit instead, with one pulse for X or Y and none for I
+or Z.
+"""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Barrier, CircuitInstruction, Measure, ParameterVector
-from qiskit.circuit.library import RZGate, SXGate
-from qiskit.providers import BackendV2
-from qiskit.transpiler import Target
-from qiskit_aer.backends.aerbackend import AerBackend
 
 from qiskit_lowdeg._data.settings import Settings
-from qiskit_lowdeg._experiment import aer
-from qiskit_lowdeg._experiment.backends import check_qubits, coupled_pairs, device_target
-from qiskit_lowdeg._experiment.native import Step, for_aer, for_device, steps_of, translate
-from qiskit_lowdeg._experiment.schedule import pad
+from qiskit_lowdeg._experiment.internals import append_unchecked
+from qiskit_lowdeg._experiment.native import Step
+from qiskit_lowdeg._experiment.placement import NativeLayer
+from qiskit_lowdeg._experiment.pulses import ANGLES, Z_ANGLE, with_angles
 
-# Indexed by basis and sign, in quarter turns. sx rz(a) sx rz(b) takes |0> to the state, and
-# rz(a) sx rz(b) sx takes the state to |0>. Every setting thus plays the same pulses.
-_PREPARE = np.array([[[1, 0], [1, 2]], [[1, 1], [1, -1]], [[2, 0], [0, 0]]]) * (np.pi / 2)
-_MEASURE = np.array([[[0, 1], [2, 1]], [[-1, 1], [1, 1]], [[0, 2], [0, 0]]]) * (np.pi / 2)
-ANGLES_PER_QUBIT = 4
+_Z = 3
 
 
-@dataclass
-class NativeLayer:
-    """The layer as it will run.
+class Circuits:
+    """Builds the circuits of some settings.
+
+    Args:
+        layer: The layer and the gates around it.
+        settings: The settings.
+        columns: Only these of the layer's qubits, which no gate may join to the others. The
+            circuits then have no barriers.
 
     Attributes:
-        steps: Its instructions, on physical qubits.
-        qubits: The physical qubit of each of the layer's qubits.
-        width: The number of qubits in a submitted circuit.
-        seconds: Its duration, or 0 if that is not known.
-        notes: What the user should hear before it runs.
-        target: What the preparations and measurements must fit.
-        shielded: Gates of the preparations and measurements that are labelled, so that the noise
-            which Aer attaches to the layer's gates of that name passes them by.
+        steps: Every instruction that the circuits can hold, but barriers.
     """
 
-    steps: list[Step]
-    qubits: tuple[int, ...]
-    width: int
-    seconds: float = 0.0
-    notes: list[str] = field(default_factory=list)
-    target: Target | None = None
-    shielded: frozenset[str] = frozenset()
+    def __init__(
+        self, layer: NativeLayer, settings: Settings, columns: Sequence[int] | None = None
+    ) -> None:
+        self.layer, self.settings = layer, settings
+        self.columns = list(range(len(layer.qubits)) if columns is None else columns)
+        qubits = tuple(layer.qubits[column] for column in self.columns)
+        self.steps: list[Step] = []
+        self._registers = QuantumRegister(layer.width, "q"), ClassicalRegister(len(qubits), "c")
+        # A circuit sorts its parameters by name, so the Z frames' come after the others.
+        angles = ParameterVector("a", len(ANGLES) * len(qubits))
+        z_angles = ParameterVector("z", len(qubits))
+        prepare: list[Step] = []
+        measure: list[Step] = []
+        self._frames = []
+        for index, column in enumerate(self.columns):
+            free = dict(zip(ANGLES, angles[len(ANGLES) * index :], strict=False))
+            free[Z_ANGLE] = z_angles[index]
+            prepare += with_angles(layer.pulses.prepare[column], free)
+            measure += with_angles(layer.pulses.measure[column], free)
+            choices = layer.pulses.frames[column]
+            self._frames.append([self._placed(with_angles(steps, free)) for steps in choices])
+        gates, self._fence = layer.steps, self._placed([(Barrier(len(qubits)), qubits)])
+        if columns is not None:
+            gates = [s for s in gates if s[1][0] in qubits and not isinstance(s[0], Barrier)]
+            self._fence = []
+        self._start = self._placed(prepare) + self._fence
+        self._repetition = self._placed(gates) + self._fence
+        self._end = self._placed(measure) + self._fence
+        for qubit, bit in zip(qubits, self._registers[1], strict=True):
+            self._end += self._placed([(Measure(), (qubit,))], [bit])
+        self._templates: dict[int, QuantumCircuit] = {}
 
-    def template(self, depth: int, columns: Sequence[int] | None = None) -> QuantumCircuit:
-        """Return the circuit with ``depth`` layers and free angles.
+    def _placed(self, steps: list[Step], bits: Sequence[Any] = ()) -> list[CircuitInstruction]:
+        self.steps += [step for step in steps if not isinstance(step[0], Barrier)]
+        wires = self._registers[0]
+        return [CircuitInstruction(gate, [wires[q] for q in on], bits) for gate, on in steps]
 
-        With ``columns``, it holds only those of the layer's qubits, which no gate may join to the
-        others, and it has no barriers.
-        """
-        qubits = self.qubits if columns is None else tuple(self.qubits[i] for i in columns)
-        circuit = QuantumCircuit(
-            QuantumRegister(self.width, "q"), ClassicalRegister(len(qubits), "c"), name="lowdeg"
-        )
-        wires = circuit.qubits
-        angles = ParameterVector("a", ANGLES_PER_QUBIT * len(qubits))
-        sx = SXGate(label="basis_change" if "sx" in self.shielded else None)
-        label = "basis_change" if "rz" in self.shielded else None
-        before: list[Step] = []
-        after: list[Step] = []
-        for index, qubit in enumerate(qubits):
-            a, b, c, d = (RZGate(angle, label=label) for angle in angles[4 * index : 4 * index + 4])
-            before += self._native([sx, a, sx, b], qubit)
-            after += self._native([c, sx, d, sx], qubit)
-        if columns is None:
-            fence, layer = [(Barrier(len(qubits)), qubits)], self.steps
-        else:
-            fence = []
-            layer = [s for s in self.steps if s[1][0] in qubits and not isinstance(s[0], Barrier)]
-        for steps, times in (before + fence, 1), (layer + fence, depth), (after + fence, 1):
-            placed = [CircuitInstruction(gate, [wires[q] for q in on]) for gate, on in steps]
-            for instruction in placed * times:
-                circuit._append(instruction)
-        for qubit, bit in zip(qubits, circuit.clbits, strict=True):
-            circuit._append(CircuitInstruction(Measure(), [wires[qubit]], [bit]))
+    def _assemble(self, choices: Iterable[Sequence[int]]) -> QuantumCircuit:
+        """Return a circuit with free angles, given which frame follows each layer on each qubit."""
+        circuit = QuantumCircuit(*self._registers, name="lowdeg")
+        append_unchecked(circuit, self._start)
+        for chosen in choices:
+            append_unchecked(circuit, self._repetition)
+            if self.layer.interleave:
+                paulis = zip(self._frames, chosen, strict=True)
+                append_unchecked(circuit, [step for frames, i in paulis for step in frames[i]])
+                append_unchecked(circuit, self._fence)
+        append_unchecked(circuit, self._end)
         return circuit
 
-    def _native(self, gates: list[Any], qubit: int) -> list[Step]:
-        target, on = self.target, (qubit,)
-        if target is None or all(target.instruction_supported(name, on) for name in ("rz", "sx")):
-            return [(gate, on) for gate in gates]
-        return [step for gate in gates for step in translate(gate, on, target)]
+    @property
+    def templated(self) -> bool:
+        """Whether the settings of one depth differ only in angles."""
+        return self.layer.interleave != "twirl"
 
+    def depth(self, rows: np.ndarray) -> int:
+        """Return the repetitions that the rows share."""
+        return int(self.settings.repetitions[rows[0]])
 
-def place(
-    layer: QuantumCircuit, qubits: tuple[int, ...], backend: Any, options: Mapping[str, Any]
-) -> NativeLayer:
-    """Put a layer on physical qubits, in the instructions of the backend if there is one.
+    def template(self, depth: int) -> QuantumCircuit:
+        """Return the circuit with ``depth`` layers and free angles. Do not change it."""
+        if depth not in self._templates:
+            self._templates[depth] = self._assemble([[0] * len(self.columns)] * depth)
+        return self._templates[depth]
 
-    Raises:
-        ValueError: If it cannot run there as it is, without routing.
-    """
-    steps = list(steps_of(layer, qubits))
-    if backend is None:
-        return NativeLayer(steps, qubits, max(qubits) + 1)
-    target = device_target(backend)
-    if target is None:
-        _check_coupled(steps, backend)
-        basis, noisy = aer.gates_of_method(backend, options), aer.noisy_names(backend, options)
-        steps = [new for step in steps for new in for_aer(step, basis, noisy)]
-        names = frozenset(gate.label or gate.name for gate, _ in steps)
-        notes = aer.foreign_gates(backend, options, steps)
-        return NativeLayer(steps, qubits, max(qubits) + 1, notes=notes, shielded=names & noisy)
-    notes = check_qubits(target, qubits)
-    native: list[Step] = []
-    changes = defaultdict(list)
-    for gate, on in steps:
-        new = for_device((gate, on), target, keep_labels=isinstance(backend, AerBackend))
-        native += new
-        if (names_now := [part.name for part, _ in new]) != [gate.name] or (
-            gate.name == "rzz" and new[0][0].params != gate.params
-        ):
-            changes[gate.name, " ".join(names_now) or "nothing"].append(list(on))
-    for (old, new_names), places in changes.items():
-        notes.append(
-            f"'{old}' on physical qubits {', '.join(map(str, places))} is not native there, and "
-            f"runs as: {new_names}."
-        )
-    native, seconds = pad(native, qubits, target)
-    return NativeLayer(native, qubits, target.num_qubits or max(qubits) + 1, seconds, notes, target)
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        """Return the free angles of rows of one depth, with shape (rows, parameters)."""
+        drawn, (prepare, measure) = self.settings, self.layer.pulses.angles
+        cells = np.ix_(rows, np.array(self.columns))
+        before = prepare[drawn.prep_basis[cells], drawn.prep_sign[cells]]
+        after = measure[drawn.meas_basis[cells], drawn.meas_sign[cells]]
+        values = np.concatenate([before, after], axis=-1).reshape(len(rows), -1)
+        if self.layer.interleave != "z" or not self.depth(rows):
+            return values
+        frames = np.array([drawn.frames(row)[0, self.columns] for row in rows])
+        return np.hstack([values, np.pi * (frames == _Z)])
 
-
-def _check_coupled(steps: list[Step], backend: BackendV2) -> None:
-    edges = coupled_pairs(backend)
-    for gate, on in steps if edges else ():
-        if len(on) == 2 and not isinstance(gate, Barrier) and sorted(on) not in (edges or ()):
-            raise ValueError(
-                f"Cannot run '{gate.name}' on physical qubits {list(on)}: they are not coupled. "
-                "The layer is never routed; choose other physical_qubits."
-            )
+    def bound(self, row: int) -> QuantumCircuit:
+        """Return a fresh circuit for one setting."""
+        rows = np.array([row])
+        if self.templated:
+            circuit = self.template(self.depth(rows)).copy()
+        else:
+            circuit = self._assemble(self.settings.frames(row)[:, self.columns].tolist())
+        circuit.assign_parameters(self.values(rows)[0], inplace=True)
+        circuit.name = f"lowdeg_{row}"
+        return circuit
 
 
 class Program(Sequence):
     """A run's settings as a sequence of bound circuits, each made when it is asked for.
 
-    Composite experiments iterate over it. A run of its own takes :meth:`pub` instead.
+    Composite experiments iterate over it. An experiment that submits its jobs takes :meth:`pub`.
     """
 
     def __init__(self, layer: NativeLayer, settings: Settings, checksum: str) -> None:
         self.layer = layer
         self.settings = settings
         self.checksum = checksum
-        self._templates: dict[int, QuantumCircuit] = {}
-
-    def depth(self, rows: np.ndarray) -> int:
-        """Return the repetitions that the rows share."""
-        return int(self.settings.repetitions[rows[0]])
-
-    def angles(self, rows: np.ndarray) -> np.ndarray:
-        """Return the templates' angles, with shape (rows, qubits, 4)."""
-        drawn = self.settings
-        prepare = _PREPARE[drawn.prep_basis[rows], drawn.prep_sign[rows]]
-        measure = _MEASURE[drawn.meas_basis[rows], drawn.meas_sign[rows]]
-        return np.concatenate([prepare, measure], axis=-1)
+        self.circuits = Circuits(layer, settings)
 
     def metadata(self, rows: np.ndarray) -> dict[str, Any]:
         """Return what tells the analysis which settings a result holds."""
         return {"checksum": self.checksum, "settings": rows.tolist()}
 
-    def pub(self, rows: np.ndarray, metadata: dict[str, Any]) -> tuple[QuantumCircuit, np.ndarray]:
-        """Return a fresh template and its values, for rows of one depth."""
-        circuit = self._template(self.depth(rows)).copy()
+    def pub(self, rows: np.ndarray, metadata: dict[str, Any]) -> tuple[QuantumCircuit, Any]:
+        """Return a fresh circuit and its values, for rows of one depth or one twirled row."""
+        if self.circuits.templated:
+            circuit = self.circuits.template(self.circuits.depth(rows)).copy()
+            values = self.circuits.values(rows)
+        else:
+            [row] = rows
+            circuit, values = self.circuits.bound(row), None
         circuit.metadata = metadata
-        return circuit, self.angles(rows).reshape(len(rows), -1)
-
-    def _template(self, depth: int) -> QuantumCircuit:
-        if depth not in self._templates:
-            self._templates[depth] = self.layer.template(depth)
-        return self._templates[depth]
+        return circuit, values
 
     def __len__(self) -> int:
         return self.settings.num_settings
@@ -186,8 +161,7 @@ class Program(Sequence):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[row] for row in range(len(self))[index]]
-        rows = np.array([range(len(self))[index]])
-        circuit = self._template(self.depth(rows)).assign_parameters(self.angles(rows).ravel())
-        circuit.name = f"lowdeg_{rows[0]}"
-        circuit.metadata = self.metadata(rows)
+        row = range(len(self))[index]
+        circuit = self.circuits.bound(row)
+        circuit.metadata = self.metadata(np.array([row]))
         return circuit

@@ -3,51 +3,53 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BitArray, PrimitiveResult
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._experiment import record
+from qiskit_lowdeg._experiment.backends import is_mock
+from qiskit_lowdeg._experiment.collection import packed_entries
 from qiskit_lowdeg._experiment.independence import independent_shots
+from qiskit_lowdeg._experiment.internals import InterceptingData
+from qiskit_lowdeg._experiment.provenance import (
+    DRY_RUN,
+    UNKNOWN_TIMING,
+    in_order_of_time,
+    snapshot_metadata,
+)
+from qiskit_lowdeg._experiment.retrieval import PatientJob
 
 
-class PackedData(ExperimentData):
-    """Experiment data that keep a sampler's shots packed, in place of ``memory`` and ``counts``.
+# Stored JSON names this class by its module, so it stays here.
+class PackedData(InterceptingData):
+    """Experiment data that outlast a dropped request, and keep a sampler's shots packed.
 
-    Strings take about twenty times the memory, and most of the time that a wide run spends here.
-    ``packed_memory`` has shape (settings, shots, bytes), with qubit q in bit q % 8 of byte q // 8.
+    ``packed_memory`` takes the place of ``memory`` and ``counts``. Strings take about twenty times
+    the memory, and most of the time that a wide run spends here.
     """
 
-    def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
-        if job_id is None or not isinstance(result, PrimitiveResult) or not all(map(_ours, result)):
-            super()._add_result_data(result, job_id)
-            return
-        with self._result_data.lock:
-            for pub in result:
-                self._result_data.append(
-                    {
-                        "job_id": job_id,
-                        "metadata": pub.metadata["circuit_metadata"],
-                        "meas_level": 2,
-                        "shots": pub.data.c.num_shots,
-                        "packed_memory": np.ascontiguousarray(pub.data.c.array[..., ::-1]),
-                    }
-                )
+    def _awaited(self, job: Any) -> Any:
+        return PatientJob(job)
+
+    def _entries(self, result: Any, job_id: str) -> list[dict] | None:
+        return packed_entries(result, job_id)
 
 
-def _ours(pub: Any) -> bool:
-    bits = getattr(pub.data, "c", None)
-    ours = "checksum" in pub.metadata.get("circuit_metadata", {})
-    return ours and isinstance(bits, BitArray) and bits.ndim == 1
-
-
-def read_snapshots(data: ExperimentData) -> tuple[Snapshots, list[str]]:
+def read_snapshots(
+    data: ExperimentData, reasons: Mapping[str, str] | None = None
+) -> tuple[Snapshots, list[str]]:
     """Return the shots that have arrived, in the order of their settings, without analysing them.
 
-    Call ``data.block_for_results()`` first if jobs may still be running.
+    Call ``data.block_for_results()`` first if jobs may still be running. The shots of a setting
+    stay in the order in which the backend returned them, which is that of time.
+
+    Args:
+        data: The experiment's data.
+        reasons: Why jobs have no result, by their ids.
 
     Returns:
         The snapshots, and notes on what is missing or was left out, for ``estimate_noise``.
@@ -64,9 +66,14 @@ def read_snapshots(data: ExperimentData) -> tuple[Snapshots, list[str]]:
     settings = record.decode(data.metadata["settings"])
     size = -(-settings.num_qubits // 8)
     found: dict[int, np.ndarray] = {}
+    job_of: dict[int, str] = {}
+    details: dict[str, dict] = {}
     unchecked: list[dict] = []
     repeats = set()
+    ordered = True
+    silent = dict.fromkeys(data.job_ids, "") | dict(reasons or {})
     for datum in sorted(data.data(), key=lambda datum: str(datum.get("job_id"))):
+        job_id = str(datum.get("job_id"))
         metadata = datum.get("metadata", {})
         if metadata.get("checksum") != data.metadata["checksum"]:
             raise ValueError(
@@ -74,32 +81,56 @@ def read_snapshots(data: ExperimentData) -> tuple[Snapshots, list[str]]:
                 "this experiment's. Rebuild the experiment from the config() that was saved when "
                 "the job was submitted."
             )
+        if "missing" in metadata:
+            silent.setdefault(job_id, metadata["missing"])
+            continue
+        details[job_id] = metadata.get("job") or details.get(job_id, {})
+        ordered &= "memory" in datum or "packed_memory" in datum
         rows = [int(row) for row in metadata["settings"]]
         for row, bits in zip(rows, _packed(datum, len(rows), size), strict=True):
             if row not in found:
-                found[row] = bits
+                found[row], job_of[row] = bits, job_id
             elif not np.array_equal(found[row], bits):
                 repeats.add(row)
         if not metadata.get("independent"):
             unchecked.append(datum)
+    causes = _causes({job: reason for job, reason in silent.items() if job not in details})
     if not found:
-        raise ValueError(f"There are no shots to analyse. {data.job_errors()}".strip())
+        raise ValueError(f"There are no shots to analyse.{causes}")
     found = dict(sorted(found.items()))
     notes: list[str] = []
     if unchecked and data.metadata["simulated"]:
         found, notes = independent_shots(found, unchecked, settings.num_qubits, data.metadata)
     if len(found) < settings.num_settings:
-        notes.append(_missing(data, settings.repetitions, list(found)))
+        notes.append(_missing(settings.repetitions, list(found)) + causes)
     if repeats:
         notes.append(
             f"{len(repeats)} settings were run more than once, and one run of each is used. To "
             "pool runs, analyse each and join them with Snapshots.concatenate."
         )
+    harmful = {
+        path: harm for job in details.values() for path, harm in job.get("harmful", {}).items()
+    }
+    notes += [
+        f"The sampler ran with {path}, which {harm}, so these results are not those of the layer "
+        "as it was given."
+        for path, harm in harmful.items()
+    ]
+    kept = snapshot_metadata(data.metadata) | ({"dry_run": True} if is_mock(data.backend) else {})
+    if kept.get("dry_run"):
+        notes.insert(0, DRY_RUN)
+    job_ids = list(dict.fromkeys(job_of[row] for row in found))
+    timing = [{"job_id": job, **details[job].get("timing", UNKNOWN_TIMING)} for job in job_ids]
+    place = {job: index for index, job in enumerate(job_ids)}
+    jobs, kept["timing"] = in_order_of_time([place[job_of[row]] for row in found], timing)
     settings = settings._rows(list(found))
     shots = [len(bits) for bits in found.values()]
     bits = np.concatenate(list(found.values()))
     bits ^= np.repeat(np.packbits(settings.meas_sign, axis=1, bitorder="little"), shots, axis=0)
-    return Snapshots._from_packed(settings, bits, shots), notes
+    snapshots = Snapshots._from_packed(
+        settings, bits, shots, jobs=jobs, ordered=ordered, metadata=kept
+    )
+    return snapshots, notes
 
 
 def _packed(datum: dict, settings: int, size: int) -> np.ndarray:
@@ -120,11 +151,17 @@ def _packed(datum: dict, settings: int, size: int) -> np.ndarray:
     return np.frombuffer(flat, np.uint8).reshape(settings, -1, size)
 
 
-def _missing(data: ExperimentData, repetitions: np.ndarray, rows: list[int]) -> str:
+def _missing(repetitions: np.ndarray, rows: list[int]) -> str:
     lost = Counter(np.delete(repetitions, rows).tolist())
     depths = ", ".join(f"{count} with repetitions {depth}" for depth, count in sorted(lost.items()))
-    silent = sorted(set(data.job_ids) - {datum.get("job_id") for datum in data.data()})
     return (
         f"{lost.total()} of {len(repetitions)} settings are missing ({depths}); the rest are "
-        "analysed." + (f" Jobs that gave no data: {', '.join(silent)}." if silent else "")
+        "analysed."
+    )
+
+
+def _causes(silent: Mapping[str, str]) -> str:
+    return "".join(
+        f" Job {job} gave no data{': ' * bool(reason)}{reason}."
+        for job, reason in sorted(silent.items())
     )

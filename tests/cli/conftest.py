@@ -1,10 +1,9 @@
 from typing import NamedTuple
 
 import pytest
-import qiskit_ibm_runtime
 
 from qiskit_lowdeg._cli import jobs, main
-from tests.cli.stand_in import Service
+from tests.service.stand_in import Service
 
 
 class Outcome(NamedTuple):
@@ -36,12 +35,10 @@ def lowdeg(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture(autouse=True)
-def service(monkeypatch):
+def service(monkeypatch, tmp_path_factory):
     """Put the stand-in in the place of IBM's service, for every test."""
-    service = Service()
-    monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", lambda name=None: service)
     monkeypatch.setattr(jobs, "POLL_SECONDS", 0)
-    return service
+    return Service().install(monkeypatch, tmp_path_factory.mktemp("account"))
 
 
 @pytest.fixture

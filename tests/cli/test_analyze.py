@@ -1,4 +1,5 @@
 import csv
+import gzip
 import json
 import os
 import re
@@ -7,11 +8,13 @@ import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pytest
 from qiskit import QuantumCircuit, qpy
 from qiskit.circuit import Gate
 
-from qiskit_lowdeg import draw_settings, estimate_noise
+from qiskit_lowdeg import Snapshots, draw_settings, estimate_noise
+from qiskit_lowdeg._cli import analyze
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 
 ANALYZE = "analyze data --layer layer.qasm"
@@ -70,6 +73,63 @@ def test_options_reach_the_estimator(lowdeg):
     loose = json.loads(lowdeg(f"{ANALYZE} --false-alarm 0.99 --json -").out)
     assert loose["false_alarm"] == 0.99
     assert lowdeg(f"{ANALYZE} --preparation-error 0.7").refused("preparation_error")
+
+
+@pytest.mark.parametrize("name", ["counts.csv.gz", "counts.xlsx", "workbook", "cirq.csv"])
+def test_other_tables_give_the_same_result(lowdeg, planted, name):
+    planted[0].to_csv("counts")
+    rows, option = rows_of("counts"), ""
+    if name == "counts.csv.gz":
+        Path(name).write_bytes(gzip.compress(Path("counts").read_bytes()))
+    elif name == "cirq.csv":
+        option = "--bit-order reversed"
+        with open(name, "w", newline="") as file:
+            writer = csv.DictWriter(file, list(rows[0]))
+            writer.writeheader()
+            writer.writerows({**row, "outcome": row["outcome"][::-1]} for row in rows)
+    else:
+        book = pytest.importorskip("openpyxl").Workbook()
+        for row in [list(rows[0]), *(list(row.values()) for row in rows)]:
+            book.active.append(row)
+        book.save(name)
+    result = json.loads(lowdeg(f"analyze {name} --layer layer.qasm {option} --json -").out)
+    assert result["process_fidelity"]["value"] == pytest.approx(planted[1].process_fidelity.value)
+
+
+def test_stored_couplers_and_duration_are_used_unless_flags_replace_them(lowdeg, monkeypatch):
+    def record(*_, **options):
+        calls.append([options.get(name) for name in ("coupling_map", "duration", "slow_noise")])
+        raise ValueError("enough")
+
+    calls, snapshots = [], Snapshots.load("data")
+    snapshots.metadata.update(coupling_map=[[0, 1]], duration=1e-7)
+    snapshots.save("data")
+    monkeypatch.setattr(analyze, "estimate_noise", record)
+    lowdeg(ANALYZE)
+    lowdeg(f"{ANALYZE} --qubits 41,42,7 --coupling-map 7-42 --duration 84ns --no-slow-noise")
+    lowdeg(f"{ANALYZE} --coupling-map none")
+    assert calls == [
+        [[[0, 1]], 1e-7, None],
+        [[[2, 1]], pytest.approx(84e-9), False],
+        [[], 1e-7, None],
+    ]
+    assert lowdeg(f"{ANALYZE} --qubits 41,42,7 --coupling-map 0-1").refused("not physical qubits")
+
+
+def test_site_gate_gives_the_chi_of_each_noisy_gate(lowdeg):
+    status, out, _ = lowdeg(f"{ANALYZE} --site gate --json r.json --csv chi.csv --html chi.html")
+    assert status == 0
+    assert re.search(r"cx +0 1 +ZX, ZX +0\.2\d+ ± \S+ +0\.250", out)
+    assert "ZX, ZX" in Path("chi.html").read_text("utf-8")
+    rows = json.loads(Path("r.json").read_text())["chi"]
+    assert len(rows) == len(rows_of("chi.csv")) == 16 * 17 // 2 + 4 * 5 // 2
+    # CX = (II + ZI + IX - ZX) / 2, with the control's letter first. The planted ZZ rotation moves
+    # sin²(0.1) of each qubit's weight, which is at most 0.01 in any entry.
+    amplitude = {"II": 0.5, "ZI": 0.5, "IX": 0.5, "ZX": -0.5, "I": 1}
+    for row in rows:
+        ideal = amplitude.get(row["left"], 0) * amplitude.get(row["right"], 0)
+        assert row["real_ideal"] == pytest.approx(ideal)
+        assert abs(row["real"] - ideal) < 4.5 * row["real_stderr"] + np.sin(0.1) ** 2
 
 
 def test_nothing_is_overwritten_unasked(lowdeg):

@@ -5,7 +5,7 @@ import pytest
 
 
 def test_size_and_cost_on_an_ibm_device_without_submitting(lowdeg, service):
-    plan = "plan layer.qasm --backend ibm_stand_in --settings 6000 --shots 2000"
+    plan = "plan layer.qasm --backend ibm_manila --settings 6000 --shots 2000"
     facts = json.loads(lowdeg(f"{plan} --json").out)
     # IBM takes 10 million shots in a job, and charges 2 s a job and 0.35 ms a shot.
     assert (facts["shots"], facts["jobs"]) == (12_000_000, 2)
@@ -32,3 +32,20 @@ def test_what_will_really_run_is_announced_once(lowdeg):
     status, _, err = lowdeg("plan cz.qasm --backend fake_manila")
     assert status == 0
     assert err.count("warning: 'cz' on physical qubits [0, 1] is not native") == 1
+
+
+def test_a_dead_qubit_is_left_out_of_a_device_wide_plan(lowdeg):
+    Path("wide.qasm").write_text("qreg q[127]; sx q[0];")
+    status, out, err = lowdeg("plan wide.qasm --backend fake_sherbrooke --json")
+    assert status == 0
+    assert set(range(127)) - set(json.loads(out)["physical_qubits"]) == {84}
+    assert err.count("Qubits [84] are left out") == 1
+
+
+def test_nighthawks_rep_delay_is_in_the_quote(lowdeg):
+    Path("cz.qasm").write_text("qreg q[2]; cz q[0], q[1];")
+    plan = "plan cz.qasm --backend fake_berlin --settings 6144 --shots 512 --json"
+    for option, wait, jobs in ("", 4e-3, 2), ("--rep-delay 1ms", 1e-3, 1):
+        facts = json.loads(lowdeg(f"{plan} {option}").out)
+        assert facts["jobs"] == jobs
+        assert facts["device_seconds"] == pytest.approx(6144 * 512 * (wait + 1e-4), rel=2e-3)

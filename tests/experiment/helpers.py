@@ -5,11 +5,13 @@ from functools import cache
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import RXGate, RZGate
+from qiskit.circuit.library import RXGate, RZGate, get_standard_gate_name_mapping
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import JobStatus
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Chi, Operator
+from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error
 from qiskit_ibm_runtime import fake_provider
@@ -25,6 +27,16 @@ ASYMMETRIC = Operator(RZGate(-0.2)).tensor(Operator(RXGate(0.3)))
 def fake(name):
     """A fake device that tests must not change."""
     return getattr(fake_provider, name)()
+
+
+def device_with(gates, width=4):
+    """A device on which these gates, and measurement, work on any qubits."""
+    standard = get_standard_gate_name_mapping()
+    backend = GenericBackendV2(width, seed=1)
+    backend._target = Target(num_qubits=width)
+    for gate in [*gates, "measure"]:
+        backend.target.add_instruction(standard.get(gate, gate) if isinstance(gate, str) else gate)
+    return backend
 
 
 def layer_of(width, *gates):

@@ -1,16 +1,24 @@
 """The analysis results and figures."""
 
+import json
+
 import numpy as np
 import pytest
 from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import Operator
+from qiskit.transpiler import CouplingMap
 from qiskit_aer.noise import depolarizing_error
 from qiskit_experiments.database_service import Qubit
-from qiskit_experiments.framework import BatchExperiment, CompositeAnalysis
+from qiskit_experiments.framework import (
+    BatchExperiment,
+    CompositeAnalysis,
+    ExperimentDecoder,
+    ExperimentEncoder,
+)
 
 from qiskit_lowdeg import LowDegreeNoiseAnalysis, LowDegreeNoiseTomography, NoiseEstimate
 from qiskit_lowdeg._experiment import analysis
-from tests.experiment.helpers import aer_with, layer_of, noise_of
+from tests.experiment.helpers import aer_with, experiment_on, fake, layer_of, noise_of, snapshots_of
 
 BACKEND = aer_with({"cz": Operator(RZZGate(0.3)), "cx": depolarizing_error(0.032, 2)})
 
@@ -93,3 +101,41 @@ def test_a_failure_of_the_fit_keeps_the_artifact(run, monkeypatch):
         data = run.experiment.analysis.run(run).block_for_results()
     assert "out of ink" in data.errors()
     assert data.artifacts("noise_estimate").data.snapshots.num_settings == 1024
+
+
+def test_the_backends_couplers_and_duration_are_passed_unless_options_replace_them(monkeypatch):
+    calls = []
+    monkeypatch.setattr(analysis, "estimate_noise", lambda *_, **options: calls.append(options))
+    monkeypatch.setattr(analysis, "_fidelity_result", broken)
+    backend = fake("FakeManilaV2")  # a line
+    experiment = experiment_on(layer_of(4, ("cx", 2, 0)), backend, [3, 0, 4, 2], num_settings=4)
+    data = experiment.run(analysis=None, shots=2).block_for_results()
+    data = json.loads(json.dumps(data, cls=ExperimentEncoder), cls=ExperimentDecoder)
+    given = {"coupling_map": CouplingMap([(1, 0)]), "slow_noise": False, "duration": 1e-6}
+    for options in {}, given:
+        with pytest.warns(UserWarning, match="out of ink"):
+            experiment.analysis.run(data, **options).block_for_results()
+    assert [[call[name] for name in given] for call in calls] == [
+        [[[0, 2], [0, 3]], True, pytest.approx(backend.target["cx"][4, 3].duration)],
+        [[[0, 1]], False, 1e-6],
+    ]
+
+
+def test_a_simulator_without_a_device_reports_no_figures(run):
+    kept = noise_of(run).snapshots.metadata
+    assert not {"coupling_map", "duration"} & set(kept)
+    assert kept["backend"]["gates"][1] == {
+        "qubits": [3, 2],
+        "name": "cx",
+        "error": None,
+        "duration": None,
+    }
+    assert kept["backend"]["qubits"] == [{"t1": None, "t2": None, "readout_error": None}] * 5
+
+
+def test_shots_that_came_as_counts_are_marked_as_unordered():
+    experiment = experiment_on(layer_of(1), BACKEND, num_settings=4, backend_run=True)
+    assert [snapshots_of(experiment, memory=memory)._ordered for memory in (True, False)] == [
+        True,
+        False,
+    ]

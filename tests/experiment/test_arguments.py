@@ -5,7 +5,9 @@ import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorSampler
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
+from qiskit_experiments.framework import BatchExperiment, ExperimentData
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_lowdeg import LowDegreeNoiseTomography
@@ -73,6 +75,8 @@ def test_a_scan_past_the_limit_is_refused_at_once():
         ({"shots": 10**8}, {}, "limit"),
         ({"meas_level": 1}, {}, "meas_level"),
         ({"init_qubits": False}, {}, "init_qubits"),
+        ({}, {"coupling_map": [(0, 2)]}, "out of range"),
+        ({}, {"duration": -1}, "duration"),
         ({}, {"site": "during"}, "'during'"),
         ({}, {"preparation_error": [0.1]}, "1 entries"),
     ],
@@ -106,12 +110,40 @@ def test_a_sampler_without_a_backend_is_refused():
         experiment_on(CX).run(sampler=StatevectorSampler())
 
 
-def test_options_that_do_nothing_are_named():
+def test_a_misspelt_analysis_option_is_an_error_unless_it_is_broadcast():
     experiment = experiment_on(CX, AerSimulator(), num_settings=4)
-    with pytest.warns(UserWarning, match="sight"):
-        experiment.analysis.set_options(sight="before")
-    with pytest.warns(UserWarning, match="'shot'"):
-        experiment.run(analysis=None, shot=5).block_for_results()
+    with pytest.raises(ValueError, match="Did you mean 'preparation_error'"):
+        experiment.analysis.set_options(site="before", preperation_error=0.01)
+    with pytest.raises(ValueError, match="sight"):
+        experiment.analysis.run(ExperimentData(), sight="before")
+    assert experiment.analysis.options.site == "after"
+    with pytest.warns(UserWarning, match="p0"):
+        BatchExperiment([experiment]).analysis.set_options(p0=1, site="before", broadcast=True)
+    assert experiment.analysis.options.site == "before"
+    stored = {"cls": type(experiment.analysis), "options": {"sight": 1, "degree": 1}}
+    assert experiment.analysis.from_config(stored).options.degree == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shot": 5}, "Did you mean 'shots'"),
+        ({"shot": 5, "backend_run": True}, "Did you mean 'shots'"),
+        ({"method": "stabilizer", "sampler": SamplerV2(AerSimulator())}, "'method'"),
+        *(
+            ({name: value, "sampler": RecordingSampler(AerSimulator())}, f"'{name}'")
+            for name, value in [("dry_run", True), ("max_execution_time", 9), ("rep_delay", 1e-4)]
+        ),
+        ({"dry_run": True, "backend": BasicSimulator()}, "'dry_run'"),
+    ],
+)
+def test_a_run_option_that_would_be_ignored_is_an_error(options, message):
+    with pytest.raises(ValueError, match=message):
+        experiment_on(CX, AerSimulator(), num_settings=4).run(**options)
+
+
+def test_transpile_options_are_named_as_unused():
+    experiment = experiment_on(CX, AerSimulator(), num_settings=4)
     experiment.set_transpile_options(optimization_level=3)
     with pytest.warns(UserWarning, match="optimization_level"):
         experiment.run(analysis=None).block_for_results()

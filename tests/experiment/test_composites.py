@@ -181,11 +181,10 @@ def test_a_composite_survives_json():
     assert rebuilt.circuits() == batch.circuits()
 
 
-@pytest.mark.parametrize("composite", [BatchExperiment, ParallelExperiment])
-def test_a_twirling_sampler_is_refused_inside_nested_composites(composite):
-    backend = AerSimulator()
-    sampler = SamplerV2(backend)
+def test_a_twirling_sampler_is_refused_in_a_batch_of_separate_jobs():
+    sampler = SamplerV2(AerSimulator())
     sampler.options.twirling.enable_gates = True
-    inner = composite([LowDegreeNoiseTomography(QuantumCircuit(1), num_settings=8)])
+    batch = BatchExperiment([LowDegreeNoiseTomography(QuantumCircuit(1), num_settings=8)])
+    batch.set_experiment_options(separate_jobs=True)
     with pytest.raises(ValueError, match=r"twirling\.enable_gates"):
-        BatchExperiment([inner]).run(sampler=sampler, shots=4)
+        batch.run(sampler=sampler, shots=4)

@@ -1,5 +1,9 @@
 """What is submitted to a device: valid, the user's own layer, and on time."""
 
+import ast
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, qasm2, qasm3, transpile
@@ -12,8 +16,9 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, thermal_relaxation_error
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit, is_valid_rzz_pub
 
+import qiskit_lowdeg
 from qiskit_lowdeg._experiment.results import read_snapshots
-from tests.experiment.helpers import experiment_on, fake, layer_of, noise_of, submitted
+from tests.experiment.helpers import device_with, experiment_on, fake, layer_of, noise_of, submitted
 
 FRACTIONAL = "FakeFractionalBackend"
 
@@ -204,3 +209,57 @@ def test_a_stabilizer_simulator_gets_cliffords_and_refuses_the_rest():
     assert noise.process_fidelity.value == pytest.approx(1, abs=5e-3)
     with pytest.raises(ValueError, match=r"'t'.*matrix_product_state"):
         experiment_on(layer_of(1, ("t", 0)), backend)
+
+
+def test_a_change_of_basis_is_one_pulse_on_a_device_with_r():
+    experiment = experiment_on(layer_of(2, ("cz", 0, 1)), device_with(["r", "cz"]), num_settings=4)
+    assert [pub.circuit.count_ops()["r"] for pub in submitted(experiment)[0]] == [2 * 2] * 4
+
+
+@pytest.mark.parametrize("interleave", [None, "twirl"])
+def test_unequal_pulses_are_padded_to_one_length_with_legal_delays(interleave):
+    backend = GenericBackendV2(3, ["rz", "sx", "x", "cz"], dt=1e-9, seed=1)
+    target = backend.target
+    target.min_length, target.granularity = 64, 16
+    ticks = {"sx": [160, 176, 320], "x": [160, 176, 320], "rz": [0, 0, 0]}
+    for name, lengths in ticks.items():
+        for qubit, length in enumerate(lengths):
+            target[name][qubit,].duration = length * 1e-9
+    layer = layer_of(3, ("x", 0), ("x", 1), ("delay", 5, 2), ("delay", 0, 2))
+    experiment = experiment_on(layer, backend, num_settings=4, interleave=interleave)
+    circuit, clock, first = experiment._transpiled_circuits()[1], np.zeros(3), {}
+    for item in circuit.data[:-3]:
+        qubit = circuit.find_bit(item.qubits[0]).index
+        if item.name == "barrier":
+            assert np.ptp(clock) == 0
+        elif item.name == "delay":
+            assert item.params[0] >= 64 and item.params[0] % 16 == 0
+            clock[qubit] += item.params[0]
+        else:
+            clock[qubit] += ticks[item.name][qubit]
+        first.setdefault(qubit, item.name)
+    # The faster qubits wait before they are prepared, where waiting does no harm.
+    assert first == {0: "delay", 1: "delay", 2: "sx"}
+
+
+def test_only_one_file_touches_the_frameworks_private_attributes():
+    package = Path(qiskit_lowdeg.__file__).parent
+    sources = {path: ast.parse(path.read_text("utf-8")) for path in package.rglob("*.py")}
+    # The hooks that qiskit-experiments has subclasses override are defined here, and so count too.
+    ours = {"_replace"} | {
+        node.attr if isinstance(node, ast.Attribute) else node.name
+        for path, tree in sources.items()
+        for node in ast.walk(tree)
+        if path.name != "internals.py"
+        and (isinstance(node, ast.FunctionDef) or isinstance(getattr(node, "ctx", 0), ast.Store))
+        and not isinstance(node, (ast.Name, ast.Subscript, ast.Tuple, ast.List, ast.Starred))
+    }
+    foreign = {
+        (path.name, node.attr)
+        for path, tree in sources.items()
+        for node in ast.walk(tree)
+        if path.parent.name in ("_experiment", "_cli") and path.name != "internals.py"
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+        if node.attr not in ours | {"_worker"}
+    }
+    assert not foreign

@@ -13,7 +13,6 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_lowdeg import LowDegreeNoiseTomography, draw_settings, estimate_noise
-from qiskit_lowdeg._experiment import submit
 from tests.experiment.helpers import (
     ASYMMETRIC,
     aer_with,
@@ -165,15 +164,6 @@ def test_the_design_is_recorded_in_the_snapshots(design):
     np.testing.assert_equal(dict(seen.design), dict(drawn.design))
     for name in "prep_basis", "prep_sign", "meas_basis", "meas_sign", "repetitions":
         np.testing.assert_array_equal(getattr(seen, name), getattr(drawn, name))
-
-
-def test_an_ibm_backend_gets_the_runtime_sampler(monkeypatch):
-    monkeypatch.setattr(submit, "is_ibm", lambda backend: True)
-    monkeypatch.setattr(submit, "is_simulator", lambda backend: False)
-    experiment = experiment_on(layer_of(1, ("x", 0)), AerSimulator(), num_settings=16)
-    data = experiment.run(analysis=None, shots=5, rep_delay=1e-4).block_for_results()
-    assert [job.primitive_id for job in data.jobs()] == ["executor"]
-    assert sum(datum["packed_memory"][..., 0].size for datum in data.data()) == 16 * 5
 
 
 WIDE = layer_of(100, *(("cz", qubit, qubit + 1) for qubit in range(0, 100, 2)))

@@ -1,0 +1,173 @@
+"""Every use of a private attribute of Qiskit, Aer, the runtime or qiskit-experiments.
+
+Each stands here because nothing public serves, for the reason given. If a new release of one of
+them breaks the package, look here first. The methods that the frameworks ask subclasses to
+override, such as ``_run_jobs``, are not counted.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from concurrent.futures import Future
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction
+from qiskit.primitives import BackendSamplerV2
+from qiskit.transpiler import Target
+from qiskit_aer.backends.aerbackend import AerBackend
+from qiskit_aer.noise import NoiseModel
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
+
+# Qiskit
+
+
+def append_unchecked(circuit: QuantumCircuit, instructions: Iterable[CircuitInstruction]) -> None:
+    """Append instructions. ``append`` checks and broadcasts each, which is many times slower."""
+    for instruction in instructions:
+        circuit._append(instruction)
+
+
+# Aer. A noise model shows its errors only through ``to_dict``, which loses their circuits.
+
+
+def modelled_target(backend: AerBackend) -> Target | None:
+    """Return the target of the device that Aer models. ``target`` makes one up if there is none."""
+    return backend._target
+
+
+def noise_passes(noise: NoiseModel) -> list[Any]:
+    """Return the transpiler passes with which a model adds noise, as it does to delays."""
+    return noise._custom_noise_passes
+
+
+def quantum_errors(noise: NoiseModel) -> list[Any]:
+    """Return every error that a model attaches to an instruction."""
+    local = [error for on in noise._local_quantum_errors.values() for error in on.values()]
+    return [*noise._default_quantum_errors.values(), *local]
+
+
+def readout_groups(noise: NoiseModel) -> list[tuple[int, ...]]:
+    """Return the qubits of each readout error that is not the same for all qubits."""
+    return list(noise._local_readout_errors)
+
+
+def part_of_noise(noise: NoiseModel, names: set[str], qubits: set[int]) -> NoiseModel:
+    """Return a model with only the errors of these instructions on these qubits."""
+    part = copy.copy(noise)
+    part._default_quantum_errors = {
+        name: error for name, error in noise._default_quantum_errors.items() if name in names
+    }
+    part._local_quantum_errors = {
+        name: {on: error for on, error in errors.items() if qubits.issuperset(on)}
+        for name, errors in noise._local_quantum_errors.items()
+        if name in names
+    }
+    part._local_readout_errors = {
+        on: error for on, error in noise._local_readout_errors.items() if on[0] in qubits
+    }
+    return part
+
+
+# Samplers
+
+
+def backend_of(sampler: Any) -> Any:
+    """Return the backend that ``BaseExperiment.run`` will take from a sampler, or None."""
+    return getattr(sampler, "_backend", None)
+
+
+def copy_of_sampler(sampler: Any, seed: int | None = None) -> Any:
+    """Return a sampler whose options can be changed without touching the user's.
+
+    Most samplers have no setter for their options, and building a new one would lose a subclass's
+    state. ``seed`` is for Aer's sampler, which keeps it outside its options.
+    """
+    twin = copy.copy(sampler)
+    if isinstance(sampler, AerSampler):
+        twin._seed = seed
+    elif isinstance(sampler, BackendSamplerV2):
+        twin._options = copy.copy(sampler.options)
+    else:
+        name = "options" if "options" in vars(sampler) else "_options"
+        setattr(twin, name, copy.deepcopy(sampler.options))
+    return twin
+
+
+# qiskit-experiments
+
+
+def uses_backend_run(experiment: BaseExperiment) -> bool:
+    """Return the ``backend_run`` that the constructor or ``run`` was given; it has no getter."""
+    return bool(experiment._backend_run)
+
+
+def figure_policy(analysis: BaseAnalysis) -> str:
+    """Return the ``generate_figures`` that a composite analysis has planted on its component."""
+    return getattr(analysis, "_generate_figures", "always")
+
+
+def forgive_failed_jobs(data: ExperimentData) -> None:
+    """Let analyses run once the jobs have ended, however they end.
+
+    The framework cancels an analysis if waiting for any job fails, and remembers that failure for
+    every later analysis.
+    """
+    for job_id, future in list(data._job_futures.items()):
+        data._job_futures[job_id] = _always_succeeding(job_id, future)
+
+
+def _always_succeeding(job_id: str, future: Future) -> Future:
+    follower: Future = Future()
+
+    def finish(_: Future) -> None:
+        if not follower.cancelled():
+            follower.set_result((job_id, True))
+
+    future.add_done_callback(finish)
+    return follower
+
+
+def mend_empty_results(data: ExperimentData) -> None:
+    """Let data that were stored before any analysis be analysed.
+
+    JSON loses the columns of an empty table of results, and every analysis then fails.
+    """
+    if not len(data._analysis_results):
+        data._analysis_results = type(data._analysis_results)()
+
+
+def add_entries(data: ExperimentData, entries: Iterable[dict]) -> None:
+    """Add to ``data.data()``. ``add_data`` logs a warning whenever an analysis is waiting."""
+    with data._result_data.lock:
+        for entry in entries:
+            data._result_data.append(entry)
+
+
+def add_result(data: ExperimentData, result: Any, job_id: str) -> None:
+    """Add a job's result. ``add_data`` refuses a sampler's, for want of the job's id."""
+    data._add_result_data(result, job_id)
+
+
+class InterceptingData(ExperimentData):
+    """Experiment data with a say in how a job is awaited and how its result is kept."""
+
+    def _awaited(self, job: Any) -> Any:
+        """Return what to ask for the job's result."""
+        raise NotImplementedError
+
+    def _entries(self, result: Any, job_id: str) -> list[dict] | None:
+        """Return the entries of ``data()`` for a result, or None for the framework's."""
+        raise NotImplementedError
+
+    def _add_job_data(self, job: Any) -> tuple[str, bool]:
+        return super()._add_job_data(self._awaited(job))
+
+    def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
+        entries = None if job_id is None else self._entries(result, job_id)
+        if entries is None:
+            super()._add_result_data(result, job_id)
+        else:
+            add_entries(self, entries)

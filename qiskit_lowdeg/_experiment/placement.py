@@ -1,0 +1,116 @@
+"""The layer on a backend's qubits, as it will run."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Barrier
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+from qiskit_aer.backends.aerbackend import AerBackend
+
+from qiskit_lowdeg._experiment import aer
+from qiskit_lowdeg._experiment.backends import (
+    check_qubits,
+    coupled_pairs,
+    device_target,
+    faulty_gates,
+)
+from qiskit_lowdeg._experiment.native import Step, for_aer, for_device, refuse_dead, steps_of
+from qiskit_lowdeg._experiment.pulses import Pulses, pulses_for
+from qiskit_lowdeg._experiment.schedule import pad
+
+
+@dataclass
+class NativeLayer:
+    """The layer as it will run.
+
+    Attributes:
+        steps: Its instructions, on physical qubits.
+        qubits: The physical qubit of each of the layer's qubits.
+        width: The number of qubits in a submitted circuit.
+        interleave: Which Paulis follow its repetitions.
+        pulses: Those Paulis, and the changes of basis.
+        seconds: The duration of one repetition with its Pauli, or 0 if that is not known.
+        notes: What the user should hear before it runs.
+        target: The device's instructions, if it models a device.
+    """
+
+    steps: list[Step]
+    qubits: tuple[int, ...]
+    width: int
+    interleave: str | None
+    pulses: Pulses
+    seconds: float = 0.0
+    notes: list[str] = field(default_factory=list)
+    target: Target | None = None
+
+
+def place(
+    layer: QuantumCircuit,
+    qubits: tuple[int, ...],
+    backend: Any,
+    options: Mapping[str, Any],
+    interleave: str | None = None,
+) -> NativeLayer:
+    """Put a layer on physical qubits, in the instructions of the backend if there is one.
+
+    Raises:
+        ValueError: If it cannot run there as it is, without routing.
+    """
+    steps, width = list(steps_of(layer, qubits)), max(qubits) + 1
+    target = None if backend is None else device_target(backend)
+    if target is None:
+        notes: list[str] = []
+        shielded: frozenset[str] = frozenset()
+        if backend is not None:
+            _check_coupled(steps, backend)
+            basis, noisy = aer.gates_of_method(backend, options), aer.noisy_names(backend, options)
+            steps = [new for step in steps for new in for_aer(step, basis, noisy)]
+            shielded = noisy & {gate.label or gate.name for gate, _ in steps}
+            notes = aer.foreign_gates(backend, options, steps)
+        pulses = pulses_for(qubits, interleave, None, shielded)
+        return NativeLayer(steps, qubits, width, interleave, pulses, notes=notes)
+    notes = check_qubits(target, qubits)
+    native, translations = _translated(steps, backend, target)
+    padded, seconds = pad(native, qubits, target)
+    pulses = pulses_for(qubits, interleave, target, frozenset())
+    if seconds or not native:
+        seconds += pulses.frame_seconds
+    width = target.num_qubits or width
+    notes += translations
+    return NativeLayer(padded, qubits, width, interleave, pulses, seconds, notes, target)
+
+
+def _translated(steps: list[Step], backend: Any, target: Target) -> tuple[list[Step], list[str]]:
+    """Return the steps in the device's instructions, and a note on each kind that has changed."""
+    native: list[Step] = []
+    changes = defaultdict(list)
+    faulty = faulty_gates(backend)
+    for gate, on in steps:
+        new = for_device((gate, on), target, keep_labels=isinstance(backend, AerBackend))
+        native += new
+        names = [part.name for part, _ in new]
+        if gate.name not in names and {(gate.name, on), (gate.name, on[::-1])} & faulty:
+            refuse_dead(gate.name, on, "it is marked as not operational")
+        if names != [gate.name] or (gate.name == "rzz" and new[0][0].params != gate.params):
+            changes[gate.name, " ".join(names) or "nothing"].append(list(on))
+    return native, [
+        f"'{old}' on physical qubits {', '.join(map(str, places))} is not native there, and runs "
+        f"as: {new_names}."
+        for (old, new_names), places in changes.items()
+    ]
+
+
+def _check_coupled(steps: list[Step], backend: BackendV2) -> None:
+    edges = coupled_pairs(backend)
+    for gate, on in steps if edges else ():
+        if len(on) == 2 and not isinstance(gate, Barrier) and sorted(on) not in (edges or ()):
+            raise ValueError(
+                f"Cannot run '{gate.name}' on physical qubits {list(on)}: they are not coupled. "
+                "The layer is never routed; choose other physical_qubits."
+            )

@@ -1,0 +1,221 @@
+"""The circuits that run hold exactly the Paulis that the settings state."""
+
+import json
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import RXGate
+from qiskit.quantum_info import Operator, Pauli, Statevector
+from qiskit_aer.noise import pauli_error
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_experiments.framework import (
+    BatchExperiment,
+    ExperimentDecoder,
+    ExperimentEncoder,
+    ParallelExperiment,
+)
+from qiskit_ibm_runtime.utils.utils import is_isa_circuit
+from scipy.stats import chi2
+
+from qiskit_lowdeg._experiment import record
+from qiskit_lowdeg._experiment.results import read_snapshots
+from tests.experiment.helpers import (
+    aer_with,
+    device_with,
+    experiment_on,
+    fake,
+    layer_of,
+    snapshots_of,
+    submitted,
+)
+
+MODES = ["z", "twirl"]
+LAYER = layer_of(3, ("cz", 0, 1))
+ERROR = Operator(np.eye(2)).tensor(Operator(RXGate(0.4)))  # on the first qubit of the gate
+STATES = np.array([["+", "-"], ["r", "l"], ["0", "1"]])
+
+
+def probabilities(settings, row, layer):
+    """Those of each outcome, by its index, from the definition of a setting."""
+    state = Statevector.from_label(
+        "".join(STATES[settings.prep_basis[row], settings.prep_sign[row]][::-1])
+    )
+    for paulis in settings.frames(row):
+        state = state.evolve(layer).evolve(Pauli("".join("IXYZ"[p] for p in paulis[::-1])))
+    width = settings.num_qubits
+    outcomes = np.arange(2**width)[:, None] >> np.arange(width) & 1
+    ends = ["".join(STATES[settings.meas_basis[row], bits][::-1]) for bits in outcomes]
+    return np.array([abs(Statevector.from_label(end).inner(state)) ** 2 for end in ends])
+
+
+def sections(circuit, qubits):
+    """The parts between barriers, as circuits on the layer's qubits."""
+    parts = [QuantumCircuit(len(qubits))]
+    for item in circuit.data:
+        if item.name == "barrier":
+            parts.append(QuantumCircuit(len(qubits)))
+        elif item.name != "measure":
+            on = [qubits.index(circuit.find_bit(qubit).index) for qubit in item.qubits]
+            parts[-1].append(item.operation, on)
+    return parts[:-1]
+
+
+def submitted_circuits(experiment):
+    for pub in submitted(experiment)[0]:
+        assert is_isa_circuit(pub.circuit, experiment.backend.target) == ""
+        bound = np.ravel(pub.parameter_values.bind_all(pub.circuit))
+        yield from zip(pub.circuit.metadata["settings"], bound, strict=True)
+
+
+@pytest.mark.filterwarnings("ignore:'cz' on physical")
+@pytest.mark.parametrize(
+    ("device", "interleave"),
+    [
+        *((name, mode) for name in ("FakeFez", "FakeSherbrooke", "rx rz cz") for mode in MODES),
+        *((name, mode) for name in ("r cz", "u cz") for mode in (None, "twirl")),
+    ],
+)
+def test_what_is_submitted_is_the_setting_with_its_frames(device, interleave):
+    backend = fake(device) if device.startswith("Fake") else device_with(device.split())
+    qubits = [1, 0, 3]
+    options = {"num_settings": 48, "repetitions": (0, 1, 5), "interleave": interleave}
+    experiment = experiment_on(LAYER, backend, qubits, **options)
+    settings, seen = experiment._settings(), []
+    for row, circuit in submitted_circuits(experiment):
+        seen.append(row)
+        parts, state = sections(circuit, qubits), Statevector.from_label("000")
+        for part in parts:
+            state = state.evolve(part)
+        flips = int(settings.meas_sign[row] @ [1, 2, 4])
+        detected = state.probabilities()[np.arange(8) ^ flips]
+        np.testing.assert_allclose(detected, probabilities(settings, row, LAYER), atol=1e-9)
+        if interleave:
+            for part, paulis in zip(parts[2:-1:2], settings.frames(row), strict=True):
+                assert Operator(part).equiv(Pauli("".join("IXYZ"[p] for p in paulis[::-1])))
+    assert sorted(seen) == list(range(48))
+
+
+def test_z_frames_are_angles_of_one_template_and_take_no_time():
+    options = {"num_settings": 64, "repetitions": (1, 8)}
+    plain, framed = (
+        experiment_on(LAYER, fake("FakeFez"), interleave=mode, **options) for mode in (None, "z")
+    )
+    assert plain.job_info() | {"Maximum number of circuits per job": 0} == framed.job_info() | {
+        "Maximum number of circuits per job": 0
+    }
+    for bare, pub in zip(submitted(plain)[0], submitted(framed)[0], strict=True):
+        assert (pub.shape, pub.circuit.num_parameters) == (bare.shape, 5 * 3)
+        counts = bare.circuit.count_ops()
+        changed = {name for name, n in pub.circuit.count_ops().items() if n != counts[name]}
+        assert changed == {"rz", "barrier"}
+
+
+def test_a_twirl_has_one_pulse_for_x_or_y_and_none_otherwise_in_equal_time():
+    backend = fake("FakeFez")
+    experiment = experiment_on(
+        LAYER, backend, num_settings=8, repetitions=(1, 9), interleave="twirl"
+    )
+    ticks = round(backend.target["x"][0,].duration / backend.dt)
+    for row, circuit in submitted_circuits(experiment):
+        frames = experiment._settings().frames(row)
+        for part, paulis in zip(sections(circuit, [0, 1, 2])[2:-1:2], frames, strict=True):
+            for qubit, pauli in zip(part.qubits, paulis, strict=True):
+                timed = [
+                    (i.name, i.params) for i in part.data if qubit in i.qubits and i.name != "rz"
+                ]
+                assert timed == ([("x", [])] if pauli in (1, 2) else [("delay", [ticks])])
+
+
+def in_composite(composite, **options):
+    def run(experiment):
+        outer = composite([experiment], experiment.backend)
+        outer.set_experiment_options(**options)
+        sampler = AerSampler.from_backend(experiment.backend, seed=1)
+        return (
+            outer.run(sampler=sampler, shots=200).block_for_results().artifacts()[0].data.snapshots
+        )
+
+    return run
+
+
+ROUTES = {
+    "default": lambda e: snapshots_of(e, shots=200, seed_simulator=1),
+    "whole": lambda e: snapshots_of(e, shots=200, seed_simulator=1, method="statevector"),
+    "backend_run": lambda e: snapshots_of(e, shots=200, seed_simulator=1, backend_run=True),
+    "separate": in_composite(BatchExperiment, separate_jobs=True),
+    "parallel": in_composite(ParallelExperiment),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("interleave", MODES)
+def test_aers_shots_follow_the_frames_which_come_after_the_noise(interleave, route):
+    options = {"num_settings": 90, "repetitions": (0, 1, 4), "interleave": interleave}
+    experiment = experiment_on(LAYER, aer_with({"cz": ERROR}), [2, 0, 1], **options)
+    snapshots = ROUTES[route](experiment)
+    assert snapshots.settings == experiment._settings()
+    noisy = Operator(LAYER).compose(ERROR, qargs=[0, 1])
+    expected = 200 * np.array([probabilities(snapshots.settings, row, noisy) for row in range(90)])
+    counts = np.array([np.bincount(shots @ [1, 2, 4], minlength=8) for shots in snapshots.outcomes])
+    assert not counts[expected < 1e-9].any()
+    usable = expected > 5
+    pearson = ((counts - expected)[usable] ** 2 / expected[usable]).sum()
+    assert chi2.sf(pearson, usable.sum()) > 1e-4
+
+
+def test_the_noise_of_a_layers_x_does_not_fall_on_the_twirls():
+    backend = aer_with({"x": pauli_error([("Z", 1.0)])}, method="stabilizer")
+    layer = layer_of(1, ("x", 0))
+    experiment = experiment_on(
+        layer, backend, num_settings=60, repetitions=(1, 3), interleave="twirl"
+    )
+    snapshots = snapshots_of(experiment, shots=4, seed_simulator=1)
+    for row, shots in enumerate(snapshots.outcomes):
+        assert probabilities(snapshots.settings, row, Pauli("Y"))[shots.ravel()].min() > 0.4
+
+
+@pytest.mark.parametrize("interleave", MODES)
+def test_frames_are_stored_and_not_drawn_again(interleave, monkeypatch):
+    options = {"num_settings": 9, "repetitions": (0, 1, 6), "interleave": interleave}
+    experiment = experiment_on(LAYER, fake("FakeFez"), **options)
+    data = experiment.run(analysis=None, shots=2).block_for_results()
+    text = json.dumps(data, cls=ExperimentEncoder)
+    monkeypatch.delattr("qiskit_lowdeg._experiment.tomography.draw_settings")
+    restored = json.loads(text, cls=ExperimentDecoder)
+    assert read_snapshots(restored)[0].settings == experiment._settings()
+    assert restored.experiment.circuits() == experiment.circuits()
+
+
+def test_jobs_of_another_mode_are_not_mixed_in():
+    experiments = [experiment_on(LAYER, num_settings=8, interleave=mode) for mode in (None, *MODES)]
+    assert len({experiment._checksum() for experiment in experiments}) == 3
+
+
+@pytest.mark.parametrize(
+    "damage", [{"frames": "eAEDAAAAAAE="}, {"repetitions": [1] * 8}, {"codes": ""}]
+)
+def test_damaged_frames_are_refused(damage):
+    stored = record.encode(experiment_on(LAYER, num_settings=8, interleave="twirl")._settings())
+    with pytest.raises(ValueError, match="damaged"):
+        record.decode(stored | damage)
+
+
+def test_a_mode_that_cannot_serve_is_refused_by_name():
+    rzz = layer_of(3, ("rzz", 0.3, 1, 2))
+    with pytest.raises(ValueError, match=r"rzz on qubits \[1, 2\]"):
+        experiment_on(rzz, interleave="twirl")
+    experiment = experiment_on(rzz, interleave="z")
+    with pytest.raises(ValueError, match="Clifford"):
+        experiment.set_experiment_options(interleave="twirl")
+    assert experiment.experiment_options.interleave == "z"
+    with pytest.raises(ValueError, match=r"rx on qubits \[0\]"):
+        experiment_on(layer_of(1, ("rx", 0.3, 0)), interleave="z")
+    with pytest.raises(ValueError, match="native 'rz'"):
+        experiment_on(LAYER, device_with(["r", "cz"]), interleave="z")
+    with pytest.raises(ValueError, match="'x'"):
+        experiment_on(LAYER, interleave="x")
+    with pytest.raises(ValueError, match="past the limit"):
+        experiment_on(
+            QuantumCircuit(156), num_settings=10**5, repetitions=(1, 4000), interleave="z"
+        )
