@@ -2,7 +2,8 @@
 
 A stand-in sampler checks the PUBs as a real one does and answers at once with random bits, so no
 backend's time is counted. The baseline is the framework's usual way, a circuit for each setting and
-a string for each shot, given the same circuits with no transpiler.
+a string for each shot, given the same circuits with no transpiler. A second table gives the size of
+the request, and the time to build and encode it, for deep settings in each mode of interleaving.
 """
 
 import time
@@ -18,6 +19,7 @@ from qiskit_experiments.framework import BatchExperiment
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_lowdeg import LowDegreeNoiseTomography, covering_layers
+from qiskit_lowdeg._experiment.jobs import pub_size
 from qiskit_lowdeg._experiment.results import read_snapshots
 
 SHOTS = 64
@@ -54,7 +56,7 @@ def encode_request(pubs, shots, backend):
 
     converters = params_converters.QUANTUM_PROGRAM_PARAMS_CONVERTERS
     program, options = prepare(pubs, SamplerOptions(), shots, backend=backend)
-    converters[max(converters)].encoder(program, options).model_dump_json()
+    return converters[max(converters)].encoder(program, options).model_dump_json()
 
 
 def templates(layer, backend, settings, encode=False):
@@ -69,6 +71,27 @@ def bound_circuits(layer, backend, settings):
     batch = BatchExperiment([experiment])
     data = batch.run(sampler=InstantSampler(backend), analysis=None, shots=SHOTS)
     assert len(data.block_for_results().data()) == settings
+
+
+def requests(layer, backend, quick):
+    """Print the cost of the settings of depth 128, in whole PUBs."""
+    print("\nDepth 128, 1024 shots a setting\n")
+    print("| interleave | request kB per setting | CPU ms per setting | settings in a job |")
+    print("| --- | --- | --- | --- |")
+    for interleave in None, "z", "twirl":
+        experiment = LowDegreeNoiseTomography(
+            layer, backend, repetitions=(1, 128), interleave=interleave, design="uniform", seed=1
+        )
+        experiment.set_run_options(shots=1024)
+        program = experiment._transpiled_circuits()
+        in_pub = pub_size(program.layer, (1, 128), len(program), 1024)
+        deep = np.flatnonzero(program.settings.repetitions == 128)[: in_pub * (1 if quick else 8)]
+        start = time.process_time()
+        pubs = [program.pub(rows, program.metadata(rows)) for rows in deep.reshape(-1, in_pub)]
+        size = len(encode_request(pubs, 1024, backend)) / len(deep)
+        seconds = (time.process_time() - start) / len(deep)
+        in_job = experiment.job_info()["Maximum number of circuits per job"] // 2
+        print(f"| {interleave} | {size / 1e3:.1f} | {1e3 * seconds:.0f} | {in_job} |")
 
 
 def main(quick: bool = False) -> None:
@@ -98,6 +121,7 @@ def main(quick: bool = False) -> None:
         tracemalloc.stop()
         row = name, settings, f"{1e3 * seconds / settings:.2f}", f"{peak / 1e3 / settings:.1f}"
         print("|", " | ".join(map(str, row)), "|")
+    requests(layer, backend, quick)
 
 
 if __name__ == "__main__":

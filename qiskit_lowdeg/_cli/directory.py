@@ -238,10 +238,10 @@ class RunDirectory:
         """Remember the results of an unfinished run, so that those of more data replace them."""
         before = dict(self.manifest.provisional)
         for path in paths:
-            if not self.unfinished():
-                self.manifest.provisional.pop(path.name, None)
-            elif path.exists():
+            if path.exists() and self.unfinished():
                 self.manifest.provisional[path.name] = _digest(path)
+            elif not self.may_write(path.name):
+                self.manifest.provisional.pop(path.name, None)
         if self.manifest.provisional != before:
             self.save()
 

@@ -27,7 +27,7 @@ def is_ibm(backend: BackendV2 | None) -> bool:
 
 def is_mock(backend: Any) -> bool:
     """Whether this is the twin of an IBM device that checks a job and answers with random bits."""
-    return is_ibm(backend) and (backend.is_mock or backend.name.startswith("mock_"))
+    return is_ibm(backend) and backend.name.startswith("mock_")
 
 
 def is_simulator(backend: BackendV2) -> bool:

@@ -13,7 +13,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction
+from qiskit.circuit import CircuitInstruction, Delay
 from qiskit.primitives import BackendSamplerV2
 from qiskit.transpiler import Target
 from qiskit_aer.backends.aerbackend import AerBackend
@@ -41,6 +41,18 @@ def modelled_target(backend: AerBackend) -> Target | None:
 def noise_passes(noise: NoiseModel) -> list[Any]:
     """Return the transpiler passes with which a model adds noise, as it does to delays."""
     return noise._custom_noise_passes
+
+
+def acts_only_on_delays(noise_pass: Any) -> bool:
+    """Whether one of Aer's noise passes leaves every other instruction alone."""
+    return tuple(noise_pass._ops) == (Delay,)
+
+
+def without_passes(noise: NoiseModel) -> NoiseModel:
+    """Return a copy of a model, with only the errors that it looks up by name."""
+    plain = copy.copy(noise)
+    plain._custom_noise_passes = []
+    return copy.deepcopy(plain)
 
 
 def quantum_errors(noise: NoiseModel) -> list[Any]:

@@ -6,19 +6,26 @@ import dataclasses
 import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Barrier
+from qiskit import QuantumCircuit
+from qiskit.circuit import Barrier, Delay
+from qiskit.circuit.library import IGate
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.providers import BackendV2, JobStatus, JobV1
+from qiskit.quantum_info import Kraus, SuperOp
+from qiskit.transpiler import PassManager
 from qiskit_aer import AerError, AerSimulator
 from qiskit_aer.backends.aerbackend import AerBackend
+from qiskit_aer.noise import NoiseModel, QuantumError
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from qiskit_lowdeg._experiment import aer
+from qiskit_lowdeg._experiment import aer, internals
+from qiskit_lowdeg._experiment.native import Step
+from qiskit_lowdeg._experiment.placement import NativeLayer
 from qiskit_lowdeg._experiment.program import Circuits, Program
 
 #: Called with the number of settings just simulated, which may be fractional.
@@ -109,31 +116,31 @@ class Simulation:
         count, labels = connected_components(graph, directed=False)
         return [np.flatnonzero(labels == label).tolist() for label in range(count)]
 
-    @cached_property
-    def _circuits(self) -> list[Circuits]:
-        """The circuits of each part."""
-        program = self.program
-        if not self.split:
-            return [program.circuits]
-        return [Circuits(program.layer, program.settings, columns) for columns in self.parts]
+    def _circuits(self, layer: NativeLayer) -> list[Circuits]:
+        parts = self.parts if self.split else [None]
+        return [Circuits(layer, self.program.settings, columns) for columns in parts]
 
     @cached_property
-    def _run_options(self) -> list[dict[str, Any]]:
-        """What each part is run with."""
-        steps = [step for circuits in self._circuits for step in circuits.steps]
+    def _runs(self) -> list[tuple[Circuits, dict[str, Any]]]:
+        """The circuits of each part, and the options that they are run with."""
+        layer = self.program.layer
+        parts = self._circuits(layer)
+        steps = [step for circuits in parts for step in circuits.steps]
         noise = aer.noise_of(self.backend, self.options, steps)
+        if self.split and noise is not None and layer.interleave == "twirl":
+            layer, noise = _with_tabulated_delays(layer, noise)
+            parts = self._circuits(layer)
         known = {k: v for k, v in self.options.items() if hasattr(self.simulator.options, k)}
-        return [
-            {
-                **known,
+        runs = []
+        for circuits in parts:
+            small = self.split and len(circuits.columns) <= _DENSITY_MATRIX_QUBITS
+            options = {
                 "memory": True,
                 "noise_model": aer.restrict(noise, circuits.steps) if self.split else noise,
-                "method": "density_matrix"
-                if self.split and len(circuits.columns) <= _DENSITY_MATRIX_QUBITS
-                else self.method,
+                "method": "density_matrix" if small else self.method,
             }
-            for circuits in self._circuits
-        ]
+            runs.append((circuits, known | options))
+        return runs
 
     def sample(
         self, rows: np.ndarray, metadata: dict, seed: Callable[[int], int], advance: Progress
@@ -141,9 +148,9 @@ class Simulation:
         """Simulate rows of one depth. ``seed`` gives the first row's seed for each part."""
         shots = self.options["shots"]
         bits = np.empty((len(rows), shots, self.program.settings.num_qubits), bool)
-        for part, circuits in enumerate(self._circuits):
+        for part, (circuits, shared) in enumerate(self._runs):
             columns = circuits.columns
-            options = {**self._run_options[part], "seed_simulator": seed(part)}
+            options = {**shared, "seed_simulator": seed(part)}
             if circuits.templated:
                 batch = [circuits.template(circuits.depth(rows))]
                 values = zip(batch[0].parameters, circuits.values(rows).T, strict=True)
@@ -176,6 +183,44 @@ def _localise(
         )
     layer = dataclasses.replace(program.layer, steps=steps)
     return Program(layer, program.settings, program.checksum), {**options, "noise_model": plain}
+
+
+def _with_tabulated_delays(layer: NativeLayer, noise: NoiseModel) -> tuple[NativeLayer, NoiseModel]:
+    """Return the same noisy layer, with each delay's relaxation on an identity gate after it.
+
+    Aer works out the relaxation anew for every delay of every circuit, which for the many circuits
+    of a twirl takes far longer than simulating them.
+    """
+    passes = internals.noise_passes(noise)
+    if not passes or not all(map(internals.acts_only_on_delays, passes)):
+        return layer, noise
+    plain = internals.without_passes(noise)
+
+    @cache
+    def carrier(length: float, unit: str, qubit: int) -> list[Step]:
+        wait = QuantumCircuit(layer.width)
+        wait.delay(length, qubit, unit)
+        channel = SuperOp(np.eye(4))
+        for item in PassManager(passes).run(wait).data:
+            channel = channel.compose(SuperOp(item.operation))
+        label = f"wait_{length}_{unit}"
+        plain.add_quantum_error(QuantumError(Kraus(channel)), label, [qubit])
+        return [(IGate(label=label), (qubit,))]
+
+    def carried(steps: list[Step]) -> list[Step]:
+        result: list[Step] = []
+        for gate, on in steps:
+            result.append((gate, on))
+            result += carrier(gate.duration, gate.unit, on[0]) if isinstance(gate, Delay) else []
+        return result
+
+    pulses = dataclasses.replace(
+        layer.pulses,
+        prepare=list(map(carried, layer.pulses.prepare)),
+        measure=list(map(carried, layer.pulses.measure)),
+        frames=[list(map(carried, choices)) for choices in layer.pulses.frames],
+    )
+    return dataclasses.replace(layer, steps=carried(layer.steps), pulses=pulses), plain
 
 
 def _hex_bits(memory: list[str], width: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -90,12 +91,12 @@ def _translated(steps: list[Step], backend: Any, target: Target) -> tuple[list[S
     """Return the steps in the device's instructions, and a note on each kind that has changed."""
     native: list[Step] = []
     changes = defaultdict(list)
-    faulty = faulty_gates(backend)
+    faulty = cache(lambda: faulty_gates(backend))  # slow, and needed only for a translation
     for gate, on in steps:
         new = for_device((gate, on), target, keep_labels=isinstance(backend, AerBackend))
         native += new
         names = [part.name for part, _ in new]
-        if gate.name not in names and {(gate.name, on), (gate.name, on[::-1])} & faulty:
+        if gate.name not in names and {(gate.name, on), (gate.name, on[::-1])} & faulty():
             refuse_dead(gate.name, on, "it is marked as not operational")
         if names != [gate.name] or (gate.name == "rzz" and new[0][0].params != gate.params):
             changes[gate.name, " ".join(names) or "nothing"].append(list(on))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -41,13 +42,13 @@ def patiently(request: Callable[[], _T], *, retry: bool = True) -> _T:
         Unreachable: If the last attempt fails too.
         Expired: If the service has no such job or result.
     """
-    pauses = iter(RETRY_PAUSES if retry else ())
+    pauses, earlier = iter(RETRY_PAUSES if retry else ()), sys.exception()
     while True:
         try:
             return request()
         except Exception as error:
             # The runtime wraps the errors of ``requests``, which are all OSErrors.
-            network = next((cause for cause in _causes(error) if isinstance(cause, OSError)), None)
+            network = next((e for e in _causes(error, earlier) if isinstance(e, OSError)), None)
             if network is None:
                 raise
             if find(network, "response.status_code") in _NOT_FOUND:
@@ -57,8 +58,9 @@ def patiently(request: Callable[[], _T], *, retry: bool = True) -> _T:
         time.sleep(pause)
 
 
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
+def _causes(error: BaseException | None, earlier: BaseException | None) -> Iterator[BaseException]:
+    """Yield an error and what led to it, short of one that the caller was already handling."""
+    while error is not None and error is not earlier:
         yield error
         error = error.__cause__ or error.__context__
 

@@ -133,6 +133,15 @@ def test_a_submission_that_broke_off_is_pointed_out(lowdeg, service):
     assert "submission of settings 0 to 39 broke off" in err
 
 
+def test_a_failed_submission_does_not_disguise_another_jobs_failure(lowdeg, service):
+    service.trouble = failing("/jobs", [None, None, DROP], "POST")
+    service.status_of = lambda name: "Failed" if name == "job0" else "Completed"
+    status, _, err = lowdeg(THREE_JOBS)
+    assert status == 1
+    assert "Job job0 failed: The fridge warmed up" in err
+    assert [job["id"] for job in stored_jobs()] == [None, "job1", None]
+
+
 def test_an_id_entered_for_the_wrong_job_is_refused(lowdeg, service):
     service.status_of = lambda name: signal.raise_signal(signal.SIGINT)
     lowdeg(THREE_JOBS)

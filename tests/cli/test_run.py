@@ -13,6 +13,7 @@ from qiskit.quantum_info import random_unitary
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_lowdeg import Snapshots
+from tests.experiment.helpers import layer_of, probabilities
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -107,6 +108,16 @@ def test_a_directory_of_version_1_can_be_analysed_and_finished(lowdeg):
     assert (result["settings"], result["physical_qubits"], result["warnings"]) == (200, [4, 3], [])
     fidelity = result["process_fidelity"]
     assert fidelity["value"] == pytest.approx(1, abs=4 * fidelity["stderr"] + 1e-9)
+
+
+def test_a_twirled_directory_of_version_2_can_be_finished(lowdeg):
+    shutil.copytree(SAMPLE.with_name("run-version2"), "run")
+    lowdeg("run --resume run")
+    whole, layer = Snapshots.load("run/snapshots.npz"), layer_of(2, ("cx", 0, 1))
+    assert (whole.settings.interleave, whole._jobs.tolist()) == ("twirl", [0] * 60 + [1] * 60)
+    # There is no noise, so the stored frames must make every outcome possible, old and new.
+    for row, shots in enumerate(whole.outcomes):
+        assert probabilities(whole.settings, row, layer)[shots @ [1, 2]].min() > 0.2
 
 
 @pytest.mark.parametrize(

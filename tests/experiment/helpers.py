@@ -10,7 +10,7 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResu
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import JobStatus
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Chi, Operator
+from qiskit.quantum_info import Chi, Operator, Pauli, Statevector
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error
@@ -21,6 +21,9 @@ from qiskit_lowdeg._experiment.results import read_snapshots
 
 #: RX(0.3) on the first qubit and RZ(-0.2) on the second: it commutes with no CX.
 ASYMMETRIC = Operator(RZGate(-0.2)).tensor(Operator(RXGate(0.3)))
+
+
+STATES = np.array([["+", "-"], ["r", "l"], ["0", "1"]])
 
 
 @cache
@@ -71,6 +74,19 @@ def noise_of(data):
 
 def snapshots_of(experiment, **options):
     return read_snapshots(experiment.run(analysis=None, **options).block_for_results())[0]
+
+
+def probabilities(settings, row, layer):
+    """Those of each outcome, by its index, from the definition of a setting."""
+    state = Statevector.from_label(
+        "".join(STATES[settings.prep_basis[row], settings.prep_sign[row]][::-1])
+    )
+    for paulis in settings.frames(row):
+        state = state.evolve(layer).evolve(Pauli("".join("IXYZ"[p] for p in paulis[::-1])))
+    width = settings.num_qubits
+    outcomes = np.arange(2**width)[:, None] >> np.arange(width) & 1
+    ends = ["".join(STATES[settings.meas_basis[row], bits][::-1]) for bits in outcomes]
+    return np.array([abs(Statevector.from_label(end).inner(state)) ** 2 for end in ends])
 
 
 def chi_of(channel):

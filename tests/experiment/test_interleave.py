@@ -7,6 +7,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RXGate
 from qiskit.quantum_info import Operator, Pauli, Statevector
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import pauli_error
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_experiments.framework import (
@@ -26,6 +27,7 @@ from tests.experiment.helpers import (
     experiment_on,
     fake,
     layer_of,
+    probabilities,
     snapshots_of,
     submitted,
 )
@@ -33,20 +35,6 @@ from tests.experiment.helpers import (
 MODES = ["z", "twirl"]
 LAYER = layer_of(3, ("cz", 0, 1))
 ERROR = Operator(np.eye(2)).tensor(Operator(RXGate(0.4)))  # on the first qubit of the gate
-STATES = np.array([["+", "-"], ["r", "l"], ["0", "1"]])
-
-
-def probabilities(settings, row, layer):
-    """Those of each outcome, by its index, from the definition of a setting."""
-    state = Statevector.from_label(
-        "".join(STATES[settings.prep_basis[row], settings.prep_sign[row]][::-1])
-    )
-    for paulis in settings.frames(row):
-        state = state.evolve(layer).evolve(Pauli("".join("IXYZ"[p] for p in paulis[::-1])))
-    width = settings.num_qubits
-    outcomes = np.arange(2**width)[:, None] >> np.arange(width) & 1
-    ends = ["".join(STATES[settings.meas_basis[row], bits][::-1]) for bits in outcomes]
-    return np.array([abs(Statevector.from_label(end).inner(state)) ** 2 for end in ends])
 
 
 def sections(circuit, qubits):
@@ -162,6 +150,24 @@ def test_aers_shots_follow_the_frames_which_come_after_the_noise(interleave, rou
     usable = expected > 5
     pearson = ((counts - expected)[usable] ** 2 / expected[usable]).sum()
     assert chi2.sf(pearson, usable.sum()) > 1e-4
+
+
+@pytest.mark.parametrize("wrap", [lambda device: device, AerSimulator.from_backend])
+def test_a_twirl_on_a_fake_device_has_the_noise_that_aer_gives_its_circuits(wrap):
+    device = fake("FakeManilaV2")
+    layer = layer_of(3, ("cx", 0, 1), ("delay", 8, 2, "us"))  # long enough for decay to show
+    options = {"num_settings": 12, "repetitions": (1, 6), "interleave": "twirl"}
+    experiment = experiment_on(layer, wrap(device), [3, 2, 0], **options)
+    snapshots = snapshots_of(experiment, shots=2000, seed_simulator=1)
+    ours = (snapshots.outcomes ^ snapshots.settings.meas_sign[:, None]).mean(axis=1)
+    simulator = AerSimulator.from_backend(device, method="density_matrix", seed_simulator=1)
+    result = simulator.run(
+        list(experiment._transpiled_circuits()), shots=2000, memory=True
+    ).result()
+    aers = np.array([[list(shot[::-1]) for shot in result.get_memory(i)] for i in range(12)], int)
+    mean = (ours + aers.mean(axis=1)) / 2
+    squares = (ours - aers.mean(axis=1)) ** 2 / (2 * mean * (1 - mean) / 2000)
+    assert chi2.sf(squares.sum(), squares.size) > 1e-4
 
 
 def test_the_noise_of_a_layers_x_does_not_fall_on_the_twirls():

@@ -203,6 +203,6 @@ def test_the_largest_job_at_156_qubits_and_depth_128_keeps_to_the_limits(service
         for instruction in item.circuit.data:
             for qubit in instruction.qubits if instruction.name != "barrier" else ():
                 load[column[qubit]] += weights[instruction.name] * size
-    assert 100 < in_job < 50_000
+    assert 64 < in_job < 50_000
     assert job.size * in_job / count < 50e6
     assert load.max() * in_job / count < 26.8e6

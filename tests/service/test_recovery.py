@@ -81,6 +81,8 @@ def test_analysing_again_fetches_what_an_outage_held_back(service, experiment, b
 
 def test_jobs_collected_later_survive_a_dropped_request(service, experiment):
     ids = experiment.run(analysis=None).block_for_results().job_ids
+    # The device has been retired since.
+    service.trouble = failing("/backends/ibm_manila/configuration", repeat((404, "")))
     jobs = [QiskitRuntimeService().job(job_id) for job_id in ids]
     service.trouble = failing("/jobs/job1", [DROP])
     data = ExperimentData(experiment=experiment)
