@@ -37,7 +37,7 @@ _LEAST_OVERHEAD = 100e-6
 _TIME_MARGIN = 0.9
 
 # Upper bounds on the compressed request. A gate takes only 1 to 6 bytes there, but about 700 while
-# the runtime encodes it; the allowance keeps a job to 2.5 million gates, and so under 2 GB.
+# the runtime encodes it; the allowance keeps a job to 2.5 million gates, or about 2 GB.
 _BYTES_PER_GATE, _BYTES_PER_ANGLE, _BYTES_PER_SETTING, _BYTES_PER_PUB = 20, 1, 16, 1000
 _ANGLES_PER_QUBIT = 5
 
