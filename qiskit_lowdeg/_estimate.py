@@ -77,5 +77,7 @@ def _with_error(value: float, error: float) -> str:
     """Format a value to the second significant digit of its error."""
     if not 0 < error < np.inf:
         return f"{value:.6g} ± {error:g}"
+    if not (1e-9 < error < 1e6 and abs(value) < 1e6):
+        return f"{value:.6g} ± {error:.2g}"
     decimals = max(0, 1 - int(np.floor(np.log10(error))))
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"

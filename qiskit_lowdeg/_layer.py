@@ -129,12 +129,16 @@ def check_interleave(blocks: Iterable[Block], interleave: str | None) -> None:
 
 
 def _first_non_pauli_image(block: Block, letters: str) -> str | None:
-    """Name a one-qubit Pauli, among these letters, that the block does not map to a Pauli."""
+    """Name a one-qubit Pauli, among these letters, that repetitions do not keep a Pauli."""
     for position, qubit in enumerate(block.qubits):
         for letter in letters:
-            image = np.sort(np.abs(block.ptm[:, LETTERS.index(letter) * 4**position]))
-            if image[-2] > _ROUNDING:
-                return f"{letter} on qubit {qubit}"
+            pauli, seen = LETTERS.index(letter) * 4**position, set()
+            while pauli not in seen:
+                seen.add(pauli)
+                image = np.abs(block.ptm[:, pauli])
+                if np.sort(image)[-2] > _ROUNDING:
+                    return f"{letter} on qubit {qubit}"
+                pauli = int(image.argmax())
     return None
 
 

@@ -11,10 +11,6 @@ from scipy import special
 
 from qiskit_lowdeg._estimate import Estimate
 
-#: About what one unexpected outcome adds to a sum of duals. An error bar is never below this share
-#: of the shots, so that "none seen" is not reported as "exactly none".
-ONE_EVENT = 4.5
-
 _FEW_GROUPS = 30
 MEDIAN_GROUPS = 16
 
@@ -30,7 +26,8 @@ class Grouped:
         value: The estimate.
         deviations: Shape (groups, *value.shape).
         dof: The degrees of freedom of a variance taken from the deviations.
-        floor: A further independent error, which the groups' scatter cannot show.
+        floor: A further independent error, which the groups' scatter cannot show. If it is
+            complex, its parts belong to the value's; otherwise it holds for both.
     """
 
     value: Any
@@ -44,9 +41,34 @@ class Grouped:
         widen = special.stdtrit(self.dof, 0.975) / 1.96 if self.dof < _FEW_GROUPS else 1.0
         if not np.iscomplexobj(self.deviations):
             return widen * self._spread(self.deviations)
-        return widen * (
-            self._spread(self.deviations.real) + 1j * self._spread(self.deviations.imag)
+        return self.real.stderr + 1j * self.imag.stderr
+
+    @property
+    def real(self) -> Grouped:
+        """The real part."""
+        return Grouped(np.real(self.value), self.deviations.real, self.dof, _parts(self.floor)[0])
+
+    @property
+    def imag(self) -> Grouped:
+        """The imaginary part."""
+        return Grouped(np.imag(self.value), self.deviations.imag, self.dof, _parts(self.floor)[1])
+
+    @staticmethod
+    def complex(real: Grouped, imag: Grouped) -> Grouped:
+        """Return the value with these two parts."""
+        value, deviations = real.value + 1j * imag.value, real.deviations + 1j * imag.deviations
+        return Grouped(value, deviations, min(real.dof, imag.dof), real.floor + 1j * imag.floor)
+
+    def replaced(self, index: tuple[Any, ...], other: Grouped) -> Grouped:
+        """Return a copy with some entries replaced."""
+        value, deviations = self.value.copy(), self.deviations.copy()
+        floor = np.broadcast_to(self.floor, value.shape).copy()
+        value[index], deviations[:, *index], floor[index] = (
+            other.value,
+            other.deviations,
+            other.floor,
         )
+        return Grouped(value, deviations, min(self.dof, other.dof), floor)
 
     @property
     def score(self) -> Any:
@@ -61,11 +83,12 @@ class Grouped:
         return Grouped(function(self.value), function(self.deviations), self.dof, floor)
 
     def __matmul__(self, matrix: np.ndarray) -> Grouped:
-        return Grouped(self.value @ matrix, self.deviations @ matrix, self.dof)
+        floor = np.sqrt(np.broadcast_to(self.floor, np.shape(self.value)) ** 2 @ matrix**2)
+        return Grouped(self.value @ matrix, self.deviations @ matrix, self.dof, floor)
 
     def along(self, shape: np.ndarray) -> Grouped:
         """Return a scalar times an array."""
-        return self.linear(lambda x: np.multiply.outer(x, shape))
+        return self.linear(lambda x: np.multiply.outer(x, shape), self.floor * np.abs(shape))
 
     def apply(self, value: Any, slope: Any) -> Grouped:
         """Return an elementwise function, given its value and derivative."""
@@ -73,7 +96,7 @@ class Grouped:
 
     def with_floor(self, floor: Any) -> Grouped:
         """Add an independent error."""
-        return replace(self, floor=np.hypot(self.floor, floor))
+        return replace(self, floor=_in_quadrature(self.floor, floor))
 
     def __getitem__(self, index: Any) -> Grouped:
         index = index if isinstance(index, tuple) else (index,)
@@ -87,7 +110,7 @@ class Grouped:
             self.value + other.value,
             self.deviations + other.deviations,
             min(self.dof, other.dof),
-            np.hypot(self.floor, other.floor),
+            _in_quadrature(self.floor, other.floor),
         )
 
     def __sub__(self, other: Any) -> Grouped:
@@ -112,6 +135,17 @@ class Grouped:
             median = median + 1j * np.median(shifts.imag, axis=0)
         stderr = np.sqrt(np.pi / 2) * self.stderr
         return Estimate(self.value + median, stderr, f"{method}; median of means", warning)
+
+
+def _parts(floor: Any) -> tuple[Any, Any]:
+    return (np.real(floor), np.imag(floor)) if np.iscomplexobj(floor) else (floor, floor)
+
+
+def _in_quadrature(first: Any, second: Any) -> Any:
+    if not (np.iscomplexobj(first) or np.iscomplexobj(second)):
+        return np.hypot(first, second)
+    real, imag = map(np.hypot, _parts(first), _parts(second))
+    return real + 1j * imag
 
 
 class Scatter:

@@ -9,7 +9,7 @@ from typing import Any
 from pandas import DataFrame
 
 from qiskit_lowdeg._cli.terminal import Table, progress
-from qiskit_lowdeg._inputs.options import FALSE_ALARM
+from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._results.summary import (
     UNITS,
     by_size,

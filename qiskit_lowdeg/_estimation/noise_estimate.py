@@ -15,28 +15,23 @@ from qiskit import QuantumCircuit
 
 from qiskit_lowdeg._checks import as_fraction
 from qiskit_lowdeg._data.snapshots import Snapshots
-from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg._estimate import Estimate
-from qiskit_lowdeg._estimation.crosstalk.layer_fit import LayerFit
 from qiskit_lowdeg._exports import lindblad
 from qiskit_lowdeg._exports.qubit_order import map_on_qubits, marginal_qubits
 from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._inputs.options import FALSE_ALARM, Options, check_options, check_scan
-from qiskit_lowdeg._layer import check_repeatable, split_layer
-from qiskit_lowdeg._paulis import parse_pauli, ptm_to_chi
-from qiskit_lowdeg._results import comparison, diagnosis, summary
-from qiskit_lowdeg._results.fidelity import layer_fidelity
-from qiskit_lowdeg._results.marginal import MAX_MARGINAL_QUBITS, Marginal
+from qiskit_lowdeg._inputs.options import Options, check_options, check_scan
+from qiskit_lowdeg._layer import check_interleave, check_repeatable, split_layer
+from qiskit_lowdeg._limits import FALSE_ALARM, MAX_MARGINAL_QUBITS
+from qiskit_lowdeg._paulis import parse_pauli
+from qiskit_lowdeg._results import comparison, summary, tables
 from qiskit_lowdeg._results.physical import physical_estimate
-from qiskit_lowdeg._results.term_list import TermList
-from qiskit_lowdeg._statistics import ONE_EVENT
+from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._threads import small_matrices
 from qiskit_lowdeg._whole_layer.cross_fit import hermitian, reconstruct
 from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
 from qiskit_lowdeg._whole_layer.selection import Selection
-from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
-_JSON_VERSION = 1
+_JSON_VERSION = 2
 _T = TypeVar("_T")
 
 
@@ -55,7 +50,7 @@ def estimate_noise(
     *,
     dual: str = "optimal",
     average: str = "mean",
-    preparation_error: float | Sequence[float] = 0.0,
+    preparation_error: float | Sequence[float] | None = None,
     physical_qubits: Sequence[int] | None = None,
     notes: Iterable[str] = (),
     coupling_map: Any = None,
@@ -76,9 +71,18 @@ def estimate_noise(
         average: ``"mean"``, or ``"median_of_means"`` for the χ entries and the fidelity. The median
             resists outliers and carries the paper's guarantee, but is biased for rare errors.
         preparation_error: The chance that a qubit starts in the opposite state: one number, or one
-            per qubit. Calibration cannot tell it from readout error.
+            per qubit. Calibration cannot tell it from readout error, so by default the fit allows
+            every value that leaves no rate negative, and the error bars span them.
         physical_qubits: The device's names for the layer's qubits, for tables and messages.
         notes: Text to carry among the result's warnings, such as which data are missing.
+        coupling_map: The coupled pairs of qubits, as a ``CouplingMap`` or a list, numbered as the
+            layer is. Each gets a ZZ angle, significant or not. Without it, the scan finds them.
+        slow_noise: Whether to fit a Z angle that is constant within a shot but differs between
+            shots. ``False`` fixes it at zero, for a tighter fidelity if the device has none.
+        duration: The length of the layer in seconds, for T1, T2 and detunings.
+
+    Returns:
+        The estimate.
 
     Raises:
         ValueError: If the layer, the options or the way the settings were drawn is unsuitable.
@@ -129,9 +133,10 @@ class NoiseEstimate:
             )
         blocks = split_layer(layer, {qubits for _, qubits in snapshots.settings.design})
         check_repeatable(blocks, np.unique(snapshots.repetitions))
+        check_interleave(blocks, snapshots.settings.interleave)
         self.layer, self.snapshots, self._options = layer.copy(), snapshots, options
         self._data = Dataset(blocks, snapshots, options)
-        self._whole = WholeLayer(self._data)
+        self._results = Results(self.layer, self._data)
 
     @property
     def degree(self) -> int:
@@ -161,8 +166,9 @@ class NoiseEstimate:
             right: The same.
         """
         a, b = (parse_pauli(side, self._data.num_qubits) for side in (left, right))
-        entry, doubt = self._whole.entry(a, b)
-        result = entry.estimate(self._method("whole-layer estimator"), self._options.average, doubt)
+        entry, doubt = self._results.whole.entry(a, b)
+        method = self._results.method("whole-layer estimator")
+        result = entry.estimate(method, self._options.average, doubt)
         if doubt:
             warnings.warn(doubt, stacklevel=3)
         if np.array_equal(a, b):
@@ -187,7 +193,7 @@ class NoiseEstimate:
             physical_qubits: In place of ``qubits``, the same in the device's numbering.
 
         Returns:
-            The matrix, with trace 1. Its ``to_chi()`` gives Qiskit's ``Chi``.
+            The matrix, whose trace is 1 less what leaks. Its ``to_chi()`` gives Qiskit's ``Chi``.
 
         Raises:
             ValueError: If the qubits are given both ways, are too many, or were not measured.
@@ -200,18 +206,11 @@ class NoiseEstimate:
             )
         if physical and self._data.lossy:
             raise ValueError("physical=True fits a trace-preserving channel, but shots were lost.")
-        marginal = Marginal(self._data, self._fit if self._by_fit else None, qubits)
-        floor = np.linalg.norm(marginal.ptm.floor) / 8 ** len(qubits)
-        event = ONE_EVENT / sum(k * self._data.samples[k].num_shots for k in self._data.depths)
-        chi = marginal.ptm.linear(ptm_to_chi, np.hypot(floor, event))
-        chi = chi.with_floor(np.diag(marginal.unseen))
-        method = self._method(f"marginal on qubits {list(qubits)}")
-        doubt = self._data.readout_doubt(qubits)
-        if self._by_fit:
-            doubt = doubt or diagnosis.misfit(self._fit, qubits)
-        result = hermitian(chi.estimate(method, self._options.average, doubt))
+        chi, covariance = self._results.marginal(qubits)
+        method = self._results.method(f"marginal on qubits {list(qubits)}")
+        result = hermitian(chi.estimate(method, self._options.average, self._results.doubt(qubits)))
         if physical:
-            result = hermitian(physical_estimate(result, marginal.covariance))
+            result = hermitian(physical_estimate(result, covariance))
         return replace(result, qubits=qubits)
 
     def reconstruct(self, threshold: float | None = None) -> Reconstruction:
@@ -226,46 +225,25 @@ class NoiseEstimate:
         if threshold is not None and not (isinstance(threshold, numbers.Real) and threshold >= 0):
             raise ValueError(f"threshold must be a number of at least 0, not {threshold!r}.")
         check_scan(self._data.num_qubits, self.degree)
-        result = reconstruct(self._whole, self._selection, threshold)
+        result = reconstruct(self._results.whole, self._selection, threshold)
         for text in result.warnings:
             warnings.warn(text, stacklevel=2)
         return result
 
-    @cached_property
-    @small_matrices
+    @property
     def process_fidelity(self) -> Estimate:
-        """χ[I,I] of the layer, by the best method that the data support; see its ``method``."""
-        identity = np.zeros(self._data.num_qubits, np.uint8)
-        if not self._by_fit:
-            entry, doubt = self._whole.entry(identity, identity)
-            if not (doubt and self._data.lossy and self.site != "gate"):
-                real = entry.linear(np.real, entry.floor)
-                return real.estimate(
-                    self._method("whole-layer estimator"), self._options.average, doubt
-                )
-        fidelity, method = layer_fidelity(self._fit, self._kept)
-        if self._data.lossy:
-            fidelity, method = (
-                fidelity * self._data.survival(1),
-                f"{method}, times the share of shots kept",
-            )
-            if 0 in self._data.samples:
-                fidelity = fidelity / self._data.survival(0)
-        unreadable = self._data.readout.unreadable
-        doubt = f"The readout of {self._data.name(unreadable)} is unusable." if unreadable else None
-        if self._data.readout_spoils_pairs:
-            doubt = self._data.readout_doubt(range(self._data.num_qubits))
-        doubt = doubt or self._fit.unsettled or diagnosis.impossible(fidelity)
-        doubt = doubt or diagnosis.misfit(self._fit, range(self._data.num_qubits))
-        return fidelity.estimate(self._method(method), self._options.average, doubt)
+        """χ[I,I] of the whole layer, idle qubits included. What leaks counts as lost."""
+        return self._results.process_fidelity
 
     @property
     def average_gate_fidelity(self) -> Estimate:
-        """(2ⁿ F + s) / (2ⁿ + 1), with F the process fidelity and s the share of shots not lost."""
-        fidelity, share = self.process_fidelity, 1 / (2.0 ** min(self._data.num_qubits, 1000) + 1)
-        kept = self._data.survival(1).value if self._data.lossy else 1.0
-        value = (1 - share) * fidelity.value + share * kept
-        return replace(fidelity, value=value, stderr=(1 - share * (kept == 1)) * fidelity.stderr)
+        """(2ⁿ F + s) / (2ⁿ + 1), with F the process fidelity and s the share of shots kept."""
+        fidelity, method, doubt = self._results.fidelity
+        share = 1 / (2.0 ** min(self._data.num_qubits, 1000) + 1)
+        kept = self._results.survival if self._data.lossy else 1.0
+        return (fidelity * (1 - share) + kept * share).estimate(
+            method, self._options.average, doubt
+        )
 
     def errors(self, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:
         """Return every term of the error generator up to the degree, the most significant first.
@@ -279,11 +257,12 @@ class NoiseEstimate:
         * ``value``, ``stderr`` and ``significant``.
         * ``amplified``: whether repetition amplifies the term and frees it from the calibration.
         * ``crosstalk``: whether it spans qubits that no gate joins.
+        * ``flag``: the flags that :meth:`gates` gives to the blocks that it acts on.
 
         Args:
             false_alarm: The chance that noise alone makes any row of the table significant.
         """
-        return self._terms.table(as_fraction(false_alarm, "false_alarm"))
+        return self._results.errors(as_fraction(false_alarm, "false_alarm"))
 
     def gates(self) -> pd.DataFrame:
         """Return a row for each block of the layer, idle qubits included.
@@ -291,27 +270,33 @@ class NoiseEstimate:
         The columns are ``qubits`` and ``gate``; ``infidelity`` (1 - χ[I,I] of the block's marginal,
         crosstalk included) and ``coherent_share`` (the part of it that the block's own rotation
         explains; NaN if no infidelity is seen), each with a ``_stderr``; ``chi2`` (near 1 for a
-        good fit) and ``fit_pvalue`` if there are several depths; ``drift_pvalue``; and ``flag``,
+        good fit) and ``fit_pvalue``; ``drift_pvalue``; and ``flag``,
         which is empty unless something is wrong.
         """
-        return self._gates.copy()
+        return self._results.gates.copy()
 
-    @cached_property
+    @small_matrices
+    def qubits(self) -> pd.DataFrame:
+        """Return a row for each qubit. A value is NaN where the data cannot tell it.
+
+        The columns are ``qubit``, and ``physical_qubit`` if it is known; then, each with a
+        ``_stderr``:
+
+        * ``leakage``: the population that the maximally mixed qubit loses in one layer, which is
+          half the chance that |1⟩ leaks.
+        * ``slow_noise``: the variance, in rad², of a Z angle per layer that differs between shots.
+        * ``preparation_error`` and ``readout_error``. Only their sum is measured, so each is the
+          middle of its allowed range, with an error that spans that range.
+        * With a ``duration``: ``t1`` and ``t2`` in seconds, and ``detuning`` in hertz.
+
+        The last column is the ``flag`` of the qubit's block.
+        """
+        return tables.qubit_table(self._results.fit, self._results.block_terms, self._results.flags)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Everything that limits how far the result can be trusted."""
-        found = list(diagnosis.data_warnings(self._data))
-        if self.site != "gate":
-            try:
-                found += diagnosis.fit_warnings(
-                    self._fit, self._terms, self._gates, self._significant
-                )
-            except ValueError as error:
-                found.append(str(error))
-        try:
-            found += filter(None, [self.process_fidelity.warning])
-        except Undetermined as error:
-            found.append(str(error))
-        return tuple(dict.fromkeys(found))
+        return self._results.warnings
 
     @small_matrices
     def to_noise_model(self) -> Any:
@@ -321,7 +306,7 @@ class NoiseEstimate:
         """
         from qiskit_lowdeg._exports.aer_model import noise_model  # loads Aer
 
-        return _announced(*noise_model(self))
+        return _announced(*noise_model(self._results))
 
     @small_matrices
     def to_pauli_lindblad_map(
@@ -338,7 +323,7 @@ class NoiseEstimate:
         Raises:
             ValueError: If one of ``qubits`` was not measured, or no such map fits the noise.
         """
-        twirled, notes = lindblad.pauli_lindblad_map(self, physical)
+        twirled, notes = lindblad.pauli_lindblad_map(self._results, physical)
         return _announced(map_on_qubits(twirled, qubits, self.physical_qubits), notes)
 
     @small_matrices
@@ -350,62 +335,31 @@ class NoiseEstimate:
                 column ``change`` is its ``other_value`` less this one's ``value``.
             false_alarm: The chance of any row if nothing has changed.
         """
-        return _announced(*comparison.compare(self, other, as_fraction(false_alarm, "false_alarm")))
+        if not isinstance(other, NoiseEstimate):
+            raise ValueError(f"Compare with a NoiseEstimate, not with {type(other).__name__}.")
+        level = as_fraction(false_alarm, "false_alarm")
+        return _announced(*comparison.compare(self._results, other._results, level))
 
     def __repr__(self) -> str:
         return f"<NoiseEstimate on {self.layer.num_qubits} qubits; print it for a summary>"
 
     def __str__(self) -> str:
-        return summary.summarise(self).text()
+        return summary.summarise(self._results).text()
 
     def _repr_html_(self) -> str:
-        return summary.summarise(self).html()
-
-    @property
-    def _by_fit(self) -> bool:
-        """Whether the blocks' fits, rather than the paper's products alone, give the channel."""
-        plain = self.site == "gate" or self._options.dual == "shadow" or self._data.lossy
-        return not plain and not self._fit.undetermined
-
-    def _method(self, name: str) -> str:
-        fitted = len(self._data.depths) > 1 and "depths" in name
-        raw = (
-            "" if 0 in self._data.samples or fitted else "; includes preparation and readout error"
-        )
-        return name + ("; shadow dual" if self._options.dual == "shadow" else "") + raw
-
-    @cached_property
-    def _fit(self) -> LayerFit:
-        if self.site == "gate":
-            raise ValueError("site='gate' has no error rates; use site='after' or site='before'.")
-        return LayerFit(self._data.postselected)
-
-    @cached_property
-    def _kept(self) -> WholeLayer:
-        return WholeLayer(self._data.postselected) if self._data.lossy else self._whole
+        return summary.summarise(self._results).html()
 
     @cached_property
     def _selection(self) -> Selection:
-        return Selection(self._whole)
+        return Selection(self._results.whole)
 
-    @cached_property
-    @small_matrices
-    def _terms(self) -> TermList:
-        return TermList(self._fit)
-
-    @cached_property
+    @property
     def _significant(self) -> pd.DataFrame:
-        """The significant rows of :meth:`errors`, without building the whole table."""
-        return self._terms.table(FALSE_ALARM, only_significant=True)
-
-    @cached_property
-    @small_matrices
-    def _gates(self) -> pd.DataFrame:
-        return diagnosis.gate_table(self._fit, self._kept, self._terms)
+        return self._results.significant
 
     @small_matrices
     def _growth(self) -> pd.DataFrame:
-        return diagnosis.growth_table(self._fit)
+        return tables.growth_table(self._results.fit)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.layer, self.snapshots, self._options)
@@ -422,4 +376,7 @@ class NoiseEstimate:
     def __json_decode__(cls, fields: dict[str, Any]) -> NoiseEstimate:
         if fields["version"] > _JSON_VERSION:
             raise ValueError("This NoiseEstimate was stored by a newer qiskit-lowdeg; upgrade it.")
-        return estimate_noise(fields["layer"], fields["snapshots"], **fields["options"])
+        options = dict(fields["options"])
+        if fields["version"] == 1 and not np.any(options["preparation_error"]):
+            options["preparation_error"] = None  # zero was the default, and stood for "not stated"
+        return estimate_noise(fields["layer"], fields["snapshots"], **options)

@@ -31,7 +31,7 @@ _ESTIMATOR_OPTIONS = {
     "site": "after",
     "dual": "optimal",
     "average": "mean",
-    "preparation_error": 0.0,
+    "preparation_error": None,
     "coupling_map": None,
     "slow_noise": True,
     "duration": None,

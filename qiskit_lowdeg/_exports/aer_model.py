@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit.circuit.library import get_standard_gate_name_mapping
@@ -15,9 +14,7 @@ from qiskit_lowdeg._exports.aer_nonlocal import NonlocalError, NonlocalNoiseMode
 from qiskit_lowdeg._exports.parts import BlockNoise, Link, Parts, without_negatives
 from qiskit_lowdeg._paulis import matrices, ptm_to_chi
 from qiskit_lowdeg._results.physical import fit_channel
-
-if TYPE_CHECKING:
-    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._results.results import Results
 
 #: Aer turns each error into a superoperator of 16ⁿ entries.
 MAX_ERROR_QUBITS = 5
@@ -28,7 +25,7 @@ _NEGLIGIBLE = 1e-12
 _Placed = tuple[list[np.ndarray], tuple[int, ...]]
 
 
-def noise_model(noise: NoiseEstimate) -> tuple[NoiseModel, list[str]]:
+def noise_model(noise: Results) -> tuple[NoiseModel, list[str]]:
     """Return the model, and what it leaves out."""
     parts = Parts(noise)
     anchors = Anchors(noise.layer, [own.block for own in parts.blocks])
@@ -42,7 +39,7 @@ def noise_model(noise: NoiseEstimate) -> tuple[NoiseModel, list[str]]:
     attached: dict[int, list[_Placed]] = {}
     for own, kraus in zip(parts.blocks, _channels(parts), strict=True):
         if kraus and (anchor := anchors.of(own.block)):
-            frame, qubits = anchors.frame(own.block, anchor, noise.site), own.block.qubits
+            frame, qubits = anchors.frame(own.block, anchor, noise.options.site), own.block.qubits
             order = anchor.qubits if set(anchor.qubits) == set(qubits) else qubits
             moved = [_widened(frame @ k @ frame.conj().T, qubits, order) for k in kraus]
             attached.setdefault(anchor.index, []).append((moved, order))
@@ -50,7 +47,7 @@ def noise_model(noise: NoiseEstimate) -> tuple[NoiseModel, list[str]]:
     for link in parts.links:
         touched = [own for own in parts.blocks if set(own.block.qubits) & set(link.qubits)]
         last = max(step.index for own in touched if (step := anchors.of(own.block)))
-        if placed := _crosstalk(link, touched, anchors, anchors.steps[last], noise.site):
+        if placed := _crosstalk(link, touched, anchors, anchors.steps[last], noise.options.site):
             attached.setdefault(last, []).append(placed)
         else:
             too_wide.append(link.qubits)
@@ -60,7 +57,7 @@ def noise_model(noise: NoiseEstimate) -> tuple[NoiseModel, list[str]]:
             f"The crosstalk on {parts.name(dict.fromkeys(too_wide))} is left out. Carried through "
             f"the gates to where Aer can attach it, it spans more than {MAX_ERROR_QUBITS} qubits."
         )
-    physical = noise.physical_qubits or range(noise.layer.num_qubits)
+    physical = noise.options.physical_qubits or range(noise.layer.num_qubits)
     return _assemble(attached, anchors.steps, physical), omitted
 
 

@@ -4,25 +4,22 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit.quantum_info import PauliLindbladMap
 from scipy import linalg, optimize
 
-from qiskit_lowdeg._estimation.blocks.generator import signs
 from qiskit_lowdeg._exports.parts import BlockNoise, Parts, without_negatives
+from qiskit_lowdeg._model.generator import signs
 from qiskit_lowdeg._paulis import LETTERS, digits
+from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._statistics import Grouped
-
-if TYPE_CHECKING:
-    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
 
 _NEGLIGIBLE = 1e-12
 _STIFFNESS = 1e4
 
 
-def pauli_lindblad_map(noise: NoiseEstimate, physical: bool) -> tuple[PauliLindbladMap, list[str]]:
+def pauli_lindblad_map(noise: Results, physical: bool) -> tuple[PauliLindbladMap, list[str]]:
     """Return the map, and what the user should hear about it."""
     parts = Parts(noise)
     measured = [_block_rates(parts, own) for own in parts.blocks]

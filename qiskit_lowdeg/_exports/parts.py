@@ -9,32 +9,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg, optimize
 
-from qiskit_lowdeg._estimation.blocks.generator import signs
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._paulis import (
     LETTERS,
-    chi_functionals,
     digits,
     embedded,
     from_digits,
     matrices,
     unitary_ptm,
 )
-from qiskit_lowdeg._results.marginal import Marginal
+from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._results.summary import Row, term_name
-from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
-from qiskit_lowdeg._whole_layer.factor import Factor
-from qiskit_lowdeg._whole_layer.means import calibrated
+from qiskit_lowdeg._statistics import Grouped
 
-if TYPE_CHECKING:
-    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
-
-_NAMED = 5
 _WIDEST_DENSE = 2
 _DISAGREEMENT, _RESOLVED = 3.5, 3.5
 _HOPELESS = 5.0  # a block whose error bar is this many times the median has no say in the total
@@ -96,12 +87,12 @@ class Parts:
         omitted: What the parts leave out, and the estimate's own warnings.
     """
 
-    def __init__(self, noise: NoiseEstimate) -> None:
-        self._noise, self._data = noise, noise._fit.data
-        rows = noise._significant.to_dict("records")
-        self.event = ONE_EVENT / sum(k * self._data.samples[k].num_shots for k in self._data.depths)
+    def __init__(self, noise: Results) -> None:
+        self._noise, self._data = noise, noise.fit.data
+        rows = noise.significant.to_dict("records")
+        self.event = self._data.one_event
         self.omitted = list(noise.warnings)
-        if noise._data.lossy:
+        if noise.data.lossy:
             self.omitted.append("The loss of shots is left out: this is the noise of those kept.")
         self.links = self._links([row for row in rows if row["crosstalk"]])
         local = [row for row in rows if not row["crosstalk"]]
@@ -110,9 +101,7 @@ class Parts:
 
     def name(self, supports: Iterable[Sequence[int]]) -> str:
         """Return sets of qubits as a message lists them."""
-        names = [self._data.name(qubits) for qubits in supports]
-        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-        return ", ".join(names[:_NAMED]) + more
+        return self._data.names(supports)
 
     def _links(self, rows: list[Row]) -> list[Link]:
         rotations: dict[tuple[int, ...], list[Row]] = {}
@@ -139,36 +128,23 @@ class Parts:
             if set(link.qubits) & set(block.qubits):
                 shadow = link.shadow(block.qubits) @ shadow
         undo = turn.T @ np.linalg.pinv(shadow) @ turn.T
+        channel = self._noise.channels[self._data.blocks.index(block)]
+        # What leaks cannot leave a qubit channel, so it counts as depolarising noise.
+        ptm, kept = channel.ptm(), np.arange(4**block.width)[:, None] > 0
+        ptm = ptm * kept + np.diag(~kept[:, 0])
         if block.width > _WIDEST_DENSE:
             shifts = [row for row in own if row["kind"] == "nonunital"]
-            return BlockNoise(block, half, self._flips_and_decay(block, undo, shifts), None)
-        marginal = Marginal(self._data, self._noise._fit, block.qubits)
-        covariance = marginal.covariance
+            return BlockNoise(block, half, _flips_and_decay(block, ptm, undo, shifts), None)
+        covariance = channel.chi(range(block.width))[1]
         if covariance is not None:
             on_entries = np.kron(undo[1:, 1:], np.eye(len(undo)))
             covariance = on_entries @ covariance @ on_entries.T
-        residual = marginal.ptm.linear(lambda x: undo @ x, marginal.ptm.floor)
+        residual = ptm.linear(lambda x: undo @ x, ptm.floor)
         return BlockNoise(block, half, residual, covariance)
-
-    def _flips_and_decay(self, block: Block, undo: np.ndarray, shifts: list[Row]) -> Grouped:
-        """Return a wide block's residual from its flips of every weight and its significant shifts.
-
-        Its thousands of other entries would be slow to estimate, and nearly all shot noise.
-        """
-        paulis = np.arange(4**block.width)
-        functionals = undo.T @ chi_functionals(paulis, paulis, block.width).real
-        factor = Factor.of_noise(self._data, self._data.blocks.index(block), functionals)
-        flips = calibrated(factor.mean, [factor], [paulis])
-        pattern = np.eye(len(paulis))
-        for row in shifts:
-            place = 4 ** block.qubits.index(row["qubits"][0])
-            inputs = paulis[paulis // place % 4 == 0]
-            pattern[inputs + place * LETTERS.index(row["pauli"]), inputs] = row["value"]
-        return flips.linear(lambda x: pattern * (x @ signs(block.width))[..., None, :])
 
     def _check_fidelity(self) -> None:
         """Say so if errors that span blocks carry weight, yet are not among the links."""
-        if self._noise._data.lossy or len(self.blocks) == 1:
+        if self._noise.data.lossy or len(self.blocks) == 1:
             return
         ptms = [own.rotation @ own.residual.value for own in self.blocks]
         ptms += [link.ptm for link in self.links]
@@ -182,6 +158,19 @@ class Parts:
                 f"is {measured}. Correlations between gates that are not among the significant "
                 "errors are treated as independent errors of those gates."
             )
+
+
+def _flips_and_decay(block: Block, ptm: Grouped, undo: np.ndarray, shifts: list[Row]) -> Grouped:
+    """Return a wide block's residual from its flips of every weight and its significant shifts.
+
+    Its thousands of other entries are nearly all shot noise.
+    """
+    paulis, pattern = np.arange(4**block.width), np.eye(4**block.width)
+    for row in shifts:
+        place = 4 ** block.qubits.index(row["qubits"][0])
+        inputs = paulis[paulis // place % 4 == 0]
+        pattern[inputs + place * LETTERS.index(row["pauli"]), inputs] = row["value"]
+    return ptm.linear(lambda x: pattern * np.einsum("ab,...ba->...a", undo, x)[..., None, :])
 
 
 def without_negatives(values: np.ndarray, stderrs: np.ndarray) -> np.ndarray:

@@ -9,18 +9,24 @@ import numpy as np
 
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
-from qiskit_lowdeg._inputs.options import FALSE_ALARM, Options
+from qiskit_lowdeg._inputs.frames import without_frames
+from qiskit_lowdeg._inputs.options import Options
 from qiskit_lowdeg._inputs.readout import Readout
 from qiskit_lowdeg._inputs.sample import Sample
 from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._limits import FLAG_LEVEL, LEAST_CONTRAST, ONE_EVENT
 from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._statistics import Grouped, critical_score
+
+_NAMED = 5
 
 
 class Dataset:
     """Everything that the estimators read.
 
     Attributes:
+        original: The snapshots as they were given.
+        snapshots: The same, with the net effect of any frames undone.
         samples: The rows of each depth, calibration included.
         depths: The depths above zero, ascending.
         lossy: Whether shots were discarded, so that the channel does not keep the trace.
@@ -33,7 +39,9 @@ class Dataset:
         options: Options,
         postselect: bool = False,
     ) -> None:
-        self.blocks, self.snapshots, self.options = blocks, snapshots, options
+        self.blocks, self.options, self.original = blocks, options, snapshots
+        self.interleave = snapshots.settings.interleave
+        self.snapshots = snapshots = without_frames(snapshots, blocks)
         self.num_qubits = snapshots.num_qubits
         self.lossy = not postselect and bool(np.any(snapshots.attempted > snapshots.shots))
         if not snapshots.shots.any():
@@ -47,13 +55,13 @@ class Dataset:
         self.block_of = np.zeros(self.num_qubits, dtype=int)
         for index, block in enumerate(blocks):
             self.block_of[list(block.qubits)] = index
-        error = np.broadcast_to(options.preparation_error, self.num_qubits)
+        error = np.broadcast_to(options.preparation_error or 0.0, self.num_qubits)
         self._polarisation = 1 - 2 * error
 
     @cached_property
     def postselected(self) -> Dataset:
         """The same data, as if the discarded shots had not been attempted."""
-        return Dataset(self.blocks, self.snapshots, self.options, True) if self.lossy else self
+        return Dataset(self.blocks, self.original, self.options, True) if self.lossy else self
 
     def survival(self, depth: int) -> Grouped:
         """Return the share of the attempted shots that were kept."""
@@ -65,6 +73,11 @@ class Dataset:
             return Grouped(share, np.zeros_like(sample.shares), sample.dof, error)
         excess = (self.snapshots.shots - share * self.snapshots.attempted)[sample.rows]
         return sample.mean(excess / sample.weights / tried.sum()) + share
+
+    @property
+    def one_event(self) -> float:
+        """What one unexpected outcome adds to an error that repetition amplifies."""
+        return ONE_EVENT / sum(depth * self.samples[depth].num_shots for depth in self.depths)
 
     def means(self, depth: int, block: int) -> np.ndarray:
         """Return the mean of each of a block's parities in each row, with readout undone."""
@@ -105,7 +118,7 @@ class Dataset:
         if self.options.dual == "shadow":
             return shared_dual(0 * guess, probabilities)
         contrast = self.readout.contrast[list(self.blocks[block].qubits)].mean(axis=1)
-        contrast = np.maximum(1 - rounded(1 - contrast), 0.2)
+        contrast = np.maximum(1 - rounded(1 - contrast), LEAST_CONTRAST)
         return shared_dual(guess, probabilities, contrast, float(rounded(np.array(mixing))))
 
     @cached_property
@@ -113,7 +126,7 @@ class Dataset:
         """For each pair of qubits, whether their readout errors are significantly correlated."""
         if (correlation := self.readout.correlation) is None:
             return np.zeros((self.num_qubits, self.num_qubits), dtype=bool)
-        return correlation.score > critical_score(FALSE_ALARM / 10, correlation.score.size // 2)
+        return correlation.score > critical_score(FLAG_LEVEL, correlation.score.size // 2)
 
     @cached_property
     def readout_spoils_pairs(self) -> bool:
@@ -132,6 +145,12 @@ class Dataset:
             "Only pairs are corrected for, so χ entries that involve three of these qubits are "
             "biased, and so is the crosstalk between two blocks that hold three."
         )
+
+    def names(self, supports: Iterable[Iterable[int]]) -> str:
+        """Return sets of qubits as a message lists them."""
+        names = [self.name(qubits) for qubits in supports]
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        return ", ".join(names[:_NAMED]) + more
 
     def name(self, qubits: Iterable[int]) -> str:
         """Return qubits as a message names them."""

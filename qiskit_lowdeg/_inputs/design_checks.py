@@ -89,6 +89,34 @@ def _contradicts(counts: np.ndarray, probabilities: np.ndarray, width: int) -> b
     return False
 
 
+def check_not_copied(codes: np.ndarray, block_of: np.ndarray) -> None:
+    """Refuse settings that give qubits of different blocks the same preparations or bases.
+
+    ``codes`` are the one-qubit cells of the distinct settings. Copies leave too few of those for
+    :func:`check_independent` to see.
+    """
+    pairs = len(block_of) ** 2 / 2
+    for what, values in (
+        ("settings", codes),
+        ("prepared bases", codes // 6),
+        ("measured bases", codes // 2 % 3),
+    ):
+        holders: dict[bytes, list[int]] = {}
+        for qubit, column in enumerate(values.T):
+            holders.setdefault(column.tobytes(), []).append(qubit)
+        for qubits in holders.values():
+            shares = np.bincount(values[:, qubits[0]]) / len(values)
+            evidence = -len(values) * np.log(shares @ shares) - np.log(pairs)
+            others = [q for q in qubits if block_of[q] != block_of[qubits[0]]]
+            if others and evidence > _LOG_EVIDENCE:
+                raise ValueError(
+                    f"The settings of qubits {qubits[0]} and {others[0]} are correlated: "
+                    f"{len(qubits)} qubits got the same {what} in every row. One qubit's noise "
+                    "then cannot be told from crosstalk. Draw the settings independently for each "
+                    "qubit (see draw_settings), or analyse each gate's qubits on their own."
+                )
+
+
 def check_independent(
     codes: np.ndarray, weights: np.ndarray, size: float, block_of: np.ndarray
 ) -> None:

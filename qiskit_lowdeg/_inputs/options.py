@@ -1,4 +1,4 @@
-"""The options of an analysis, and its limits."""
+"""The options of an analysis."""
 
 from __future__ import annotations
 
@@ -11,12 +11,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
-
-MAX_DEGREE = 3
-#: The most Paulis that a scan may cover, by degree.
-MAX_PAULIS = {1: 10_000_000, 2: 10_000_000, 3: 2_000_000}
-#: The chance of any false alarm at which the fit takes an error as real.
-FALSE_ALARM = 0.05
+from qiskit_lowdeg._limits import MAX_DEGREE, MAX_PAULIS
 
 
 @dataclass(frozen=True)
@@ -27,7 +22,7 @@ class Options:
     site: str
     dual: str
     average: str
-    preparation_error: float | list[float]
+    preparation_error: float | list[float] | None
     physical_qubits: list[int] | None
     notes: list[str]
     coupling_map: list[list[int]] | None = None
@@ -40,7 +35,7 @@ def check_options(
     site: Any = "after",
     dual: Any = "optimal",
     average: Any = "mean",
-    preparation_error: Any = 0.0,
+    preparation_error: Any = None,
     physical_qubits: Any = None,
     notes: Any = (),
     num_qubits: int | None = None,
@@ -54,7 +49,7 @@ def check_options(
         if num_qubits is None or num_qubits > MAX_DEGREE + 1:
             raise ValueError(f"degree={degree}{size} is past the limit of {MAX_DEGREE}.")
     try:
-        error = np.asarray(preparation_error, dtype=float)
+        error = np.asarray(0 if preparation_error is None else preparation_error, dtype=float)
     except (TypeError, ValueError):
         error = np.array(np.nan)
     if error.ndim > 1 or not np.all((error >= 0) & (error < 0.5)):
@@ -77,7 +72,7 @@ def check_options(
         as_choice(site, "site", ("after", "before", "gate")),
         as_choice(dual, "dual", ("optimal", "shadow")),
         as_choice(average, "average", ("mean", "median_of_means")),
-        error.tolist(),
+        None if preparation_error is None else error.tolist(),
         physical_qubits,
         [notes] if isinstance(notes, str) else [str(note) for note in notes],
         None if coupling_map is None else as_couplers(coupling_map, num_qubits),

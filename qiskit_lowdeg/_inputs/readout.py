@@ -15,11 +15,10 @@ import numpy as np
 
 from qiskit_lowdeg._duals.frame import subset_products
 from qiskit_lowdeg._inputs.sample import NUM_GROUPS, Sample
+from qiskit_lowdeg._limits import LEAST_CONTRAST
 from qiskit_lowdeg._paulis import digits, walsh
 from qiskit_lowdeg._statistics import Scatter, normal_score, poisson_score
 
-#: A qubit with less contrast than this is reported as unreadable.
-LEAST_CONTRAST = 0.2
 _ROWS_PER_BASIS = 24
 
 

@@ -14,8 +14,10 @@ from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.designs import suited_designs
 from qiskit_lowdeg._duals.frame import cells_of, inputs
 from qiskit_lowdeg._inputs import design_checks
+from qiskit_lowdeg._inputs.tally import tally
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._threads import in_threads
 
 NUM_GROUPS = 128
 _MIN_REPLICAS = 4
@@ -54,6 +56,7 @@ class Sample:
     setting's shots.
 
     Attributes:
+        sources: Each row's index in the snapshots that were given.
         weights: Each row's share; they sum to 1.
         groups: Each row's group, ascending.
         times: Each row's place in the run from 0 to 1, or None for a listed design.
@@ -79,7 +82,8 @@ class Sample:
         )
         weights = trials[rows] / trials[rows].sum()
         complete = len(first) == prod(len(np.unique(own)) for own in codes.T)
-        self.listed = complete and not np.ptp(repeats) and not settings.meas_sign[rows].any()
+        self.listed = complete and not np.ptp(repeats)
+        self.listed = self.listed and _signs_are_listed(settings.meas_sign[rows], kind)
         if depth and self.listed and len(blocks) > 1:
             weights = np.full(len(rows), 1 / len(rows))  # keeps the blocks' designs independent
         stated = self._stated(snapshots)
@@ -103,6 +107,7 @@ class Sample:
         if depth and not self.listed:
             owner = {qubit: i for i, block in enumerate(blocks) for qubit in block.qubits}
             block_of = np.array([owner[qubit] for qubit in range(len(owner))])
+            design_checks.check_not_copied(codes[first], block_of)
             design_checks.check_independent(codes, weights, size, block_of)
 
         parts = int(min(NUM_GROUPS, trials[rows].min(), _MAX_REPLICA_ROWS // len(rows)))
@@ -114,7 +119,7 @@ class Sample:
             trials = snapshots.attempted
             self.weights = np.tile(weights / totals, parts) * trials
             self.groups = np.repeat(np.arange(parts), len(rows))
-            self.rows = np.arange(len(trials))
+            self.rows, self.sources = np.arange(len(trials)), np.tile(rows, parts)
         else:
             if self.num_units < 2:
                 raise ValueError(
@@ -122,7 +127,7 @@ class Sample:
                 )
             order = np.argsort(units % NUM_GROUPS, kind="stable")
             self.rows, self.weights = rows[order], weights[order]
-            self.groups = units[order] % NUM_GROUPS
+            self.groups, self.sources = units[order] % NUM_GROUPS, self.rows
             self.times = None if self.listed else (order + 0.5) / len(rows)
         self.snapshots, self.trials = snapshots, trials[self.rows]
         self.shares = np.bincount(self.groups, self.weights, NUM_GROUPS)
@@ -175,17 +180,11 @@ class Sample:
     @cached_property
     def _counts(self) -> list[np.ndarray]:
         dtype = np.min_scalar_type(self.trials.max())
-        counts = [np.zeros((len(self.rows), 2**block.width), dtype) for block in self.blocks]
-        for chunk in self.chunks(range(len(self.blocks)), 2**16):
-            start, stop = chunk.positions[0], chunk.positions[-1] + 1
-            # Padding and the made-up shot fall into one further row, which is dropped.
-            row = np.where(chunk.weights > 0, chunk.positions[:, None] - start, stop - start)
-            offsets = {size: (row * size).ravel() for size in {own.shape[1] for own in counts}}
-            for own, codes in zip(counts, chunk.codes, strict=True):
-                size = own.shape[1]
-                tally = np.bincount(offsets[size] + codes.ravel(), None, (stop - start) * size)
-                own[start:stop] += tally[: (stop - start) * size].reshape(-1, size).astype(dtype)
-        return counts
+
+        def count(block: Block) -> np.ndarray:
+            return tally(self.snapshots, self.rows, block.qubits)[:, 0].astype(dtype)
+
+        return list(in_threads(count, self.blocks))
 
     def _pieces(
         self, size: int, span: slice
@@ -217,17 +216,17 @@ class Sample:
             yield positions, bits.view(np.uint8).reshape(len(bits), -1, bits.shape[-1]), weights
 
     def chunks(
-        self, blocks: Sequence[int], size: int, span: slice = slice(None), tally: bool = False
+        self, blocks: Sequence[int], size: int, span: slice = slice(None), merge: bool = False
     ) -> Iterator[Chunk]:
         """Yield the outcomes of some blocks in the rows ``span``, about ``size`` shots at a time.
 
-        With ``tally``, a row may list each joint outcome once, with the weight of all its shots.
+        With ``merge``, a row may list each joint outcome once, with the weight of all its shots.
         """
         qubits = [self.blocks[block].qubits for block in blocks]
         for positions, packed, weights in self._pieces(size, span):
             chunk = Chunk(positions, _codes(packed, qubits), weights)
             few_outcomes = 2 ** sum(map(len, qubits)) < weights.shape[1]
-            yield _tallied(chunk, qubits) if tally and few_outcomes else chunk
+            yield _tallied(chunk, qubits) if merge and few_outcomes else chunk
 
     def segments(self, chunk: Chunk) -> Iterator[tuple[int, slice]]:
         """Yield each group that a chunk holds, with its rows."""
@@ -256,6 +255,15 @@ class Sample:
         shares = self.shares.reshape(-1, *[1] * (sums.ndim - 1))
         value = sums.sum(axis=0)
         return Grouped(value, (sums - shares * value) / np.sqrt(1 - shares), self.dof)
+
+
+def _signs_are_listed(signs: np.ndarray, kind: np.ndarray) -> bool:
+    """Whether every distinct setting occurs equally often under each pattern of readout signs."""
+    patterns, pattern = np.unique(signs, axis=0, return_inverse=True)
+    if len(patterns) * (kind.max() + 1) > len(kind):
+        return False
+    size = len(patterns) * (kind.max() + 1)
+    return not np.ptp(np.bincount(kind * len(patterns) + pattern.ravel(), minlength=size))
 
 
 def _too_many_repeats(repeats: np.ndarray, stated: list[np.ndarray]) -> bool:

@@ -14,8 +14,8 @@ from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
 from qiskit_lowdeg._duals.frame import cell_probabilities, uniform_cells
 from qiskit_lowdeg._inputs.dataset import rounded
-from qiskit_lowdeg._inputs.readout import LEAST_CONTRAST
 from qiskit_lowdeg._layer import Block, split_layer
+from qiskit_lowdeg._limits import LEAST_CONTRAST
 from qiskit_lowdeg._paulis import chi_functionals, digits, embedded, from_digits, parse_pauli
 from qiskit_lowdeg._planning.factor import BlockFactor, block_factor
 from qiskit_lowdeg._planning.guess import as_noise

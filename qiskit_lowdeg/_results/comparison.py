@@ -6,15 +6,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import combinations
 from math import comb
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qiskit_lowdeg._statistics import ONE_EVENT, critical_score, normal_score
-
-if TYPE_CHECKING:
-    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._limits import ONE_EVENT
+from qiskit_lowdeg._results.results import Results
+from qiskit_lowdeg._statistics import critical_score, normal_score
 
 #: A quantity's kind, its letters and its qubits, ascending in the numbering that both sides share.
 _Key = tuple[str, str, tuple[int, ...]]
@@ -33,11 +32,11 @@ class _Reading(NamedTuple):
 class _Side:
     """One estimate, with its qubits under the shared ``names``."""
 
-    def __init__(self, noise: NoiseEstimate, names: Sequence[int], false_alarm: float) -> None:
+    def __init__(self, noise: Results, names: Sequence[int], false_alarm: float) -> None:
         self.noise, self.names = noise, names
         self.place = {name: qubit for qubit, name in enumerate(names)}
         self.table = noise.errors(false_alarm)
-        samples = [noise._data.samples[depth] for depth in noise._data.depths]
+        samples = [noise.data.samples[depth] for depth in noise.data.depths]
         self.dof = min(sample.dof for sample in samples)
         # The shots that measure a term, without and with amplification.
         self._shots = samples[0].num_shots, sum(own.depth * own.num_shots for own in samples)
@@ -70,8 +69,8 @@ class _Side:
     def _netted(self) -> dict[_Key, float]:
         """Return the flips that significant crosstalk and decay explain, on the layer's qubits."""
         netted: dict[_Key, float] = defaultdict(float)
-        block_of = self.noise._data.block_of
-        for row in self.noise._significant.itertuples():
+        block_of = self.noise.data.block_of
+        for row in self.noise.significant.itertuples():
             if row.kind == "nonunital":
                 for letter in set("XYZ") - {row.pauli}:
                     netted["pauli", letter, row.qubits] += abs(row.value) / 4
@@ -85,7 +84,7 @@ class _Side:
 
     def infidelities(self) -> dict[_Key, _Reading]:
         """Return the infidelity of each block and of the layer."""
-        gates, layer = self.noise.gates(), self.noise.process_fidelity
+        gates, layer = self.noise.gates, self.noise.process_fidelity
         jump = ONE_EVENT / self._shots[1]
         rows = {
             row.qubits: _Reading(row.infidelity, row.infidelity_stderr, jump)
@@ -100,9 +99,7 @@ class _Side:
         }
 
 
-def compare(
-    first: NoiseEstimate, second: NoiseEstimate, false_alarm: float
-) -> tuple[pd.DataFrame, list[str]]:
+def compare(first: Results, second: Results, false_alarm: float) -> tuple[pd.DataFrame, list[str]]:
     """Return the table of ``NoiseEstimate.compare``, and what the user should hear about it.
 
     A term counts as changed if the difference is significant and the term itself is significant on
@@ -119,7 +116,7 @@ def compare(
     shared = set(names[0]) & set(names[1])
     found = {key for side in sides for key in side.keys(side.table[side.table.significant])}
     found = {key for key in found if shared.issuperset(key[2])}
-    weights = range(1, min(first.degree, second.degree) + 1)
+    weights = range(1, min(first.options.degree, second.options.degree) + 1)
     count = 3 * len(shared) + 2 * sum(3**weight * comb(len(shared), weight) for weight in weights)
     terms = [side.terms(found) for side in sides]
     losses = [side.infidelities() for side in sides]
@@ -139,7 +136,7 @@ def compare(
     columns = ["kind", "pauli", "qubits", "value", "other_value", "change", "stderr"]
     table = pd.DataFrame([row[1:] for row in sorted(changes)], columns=columns)
     table = table.astype(dict.fromkeys(columns[3:], float))
-    if (physical := first.physical_qubits) is not None:
+    if (physical := first.options.physical_qubits) is not None:
         table["physical_qubits"] = table.qubits.map(lambda own: tuple(physical[q] for q in own))
     return table, notes
 
@@ -157,19 +154,17 @@ def _score(a: _Reading, b: _Reading, dof: float) -> float:
     return float(normal_score(gap, np.sqrt(variance), dof))
 
 
-def _check(first: NoiseEstimate, second: NoiseEstimate) -> tuple[list[Sequence[int]], list[str]]:
+def _check(first: Results, second: Results) -> tuple[list[Sequence[int]], list[str]]:
     """Return each side's qubits in a shared numbering, and warnings."""
-    if not isinstance(second, type(first)):
-        raise ValueError(f"Compare with a NoiseEstimate, not with {type(second).__name__}.")
-    if first.site != second.site:
+    if first.options.site != second.options.site:
         raise ValueError(
-            f"The estimates have site={first.site!r} and site={second.site!r}, so their terms "
+            f"The estimates have site={first.options.site!r} and site={second.options.site!r}, so their terms "
             "mean different things. Estimate both with the same site."
         )
     widths = first.layer.num_qubits, second.layer.num_qubits
     names: list[Sequence[int]] = [range(width) for width in widths]
-    if first.physical_qubits and second.physical_qubits:
-        names = [first.physical_qubits, second.physical_qubits]
+    if first.options.physical_qubits and second.options.physical_qubits:
+        names = [first.options.physical_qubits, second.options.physical_qubits]
     elif widths[0] != widths[1]:
         raise ValueError(
             f"The layers have {widths[0]} and {widths[1]} qubits. Give both estimates "

@@ -1,104 +1,77 @@
-"""How each gate performs, and whether the model describes the data."""
+"""The flags of the blocks, and the warnings that say in words what limits a result."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from qiskit_lowdeg._estimation.blocks.fit import BlockFit
-from qiskit_lowdeg._estimation.blocks.terms import may_be_decay
-from qiskit_lowdeg._estimation.crosstalk.layer_fit import MAX_FITTED_PAIRS, LayerFit
-from qiskit_lowdeg._estimation.crosstalk.remainder import remainder
+from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._fit.checks import Goodness
+from qiskit_lowdeg._fit.layer_fit import LayerFit
+from qiskit_lowdeg._inputs.bit_order import better_when_reversed
 from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._paulis import weights
-from qiskit_lowdeg._results.fidelity import block_fidelity
-from qiskit_lowdeg._results.term_list import TermList
-from qiskit_lowdeg._statistics import Grouped, family_pvalue
+from qiskit_lowdeg._limits import FEW_SETTINGS, FLAG_LEVEL, STRONG_INFIDELITY
+from qiskit_lowdeg._results.block_terms import BlockTerms, may_be_decay
+from qiskit_lowdeg._results.fidelity import weak_joint_errors
+from qiskit_lowdeg._scan.pair_scan import critical_scores
+from qiskit_lowdeg._statistics import Grouped, critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
-_FLAG_LEVEL = 0.005  # the chance that a sound run has any block flagged, for each kind of flag
-_FEW_SETTINGS = 100
-_STRONG_INFIDELITY = 0.45
-_NAMED = 5
-_APART_IN_TIME = 0.35  # of the run
+_APART_IN_TIME = 0.35  # of the run; depths that were run one after the other are 0.5 apart or more
+_FLAG_SCORE = critical_score(FLAG_LEVEL, 1)
 
 _FLAGS = {
-    "misfit": "The depths disagree with one repeated error channel on {}: leakage, memory, slow "
-    "noise or an error on three blocks may be present, and the error bars do not cover that.",
+    "misfit": "The model does not describe the data on {}, and the error bars there do not cover "
+    "that. Look for noise that is not the same in every repetition or shot: memory, heating, a "
+    "frequency that jumps, or leakage of another kind.",
+    "not converged": "The fit did not converge on {}, so the results there are not reliable. Check "
+    "the layer and the order of the qubits, or analyse a run with repetitions=(0, 1).",
     "drift": "The noise on {} changed during the run; the result is an average over time.",
-    "too deep": "The deepest depths were left out on {}: the depths before them do not foretell "
-    "the accumulated angles. Too few shots, drift or unresolved crosstalk can cause that.",
+    "too deep": "The greatest depths were left out on {}: the shallower ones do not predict their "
+    "accumulated angles, or crosstalk that does not commute has grown past what the model follows. "
+    "The error bars hold, but are wider.",
     "strong": "The fidelity on {} is near one half or below. Check the layer and the qubit order; "
     "errors() may not describe noise this strong, though marginal() does.",
 }
 
 
-def gate_table(fit: LayerFit, whole: WholeLayer, terms: TermList) -> pd.DataFrame:
-    """Return a row for each block; see ``NoiseEstimate.gates``."""
-    data, rows = fit.data, []
-    for index, block in enumerate(data.blocks):
-        infidelity = block_fidelity(fit, whole, index) * -1.0 + 1.0
-        share = _coherent_share(terms.blocks[index].angles, infidelity)
-        row: dict[str, Any] = {
-            "qubits": block.qubits,
-            "gate": block.name,
-            "infidelity": float(infidelity.value),
-            "infidelity_stderr": float(infidelity.stderr),
-            "coherent_share": share[0],
-            "coherent_share_stderr": share[1],
+def block_flags(
+    fit: LayerFit, fidelities: Sequence[Grouped], goodness: Sequence[Goodness]
+) -> list[str]:
+    """Return each block's flags, joined by commas."""
+    level, flags = FLAG_LEVEL / len(fit.blocks), []
+    unsettled = {block for key, pair in fit.pairs.items() if not pair.converged for block in key}
+    unmodelled = {block for key in fit.left_out for block in key}
+    for index, (block, tests) in enumerate(zip(fit.blocks, goodness, strict=True)):
+        left_out = block and block.fit.left_out
+        raised = {
+            "misfit": tests.fit_pvalue < level or left_out == "contradicted" or index in unmodelled,
+            "not converged": index in unsettled or (block and block.fit.given_up),
+            "drift": tests.drift_pvalue < level,
+            "too deep": left_out,
+            "strong": 1 - fidelities[index].value > STRONG_INFIDELITY,
         }
-        own = fit.blocks[index]
-        row["chi2"], row["fit_pvalue"], row["drift_pvalue"] = *_goodness(own), np.nan
-        checks = list(own.checks.values()) if own else []
-        if any(check.drift.size for check in checks):
-            row["drift_pvalue"] = family_pvalue(np.concatenate([check.drift for check in checks]))
-        flags = {
-            "misfit": _flagged(row["fit_pvalue"], data),
-            "drift": _flagged(row["drift_pvalue"], data),
-            "too deep": own and own.lost_phase,
-            "strong": infidelity.value > _STRONG_INFIDELITY,
-        }
-        row["flag"] = ", ".join(name for name, raised in flags.items() if raised)
-        if (physical := data.options.physical_qubits) is not None:
-            row["physical_qubits"] = tuple(physical[qubit] for qubit in block.qubits)
-        rows.append(row)
-    return pd.DataFrame(rows)
+        flags.append(", ".join(name for name in _FLAGS if raised[name]))
+    return flags
 
 
-def _coherent_share(angles: Grouped, infidelity: Grouped) -> tuple[float, float]:
-    """Return the share of the infidelity that the block's own rotation would cause alone."""
-    if infidelity.value < 2 * infidelity.stderr:
-        return np.nan, np.nan
-    variances = angles.stderr**2
-    # Noise in the angles adds its variance to their squares, and has a spread of its own there.
-    squares = np.sum(angles.value**2 - variances) / 4
-    size = np.sqrt(max(squares, 0))
-    slope = np.sinc(2 * size / np.pi)
-    coherent = angles.linear(lambda x: x @ angles.value * slope / 2)
-    spread = np.sqrt(max(np.sum(variances**2) / 8 - coherent.stderr**2, 0))
-    value = np.sin(size) ** 2 if squares > 0 else squares
-    share = (coherent + (value - coherent.value)).with_floor(spread) / infidelity
-    return float(share.value), float(share.stderr)
-
-
-def growth_table(fit: LayerFit) -> pd.DataFrame:
-    """Return each block's accumulated infidelity at each depth, as seen and as fitted."""
-    rows = []
-    for block, own in zip(fit.data.blocks, fit.blocks, strict=True):
-        if own is None:
-            continue
-        for depth in own.checks:
-            seen, fitted = own.accumulated(depth)
-            rows.append((block.qubits, depth, 1 - seen.value, float(seen.stderr), 1 - fitted))
-    return pd.DataFrame(rows, columns=["qubits", "repetitions", "infidelity", "stderr", "fitted"])
+def flag_warnings(
+    data: Dataset, flags: Sequence[str], blocks: Iterable[int], names: Iterable[str] = _FLAGS
+) -> list[str]:
+    """Return a sentence for each of the named flags that one of the blocks has."""
+    blocks, sentences = list(blocks), []
+    for name in names:
+        if flagged := [data.blocks[block].qubits for block in blocks if name in flags[block]]:
+            sentences.append(_FLAGS[name].format(data.names(flagged)))
+    return sentences
 
 
 def data_warnings(data: Dataset) -> Iterator[str]:
     """Yield what the data themselves cannot support."""
     yield from data.options.notes
+    yield from map(str, data.original.metadata.get("table_warnings") or ())
     if 0 not in data.samples:
         what = "result includes" if len(data.depths) == 1 else "crosstalk and χ entries include"
         yield (
@@ -106,11 +79,10 @@ def data_warnings(data: Dataset) -> Iterator[str]:
             "readout error."
         )
     for depth, sample in data.samples.items():
-        if depth and sample.times is not None and sample.num_units < _FEW_SETTINGS:
+        if depth and sample.times is not None and sample.num_units < FEW_SETTINGS:
             yield (
                 f"Only {sample.num_units} settings have repetitions={depth}, so some choices of "
-                "bases never occurred and error bars may be too small. Use "
-                f"{_FEW_SETTINGS} or more."
+                f"bases never occurred and error bars may be too small. Use {FEW_SETTINGS} or more."
             )
             break
     if data.readout.unreadable:
@@ -135,7 +107,7 @@ def data_warnings(data: Dataset) -> Iterator[str]:
         )
     if pairs := np.argwhere(np.triu(data.correlated)).tolist():
         yield (
-            f"Readout or preparation errors are correlated on {_some(data, pairs)}. Each pair has "
+            f"Readout or preparation errors are correlated on {data.names(pairs)}. Each pair has "
             "been corrected for as a readout error, and is not reported as crosstalk."
         )
         yield from filter(None, [data.readout_doubt(range(data.num_qubits))])
@@ -143,14 +115,25 @@ def data_warnings(data: Dataset) -> Iterator[str]:
     places = [np.flatnonzero(depths == depth).mean() / len(depths) for depth in data.samples]
     if np.ptp(places) > _APART_IN_TIME:
         yield (
-            "The rows of different depths, calibration included, do not take turns. If they were "
+            "The rows of different depths, calibration included, are not interleaved: they do not take turns. If they were "
             "run in this order, any drift of the readout between them counts as the layer's error."
         )
 
 
+def bit_order_warning(data: Dataset) -> str | None:
+    """Say so if the outcomes seem to be written in the opposite order of qubits."""
+    if data.num_qubits == 1 or not better_when_reversed(data):
+        return None
+    return (
+        "The outcomes fit the layer far better with their bits in the reverse order, as Cirq writes "
+        "them, so these results are probably meaningless. If qubit 0 is on the left in your "
+        "outcomes, read them with bit_order='reversed' (--bit-order reversed)."
+    )
+
+
 def impossible(fidelity: Grouped) -> str | None:
     """Say so if a fidelity lies well outside what a channel can have."""
-    if abs(fidelity.value - 0.5) - 0.5 < 4 * fidelity.stderr:
+    if abs(fidelity.value - 0.5) - 0.5 < _FLAG_SCORE * fidelity.stderr:
         return None
     return (
         "The fidelity is outside the range 0 to 1 by more than its error explains. The readout may "
@@ -158,86 +141,76 @@ def impossible(fidelity: Grouped) -> str | None:
     )
 
 
-def misfit(fit: LayerFit, qubits: Iterable[int]) -> str | None:
-    """Say so if the depths contradict the fit of a block that holds one of the qubits."""
-    data = fit.data
-    blocks = sorted(set(data.block_of[list(qubits)].tolist())) if len(data.depths) > 1 else []
-    wrong = [data.blocks[b].qubits for b in blocks if _flagged(_goodness(fit.blocks[b])[1], data)]
-    return _FLAGS["misfit"].format(_some(data, wrong)) if wrong else None
-
-
-def _flagged(pvalue: float, data: Dataset) -> bool:
-    return pvalue < _FLAG_LEVEL / len(data.blocks)
-
-
-def _goodness(fit: BlockFit | None) -> tuple[float, float]:
-    """Return the mean squared score of a block's misfits, and the p-value of the largest."""
-    if fit is None or len(fit.checks) < 2:
-        return np.nan, np.nan
-    scores = np.concatenate([check.misfit for check in fit.checks.values()])
-    return float(np.mean(scores**2)), family_pvalue(scores)
+def whole_layer_check(whole: WholeLayer, fidelity: Grouped) -> str | None:
+    """Say so if the paper's estimator, which assumes nothing of correlations, contradicts the fit."""
+    data, identity = whole.data, np.zeros(whole.data.num_qubits, np.uint8)
+    comparable = len(data.blocks) > 1 and (0 in data.samples or len(data.depths) == 1)
+    if not comparable or whole.doubt(range(len(data.blocks))):
+        return None
+    entry = whole.entry(identity, identity)[0]
+    check = Estimate(entry.value.real, entry.stderr.real)
+    if abs(check.value - fidelity.value) < _FLAG_SCORE * np.hypot(check.stderr, fidelity.stderr):
+        return None
+    return (
+        f"The whole-layer estimator, which assumes less than the fit, gives a fidelity of {check}. "
+        "The two disagree, so there are errors that the model lacks, such as errors that span many "
+        "blocks or that repetition cancels."
+    )
 
 
 def fit_warnings(
-    fit: LayerFit, terms: TermList, gates: pd.DataFrame, significant: pd.DataFrame
+    fit: LayerFit, terms: Sequence[BlockTerms], significant: pd.DataFrame
 ) -> Iterator[str]:
-    """Yield where the model does not describe the data."""
+    """Yield where the listed terms do not tell the whole story."""
     data = fit.data
-    for name, text in _FLAGS.items():
-        if flagged := list(gates.qubits[gates.flag.str.contains(name)]):
-            yield text.format(_some(data, flagged))
-    yield from filter(None, [fit.unsettled])
     if decaying := [
-        [block.qubits[place]]
-        for block, own in zip(data.blocks, terms.blocks, strict=True)
-        for place in range(block.width)
-        if may_be_decay(own, place, fit.critical)
+        [qubit]
+        for block, inside in zip(data.blocks, terms, strict=True)
+        for place, qubit in enumerate(block.qubits)
+        if may_be_decay(inside, place, fit.critical)
     ]:
         yield (
-            f"The X and Y flips on {_some(data, decaying)} may be decay: the shift that would tell "
+            f"The X and Y flips on {data.names(decaying)} may be decay: the shift that would tell "
             "the two apart is too uncertain. More shots with one layer would settle it."
         )
-    weak, error = remainder(fit, flips=False) if len(data.depths) > 1 else (0.0, 0.0)
-    if weak > 3 * error:
+    if weak := weak_joint_errors(fit):
         yield (
-            "Many joint rotations are each too weak to be significant. The layer's fidelity allows "
-            "for them, but with repetition they raise the gates' infidelities and flip "
-            f"probabilities, by about {weak:.1g} in all. More shots would resolve them."
+            "Many joint errors are each too weak to be significant, but their total rate is "
+            f"{Estimate(*weak)}. The layer's fidelity counts them once; the gates' flip "
+            "probabilities include them. More shots, or a coupling_map, would resolve them."
         )
-    if len(fit.linked) > MAX_FITTED_PAIRS:
+    if fit.left_out:
         yield (
-            f"{len(fit.linked)} pairs of blocks show crosstalk. The {MAX_FITTED_PAIRS} most "
-            "significant were fitted; the others also count in their blocks' own rates."
+            f"{len(fit.left_out)} pairs of blocks show more crosstalk than the model can take in. "
+            "It counts in their blocks' rates."
         )
-    beyond, unresolved = [], []
+    beyond, unresolved, strict = [], [], critical_scores(data)[1]
     for pair in fit.pairs.values():
-        left, right = (np.append(weights(side.width)[side.paulis], 9) for side in pair.sides)
-        heavy = np.add.outer(left, right) > data.options.degree
-        if np.any(pair.terms.score[:, heavy] > fit.critical + 0.5):
-            beyond.append(sorted(pair.sides[0].qubits + pair.sides[1].qubits))
-        elif pair.modelled.any() and not np.any(pair.terms.score > fit.critical):
-            unresolved.append(sorted(pair.sides[0].qubits + pair.sides[1].qubits))
+        qubits, heavy = (
+            sorted(pair.sides[0].qubits + pair.sides[1].qubits),
+            pair.weights > data.options.degree,
+        )
+        if np.any(pair.terms.score[:, heavy] > strict):
+            beyond.append(qubits)
+        elif pair.surprising and not np.any(pair.terms.score > fit.critical):
+            unresolved.append(qubits)
+    if data.options.degree < 3 and fit.triples:
+        for labels, _, _ in fit.triples.significant(strict):
+            beyond.append(sorted(q for block, _ in labels for q in data.blocks[block].qubits))
     if unresolved:
         yield (
-            f"The data show crosstalk among {_some(data, unresolved)}, but the settings with one "
+            f"The data show crosstalk among {data.names(unresolved)}, but the settings with one "
             "layer are too few to tell which term it is."
         )
     if beyond:
         yield (
-            f"There are correlated errors on {_some(data, beyond)} that the listed terms of "
-            f"weight up to {data.options.degree} do not explain. Raise the degree, or look at "
-            "marginal() there."
+            f"There are correlated errors on {data.names(beyond)} that the listed terms of weight up "
+            f"to {data.options.degree} do not explain. Raise the degree, or look at marginal() there."
         )
     negative = significant[(significant.kind == "pauli") & (significant.value < 0)]
     if len(negative):
         yield (
-            f"Some Pauli probabilities on {_some(data, list(dict.fromkeys(negative.qubits)))} are "
-            "significantly negative. The usual causes are preparation error (see "
-            "preparation_error), errors of a weight above the degree, and several strong "
-            "crosstalk terms on one qubit."
+            f"Some Pauli probabilities on {data.names(dict.fromkeys(negative.qubits))} are "
+            "significantly negative. The usual causes are a wrong preparation_error, errors of a "
+            "weight above the degree, and readout that drifted."
         )
-
-
-def _some(data: Dataset, supports: list) -> str:
-    more = f" and {len(supports) - _NAMED} more" if len(supports) > _NAMED else ""
-    return ", ".join(data.name(support) for support in supports[:_NAMED]) + more

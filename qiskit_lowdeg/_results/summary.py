@@ -6,14 +6,12 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from qiskit_lowdeg._estimate import Estimate
-
-if TYPE_CHECKING:
-    from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._results.results import Results
 
 #: The factor and the unit in which each kind of error is shown.
 UNITS = {"coherent": (1e3, "mrad"), "pauli": (100.0, "%"), "nonunital": (100.0, "%")}
@@ -92,11 +90,11 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def summarise(noise: NoiseEstimate) -> Summary:
+def summarise(noise: Results) -> Summary:
     """Return what is known. A result that the data cannot give becomes a warning."""
-    snapshots = noise.snapshots
+    snapshots = noise.data.original
     depths = ", ".join(map(str, np.unique(snapshots.repetitions)))
-    what = "Noisy gate" if noise.site == "gate" else f"Noise {noise.site} a layer"
+    what = "Noisy gate" if noise.options.site == "gate" else f"Noise {noise.options.site} a layer"
     summary = Summary(
         f"{what} on {snapshots.num_qubits} qubit{'s' * (snapshots.num_qubits > 1)}",
         [
@@ -114,15 +112,15 @@ def summarise(noise: NoiseEstimate) -> Summary:
     return summary
 
 
-def _add_fidelity(summary: Summary, noise: NoiseEstimate) -> None:
-    name = "Overlap with the identity" if noise.site == "gate" else "Process fidelity"
+def _add_fidelity(summary: Summary, noise: Results) -> None:
+    name = "Overlap with the identity" if noise.options.site == "gate" else "Process fidelity"
     summary.facts.append(f"{name}: {noise.process_fidelity} ({noise.process_fidelity.method})")
 
 
-def _add_errors(summary: Summary, noise: NoiseEstimate) -> None:
-    if noise.site == "gate":
+def _add_errors(summary: Summary, noise: Results) -> None:
+    if noise.options.site == "gate":
         return
-    rows = by_size(noise._significant.to_dict("records"))
+    rows = by_size(noise.significant.to_dict("records"))
     caption = "Significant errors:" if rows else "No single error is significant."
     if len(rows) > _SHOWN_ERRORS:
         caption = f"The largest {_SHOWN_ERRORS} of {len(rows):,} significant errors:"
@@ -137,8 +135,8 @@ def _add_errors(summary: Summary, noise: NoiseEstimate) -> None:
     ]
 
 
-def _add_gates(summary: Summary, noise: NoiseEstimate) -> None:
-    if noise.site == "gate" or len(gates := noise.gates()) == 1:
+def _add_gates(summary: Summary, noise: Results) -> None:
+    if noise.options.site == "gate" or len(gates := noise.gates) == 1:
         return
     caption = "Infidelity by gate:"
     if len(gates) > _SHOWN_GATES:
@@ -154,7 +152,7 @@ def _add_gates(summary: Summary, noise: NoiseEstimate) -> None:
     ]
 
 
-def _add_warnings(summary: Summary, noise: NoiseEstimate) -> None:
+def _add_warnings(summary: Summary, noise: Results) -> None:
     summary.warnings += noise.warnings
 
 

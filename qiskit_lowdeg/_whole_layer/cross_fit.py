@@ -9,8 +9,9 @@ from qiskit.quantum_info import PauliList
 
 from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._limits import ONE_EVENT
 from qiskit_lowdeg._paulis import LETTERS, digits
-from qiskit_lowdeg._statistics import ONE_EVENT, Grouped
+from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.control import foretold
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated, nonzero
@@ -139,7 +140,7 @@ def _group_sums(
         if supports[a] & supports[b]
     ]
     sums = np.zeros((NUM_GROUPS, count, count), complex)
-    for chunk in sample.chunks(range(len(factors)), 2**13, tally=True):
+    for chunk in sample.chunks(range(len(factors)), 2**13, merge=True):
         product, ratios = chunk.weights.copy(), []
         for block, factor in enumerate(factors):
             table = factor.table(chunk.positions)

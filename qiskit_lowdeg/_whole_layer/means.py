@@ -21,7 +21,7 @@ def product_mean(factors: Sequence[Factor]) -> Grouped:
     """Return the mean product of factors that each hold one function, calibration not counted."""
     sample = factors[0].sample
     rows = np.zeros(len(sample.rows), complex)
-    for chunk in sample.chunks([factor.block for factor in factors], 2**17, tally=True):
+    for chunk in sample.chunks([factor.block for factor in factors], 2**17, merge=True):
         product = chunk.weights
         for index, factor in enumerate(factors):
             product = product * chunk.lookup(index, factor.table(chunk.positions)[:, :, 0])
@@ -47,7 +47,7 @@ def outer_mean(factors: Sequence[Factor]) -> Grouped:
         return start
 
     size = int(np.clip(2**22 // sum(shape), 2**6, 2**16))
-    for chunk in sample.chunks([factor.block for factor in factors], size, tally=True):
+    for chunk in sample.chunks([factor.block for factor in factors], size, merge=True):
         weights = chunk.weights[:, :, None]
         left = outer(chunk, weights, range(cut))
         right = outer(chunk, np.ones_like(weights), range(cut, len(factors)))

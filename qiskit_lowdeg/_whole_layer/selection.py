@@ -4,14 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from qiskit_lowdeg._inputs.options import FALSE_ALARM
+from qiskit_lowdeg._limits import FALSE_ALARM, ONE_EVENT
 from qiskit_lowdeg._paulis import weights
-from qiskit_lowdeg._statistics import (
-    ONE_EVENT,
-    Scatter,
-    critical_score,
-    normal_score,
-)
+from qiskit_lowdeg._statistics import Scatter, critical_score, normal_score
 from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
 from qiskit_lowdeg._whole_layer.means import nonzero
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from qiskit_lowdeg._checks import as_qubits
 from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
-from qiskit_lowdeg._inputs.options import FALSE_ALARM
+from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._paulis import LETTERS, digits
 from qiskit_lowdeg._results.summary import gate_name
 from qiskit_lowdeg._statistics import critical_score

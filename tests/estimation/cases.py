@@ -44,10 +44,10 @@ def found(table):
 def assert_terms(noise, truth):
     """Exactly the planted terms are significant, and each is within four errors."""
     table = noise.errors(false_alarm=1e-3)
-    assert found(table) == set(truth)
+    assert found(table) == set(truth), table.head(len(truth) + 3).to_string()
     for key, value in truth.items():
         row = term(table, *key)
-        assert abs(row.value - value) < 4 * row.stderr, key
+        assert abs(row.value - value) < 4 * row.stderr, row
 
 
 def coverage(gaps, errors):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qiskit_lowdeg import Snapshots, estimate_noise
-from qiskit_lowdeg._estimation.crosstalk.tile import pair_sums, tiles
+from qiskit_lowdeg._scan.tile import pair_sums, tiles
 from qiskit_lowdeg._statistics import Scatter
 from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
 from tests.estimation.cases import cz_layer, measure
@@ -23,7 +23,7 @@ def plain_products(data, depth, first, second):
         values = (1 - 2.0 * outcomes[row] - axis * readout.offset[index]) / readout.contrast[index]
         features, models = [], []
         for block in first, second:
-            factor, cell = block.factors[depth], sample.cells(block.block)[[position]]
+            factor, cell = block.factor(depth), sample.cells(block.block)[[position]]
             subsets = [
                 [q for i, q in enumerate(block.qubits) if mask >> i & 1]
                 for mask in range(2**block.width)
@@ -42,7 +42,7 @@ def test_the_pair_scan_matches_a_plain_one(shots):
     layer, planted = cz_layer(6, 2)
     planted.add_rotation("XZ", [1, 4], 0.3).add_readout_error(0.01, 0.04)
     runs = [measure(layer, planted, 90, count, (0, 1, 3), seed=count).snapshots for count in shots]
-    fit = estimate_noise(layer, Snapshots.concatenate(runs))._fit
+    fit = estimate_noise(layer, Snapshots.concatenate(runs))._results.fit
     gates, idle = tiles(fit.features)
     for depth, left, right in (1, gates, gates), (3, gates, idle), (1, idle, idle):
         angles, rates = pair_sums(left, right, depth, slice(None))

@@ -9,12 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from qiskit_lowdeg._estimation.crosstalk.features import Features
 from qiskit_lowdeg._paulis import walsh
+from qiskit_lowdeg._scan.features import Features
 
 _TILE_COLUMNS = 2500
 _CHUNK_SHOTS = 2560
@@ -39,7 +38,7 @@ class _Side:
 
 
 class Tile:
-    """Blocks of one width, and the features of theirs that a scan uses.
+    """Blocks of one width that can use the same depths, and the features of theirs that a scan uses.
 
     Attributes:
         rows: The places of the Paulis whose angles are estimated.
@@ -63,6 +62,7 @@ class Tile:
         from_outcomes = signs @ walsh(self.width) / 2**self.width
         undone = [self.data.readout.undone(block.qubits) for block in blocks]
         self._undo = (from_outcomes @ np.array(undone)).astype(np.float32)
+        self._tables: dict[int, tuple[np.ndarray, ...]] = {}
         self.parts = slice(0, count), slice(count, 2 * count), slice(2 * count, None)
 
     def moments(self, depth: int) -> np.ndarray:
@@ -77,7 +77,7 @@ class Tile:
 
     def excess(self, depth: int) -> list[np.ndarray]:
         """Return each part's mean features less the models': (blocks, features)."""
-        factors = [block.factors[depth] for block in self.blocks]
+        factors = [block.factor(depth) for block in self.blocks]
         excess = np.array([(f.centre - f.expected)[self.columns] for f in factors])
         return [excess[:, part] for part in self.parts]
 
@@ -85,31 +85,31 @@ class Tile:
         """Return the coefficients, centred on the model, and the model's parities, by block."""
         coefficients, means = [], []
         for block, own in zip(self.blocks, cells, strict=True):
-            factor = block.factors[depth]
+            factor = block.factor(depth)
             coefficients.append(factor.coefficients(own)[:, :, self.columns])
             coefficients[-1][:, 0] -= factor.expected[self.columns]
             means.append(factor.model_means(own))
         return np.array(coefficients, dtype=np.float32), np.array(means, dtype=np.float32)
 
-    @cached_property
-    def tables(self) -> dict[int, tuple[np.ndarray, ...]]:
-        """For each depth, the blocks' cells and axes in every row, and if narrow all lookups."""
-        tables = {}
-        for depth in self.data.depths:
+    def tables(self, depth: int) -> tuple[np.ndarray, ...]:
+        """Return the blocks' cells and axes in every row of a depth, and if narrow all lookups."""
+        if depth not in self._tables:
             sample = self.data.samples[depth]
             cells = np.column_stack([sample.cells(block.block) for block in self.blocks])
+            axes = np.column_stack([sample.axes(b.qubits, slice(None)) for b in self.blocks])
             every = [np.arange(18**self.width)] * len(self.blocks)
-            axes = np.column_stack(
-                [sample.axes(block.qubits, slice(None)) for block in self.blocks]
+            self._tables[depth] = (
+                cells,
+                axes,
+                *(self._lookup(depth, every) if self.width <= 2 else ()),
             )
-            tables[depth] = cells, axes, *(self._lookup(depth, every) if self.width <= 2 else ())
-        return tables
+        return self._tables[depth]
 
     def side(
         self, depth: int, positions: np.ndarray, planes: np.ndarray, weights: np.ndarray
     ) -> _Side:
         """Return the tile's share of some shots, as ``Sample.planes`` gives them."""
-        cells, axes, *known = self.tables[depth]
+        cells, axes, *known = self.tables(depth)
         blocks = np.arange(len(self.blocks))
         if known:
             coefficients, model = (own[blocks, cells[positions]] for own in known)
@@ -149,8 +149,8 @@ class Tile:
 def tiles(features: Sequence[Features]) -> list[Tile]:
     """Split the blocks into tiles that are small enough to scan against each other."""
     result = []
-    for width in sorted({block.width for block in features}, reverse=True):
-        alike = [block for block in features if block.width == width]
+    for kind in sorted({(block.width, block.usable[-1]) for block in features}, reverse=True):
+        alike = [block for block in features if (block.width, block.usable[-1]) == kind]
         count = -(-len(alike) * Tile(alike).columns.size // _TILE_COLUMNS)
         step = -(-len(alike) // count)
         result += [Tile(alike[start : start + step]) for start in range(0, len(alike), step)]

@@ -46,18 +46,67 @@ def rates(num_qubits: int) -> slice:
     return slice(4**num_qubits - 1, 2 * (4**num_qubits - 1))
 
 
+def rotations(num_qubits: int) -> np.ndarray:
+    """Return the generator G_P of a unit angle, ρ → (-i/2)[P, ρ], for each Pauli but I."""
+    return basis(num_qubits)[angles(num_qubits)]
+
+
+def flips(num_qubits: int) -> np.ndarray:
+    """Return the generator of a unit rate, ρ → PρP - ρ, for each Pauli but I."""
+    return basis(num_qubits)[rates(num_qubits)]
+
+
+@cache
+def anticommutators(num_qubits: int) -> np.ndarray:
+    """Return the PTM A_P of ρ → {P, ρ}/2, for each Pauli but I."""
+    paulis = matrices(num_qubits)
+    return np.einsum("aij,pjk,bki->pab", paulis, paulis[1:], paulis).real / 2**num_qubits
+
+
+def joint_rotation(angles: np.ndarray, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Return the generator of Σ θ_PQ P⊗Q on two blocks, which is Σ θ_PQ (G_P⊗A_Q + A_P⊗G_Q).
+
+    Args:
+        angles: θ_PQ, for the Paulis other than I of the first and of the second block.
+        kept: The Paulis of the second block to which the matrix is restricted.
+    """
+    first, second = ((size.bit_length()) // 2 for size in angles.shape)
+    total = 0.0
+    for left, right in (rotations, anticommutators), (anticommutators, rotations):
+        mixed = np.tensordot(angles, right(second)[:, kept][:, :, kept], 1)
+        total = total + np.tensordot(left(first), mixed, (0, 0))
+    size = np.shape(total)[0] * np.shape(total)[2]
+    return np.swapaxes(total, 1, 2).reshape(size, size)
+
+
+def dephasing(covariance: np.ndarray) -> np.ndarray:
+    """Return ½ Σ C_PQ G_P G_Q: the generator of a random rotation whose angles have covariance C."""
+    turns = rotations(len(covariance).bit_length() // 2)
+    return np.sum(turns @ np.tensordot(covariance, turns, 1), axis=0) / 2
+
+
+def accumulated(left: np.ndarray, seed: np.ndarray, right: np.ndarray, depth: int) -> np.ndarray:
+    """Return Σ_{t < depth} leftᵗ · seed · (rightᵀ)ᵗ, by doubling.
+
+    With the gates' action on the Paulis as ``left`` and ``right``, this is the angle that a small
+    rotation ``seed`` adds up to over the repetitions.
+    """
+    total = np.zeros_like(seed)
+    while depth:
+        if depth % 2:
+            total = seed + left @ total @ right.swapaxes(-1, -2)
+        seed = seed + left @ seed @ right.swapaxes(-1, -2)
+        left, right, depth = left @ left, right @ right, depth // 2
+    return total
+
+
 def exponential(generator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return exp(L) and its derivative, as a matrix on flattened generators."""
+    """Return exp(L), and its derivative ∫ exp(sL) · dL · exp((1-s)L) ds on flattened generators."""
+    size = len(generator)
     steps = linalg.expm(np.append((_NODES + 1) / 2, 1)[:, None, None] * generator)
-    weights = _NODE_WEIGHTS[:, None, None] / 2
-    return steps[-1], sandwich(weights * steps[:-1], steps[-2::-1])
-
-
-def sandwich(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return the matrix of X → Σ_j left_j X right_j on flattened X."""
-    size = left.shape[-1]
+    left, right = _NODE_WEIGHTS[:, None, None] / 2 * steps[:-1], steps[-2::-1]
     pairs = left.reshape(len(left), -1).T @ right.reshape(len(right), -1)
-    return pairs.reshape([size] * 4).transpose(0, 3, 1, 2).reshape(size**2, size**2)
+    return steps[-1], pairs.reshape([size] * 4).transpose(0, 3, 1, 2).reshape(size**2, size**2)
 
 
 def nearest_angles(ptm: np.ndarray) -> np.ndarray:

@@ -3,24 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_lowdeg._estimation.crosstalk.features import Features
-from qiskit_lowdeg._estimation.crosstalk.pair_scan import Terms
+from qiskit_lowdeg._limits import ONE_EVENT
 from qiskit_lowdeg._paulis import weights
-from qiskit_lowdeg._statistics import (
-    ONE_EVENT,
-    Scatter,
-    normal_score,
-    poisson_score,
-    suspicion,
-)
+from qiskit_lowdeg._scan.features import Features
+from qiskit_lowdeg._scan.pair_scan import Terms
+from qiskit_lowdeg._statistics import Scatter, normal_score, poisson_score, suspicion
 from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
 
 
-def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndarray, Terms, Terms]:
-    """Return the terms as rows of three (block, Pauli) pairs, their angles and their rates."""
+class TripleScan(NamedTuple):
+    """Terms on three blocks; each row of ``labels`` is three pairs of a block and its Pauli."""
+
+    labels: np.ndarray
+    angles: Terms
+    rates: Terms
+
+    def significant(self, critical: float) -> list[tuple[list[list[int]], float, float]]:
+        """Return each significant term's labels, the chance that it flips them, and its error."""
+        found = []
+        for index in np.flatnonzero(self.angles.score > critical):
+            angle, error = self.angles.value[index], self.angles.stderr[index]
+            chance = np.sin(angle / 2) ** 2, abs(np.sin(angle)) / 2 * error
+            found.append((self.labels[index].tolist(), *chance))
+        for index in np.flatnonzero(self.rates.score > critical):
+            chance = self.rates.value[index], self.rates.stderr[index]
+            found.append((self.labels[index].tolist(), *chance))
+        return found
+
+
+def scan_triples(features: Sequence[Features], critical: float) -> TripleScan:
+    """Return the terms with a Pauli of weight one on each of three of these blocks."""
     sample = features[0].data.samples[1]
     places = [np.flatnonzero(weights(block.width)[block.paulis] == 1) for block in features]
     columns = [block.columns(own, own) for block, own in zip(features, places, strict=True)]
@@ -38,7 +54,7 @@ def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndar
     angles, rates = Scatter(), Scatter()
     for span in sample.spans(64):
         row_sums, diagonal_sums = np.zeros(len(kept), np.float32), np.zeros(len(kept), np.float32)
-        for chunk in sample.chunks(range(len(features)), 4096, span):
+        for chunk in sample.chunks([block.block for block in features], 4096, span):
             parts = []
             for index, (block, own) in enumerate(zip(features, columns, strict=True)):
                 table = block.table(1, chunk.positions, own).astype(np.float32)
@@ -68,4 +84,6 @@ def scan_triples(features: Sequence[Features], critical: float) -> tuple[np.ndar
     candidates = candidates[np.argsort(-plain[candidates])]
     best = candidates[np.unique(labels[triples[candidates], 0], axis=0, return_index=True)[1]]
     score[best] = np.maximum(score, suspected)[best]
-    return labels[triples], angle_terms, Terms(value, stderr, score)
+    # A chance p shows in the third cumulant as p (1 - p) (1 - 2p).
+    gain = 1 + (3 * value + 16 * value**2) * (score > critical)
+    return TripleScan(labels[triples], angle_terms, Terms(value * gain, stderr * gain**2, score))

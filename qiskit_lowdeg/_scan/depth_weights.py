@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, special
 
-from qiskit_lowdeg._estimation.crosstalk.features import Features
+from qiskit_lowdeg._scan.features import Features
 
 _LEAST_RATE_GAIN = 0.9
 
@@ -61,6 +61,9 @@ class DepthWeights:
             gain *= gain >= _LEAST_RATE_GAIN * depth
             self.rate_weights[depth] = weight[:, :, 1] * gain
             rate_total = rate_total + weight[:, :, 1] * gain**2
+        # The frames reverse the sign of the other angles, which only depth one then shows.
+        unframed = [np.array([block.unframed for block in side]) for side in sides]
+        self._adds_up = unframed[0][:, None, :, None] & unframed[1][None, :, None, :]
         self._angle_weights = {
             depth: (weight / angle_total).astype(np.complex64)
             for depth, weight in angle_weights.items()
@@ -71,12 +74,13 @@ class DepthWeights:
         """Return one layer's angles."""
         if len(self.depths) == 1:
             return accumulated[1]
-        left, right = self._left.conj().swapaxes(-1, -2), self._right.conj()
+        left, right = self._left.conj().mT, self._right.conj().mT
         total = sum(
-            self._angle_weights[depth] * (left @ accumulated[depth] @ right)
+            self._angle_weights[depth] * _on_both_sides(left, accumulated[depth], right)
             for depth in self.depths
         )
-        return (self._left @ total @ self._right.swapaxes(-1, -2)).real
+        combined = _on_both_sides(self._left, total, self._right).real
+        return np.where(self._adds_up, combined, accumulated[1])
 
     def angle_variances(self, variances: dict[int, np.ndarray]) -> np.ndarray:
         """Return the variances of one layer's angles if the accumulated ones were uncorrelated."""
@@ -87,7 +91,7 @@ class DepthWeights:
             np.abs(self._angle_weights[k]) ** 2 * (left.swapaxes(-1, -2) @ variances[k] @ right)
             for k in self.depths
         )
-        return left @ total @ right.swapaxes(-1, -2)
+        return np.where(self._adds_up, left @ total @ right.swapaxes(-1, -2), variances[1])
 
     def rates(self, accumulated: dict[int, np.ndarray], power: int = 1) -> np.ndarray:
         """Return one layer's rates, or with ``power`` their cumulants of that order."""
@@ -95,6 +99,19 @@ class DepthWeights:
             return accumulated[1]
         terms = [self.rate_weights[depth] ** power * accumulated[depth] for depth in self.depths]
         return sum(terms[1:], terms[0])
+
+
+def _on_both_sides(left: np.ndarray, terms: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return left · terms · rightᵀ for every pair of blocks, by one large product for each block."""
+    shape = terms.shape
+    terms = terms.reshape(-1, *shape[-4:]).transpose(1, 3, 0, 2, 4)
+    half = left[:, 0] @ terms.reshape(shape[-4], shape[-2], -1).astype(np.complex64)
+    half = half.reshape(-1, shape[-3], shape[-1]).swapaxes(0, 1) @ right[0].mT
+    return (
+        half.reshape(shape[-3], shape[-4], shape[-2], -1, shape[-1])
+        .transpose(3, 1, 0, 2, 4)
+        .reshape(shape)
+    )
 
 
 def _eigen(side: Sequence[Features]) -> tuple[np.ndarray, np.ndarray]:

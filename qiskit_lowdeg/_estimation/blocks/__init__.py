@@ -1,1 +1,0 @@
-"""Each block's error generator, from all depths."""

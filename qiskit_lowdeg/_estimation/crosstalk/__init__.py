@@ -1,1 +1,0 @@
-"""Errors that span blocks."""

@@ -1,0 +1,158 @@
+"""The fitted parameters with their errors.
+
+Two things measure an error here. The scatter between groups of settings assumes nothing, and carries
+the correlations between blocks. The model's own covariance holds where settings are too few to show
+a scatter, and includes the priors. Each result gets the larger of the two.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from qiskit_lowdeg._fit.block_fit import BlockFit
+from qiskit_lowdeg._fit.solver import Solver
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._model import averages
+from qiskit_lowdeg._model.environment import Link
+from qiskit_lowdeg._statistics import Grouped
+
+
+def shared_angles(solver: Solver) -> Grouped:
+    """Return the angles of the rotations between blocks."""
+    gradients = np.zeros((NUM_GROUPS, len(solver.terms)))
+    for fit in solver.fits.values():
+        if len(fit.terms):
+            scores = _scores(fit)
+            shared = scores[:, fit.model.layout.size :]
+            gradients[:, fit.terms] += shared - scores[:, fit.free] @ fit.elimination.coupling
+    deviations = gradients @ solver.covariance
+    missing = np.maximum(np.diag(solver.covariance) - np.sum(deviations**2, axis=0), 0)
+    return Grouped(solver.angles, deviations, _degrees_of_freedom(solver), np.sqrt(missing))
+
+
+def _scores(fit: BlockFit) -> np.ndarray:
+    parts = [fit.weight(depth) * part.deviations for depth, part in fit.likelihoods.items()]
+    return np.sum(parts, axis=0, dtype=float)
+
+
+def _degrees_of_freedom(solver: Solver) -> float:
+    return min(sample.dof for sample in solver.data.samples.values())
+
+
+class BlockEstimate:
+    """One block's parameters, followed by the angles that it shares.
+
+    Attributes:
+        fit: The state in which the solver left the block.
+        links: Its rotations with each neighbour.
+        model: The block, corrected for the bias that noisy angles cause.
+        deviations: Each group's part in the parameters' errors.
+        covariance: The model's covariance of the parameters.
+        squared_noise: For each angle, the variance by which its square is too large on average.
+        unabsorbed: For each angle, the share of its θ²/4 that the rates do not give way to.
+    """
+
+    def __init__(self, solver: Solver, fit: BlockFit, angles: Grouped) -> None:
+        self.fit, self.data, self.dof = fit, fit.data, angles.dof
+        self.links: list[Link] = solver.links(fit.index)
+        shared_values = solver.angles[fit.terms]
+        #: The solution of the linear step.
+        self.point = np.append(fit.estimate(shared_values), shared_values)
+        places, free, elimination = fit.model.layout, fit.free, fit.elimination
+        shared = places.size + np.arange(len(fit.terms))
+        inverse = elimination.covariance
+        # How all parameters move with the shared angles.
+        moves = np.zeros((len(self.point), len(shared)))
+        moves[free], moves[shared] = -elimination.coupling, np.eye(len(shared))
+        self.covariance = moves @ solver.covariance[np.ix_(fit.terms, fit.terms)] @ moves.T
+        self.covariance[np.ix_(free, free)] += inverse
+        self._from_priors = inverse @ elimination.precision @ inverse
+        self.deviations = angles.deviations[:, fit.terms] @ moves.T
+        self.deviations[:, free] += _scores(fit)[:, free] @ inverse
+
+        #: The places of all angles, and the Pauli of this block that each one acts on.
+        self.angles = np.append(places.angles, shared)
+        self.paulis = np.concatenate([places.angles, *(link.paulis[:, 0] for link in self.links)])
+        self.squared_noise = np.diag(self.covariance)[self.angles]
+        self._correct_for_squared_angles(solver)
+
+    def _correct_for_squared_angles(self, solver: Solver) -> None:
+        """Set ``model`` and ``unabsorbed``.
+
+        At depth k, an angle that is δ from the pilot adds up to a = S δ, whose square acts like flips
+        at the rate a²/4k. The linear step leaves that out, so the other parameters have taken it up,
+        by as much as that depth determines them. a² less its variance estimates it without bias.
+        """
+        fit, places, interleave = self.fit, self.fit.model.layout, self.data.interleave
+        covariance = self.covariance[np.ix_(self.angles, self.angles)]
+        values, self.unabsorbed = self.point[: places.size].copy(), np.ones(len(self.angles))
+        self._corrected = np.append(places.rates, places.slow_noise)
+        #: How the correction moves with each angle.
+        self._correction = np.zeros((len(self._corrected), len(self.angles)))
+        for depth in filter(None, fit.depths):
+            likelihood = fit.likelihoods[depth]
+            information = fit.weight(depth) * likelihood.information[:, places.rates]
+            absorbed = (self.covariance[self._corrected] @ information)[:, self.paulis]
+            if depth == 1 or interleave == "twirl":  # the squares add, rather than the angles
+                sums = np.eye(len(self.angles))[None]
+                self.unabsorbed -= absorbed[: len(places.rates)].sum(axis=0)
+            else:
+                shared = np.diag([solver.accumulation(place, depth) for place in fit.terms])
+                patterns = fit.model.accumulation(depth, interleave)
+                sums = np.array([linalg.block_diag(x, shared) for x in patterns]) / np.sqrt(depth)
+            added = sums @ (self.point - likelihood.point)[self.angles]
+            squares = np.mean(added**2 - np.sum(sums @ covariance * sums, axis=2), axis=0)
+            values[self._corrected] -= absorbed @ squares / 4
+            self._correction -= absorbed @ np.mean(added[:, :, None] * sums, axis=0) / 2
+        self.model = replace(fit.model, values=values)
+
+    def function(self, value: np.ndarray | float, slopes: np.ndarray) -> Grouped:
+        """Return a function of the parameters from its value and derivatives, those on axis 0."""
+        flat = slopes.reshape(len(slopes), -1).copy()
+        flat[self.angles] += self._correction.T @ flat[self._corrected]
+        deviations, free = self.deviations @ flat, flat[self.fit.free]
+        modelled = np.sum(flat * (self.covariance @ flat), axis=0)
+        from_priors = np.sum(free * (self._from_priors @ free), axis=0)
+        missing = np.maximum(modelled - np.sum(deviations**2, axis=0), from_priors)
+        shape = slopes.shape[1:]
+        floor = np.sqrt(np.maximum(missing, 0)).reshape(shape)
+        return Grouped(value, deviations.reshape(NUM_GROUPS, *shape), self.dof, floor)
+
+    def linear(self, slopes: np.ndarray) -> Grouped:
+        """Return linear functions of the block's first parameters, as many as ``slopes`` has rows."""
+        value = np.tensordot(self.model.values[: len(slopes)], slopes, 1)
+        padding = [(0, len(self.point) - len(slopes))] + [(0, 0)] * (slopes.ndim - 1)
+        return self.function(value, np.pad(slopes, padding))
+
+    def parameters(self, places: np.ndarray) -> Grouped:
+        """Return some of the block's parameters."""
+        return self.linear(np.eye(self.model.layout.size)[:, places])
+
+    @cached_property
+    def reduced(self) -> averages.BlockModel:
+        """The block with its neighbours traced out, as the fit saw it."""
+        return averages.reduced(self.fit.model, self.links)
+
+    def entrywise(self) -> BlockEstimate:
+        """Return the estimate with the coherences c_PQ freed from their prior, to first order.
+
+        The other parameters stay as they are, and so does every result that rests on them.
+        """
+        places, free = self.model.layout, self.fit.free
+        elimination = self.fit.eliminate(entrywise=True)
+        inverse = elimination.covariance
+        rows = np.flatnonzero(np.isin(free, np.append(places.coherences, places.shifts)))
+        other = object.__new__(BlockEstimate)
+        vars(other).update(vars(self))
+        values = self.model.values.copy()
+        values[free[rows]] = self.fit.estimate(self.point[places.size :], elimination)[free[rows]]
+        other.model = replace(self.model, values=values)
+        other.deviations, other.covariance = self.deviations.copy(), np.zeros_like(self.covariance)
+        other.deviations[:, free] = _scores(self.fit)[:, free] @ inverse
+        other.covariance[np.ix_(free, free)] = inverse
+        other._from_priors = inverse @ elimination.precision @ inverse
+        return other

@@ -1,0 +1,170 @@
+"""The whole fit: the solver takes the declared couplers, and then what the scan proposes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from qiskit_lowdeg._duals.dual import Undetermined
+from qiskit_lowdeg._fit.checks import Goodness, check_block
+from qiskit_lowdeg._fit.estimates import BlockEstimate, shared_angles
+from qiskit_lowdeg._fit.pair_fit import PairFit
+from qiskit_lowdeg._fit.solver import Solver, Term
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._inputs.options import check_scan
+from qiskit_lowdeg._inputs.tally import shots_keep_their_order
+from qiskit_lowdeg._limits import MAX_NEIGHBOURS, MAX_PROPOSED_PAIRS, MAX_ROUNDS
+from qiskit_lowdeg._scan.features import Features
+from qiskit_lowdeg._scan.pair_scan import PairScan, critical_scores
+from qiskit_lowdeg._scan.triple_scan import TripleScan, scan_triples
+from qiskit_lowdeg._threads import in_threads
+
+Pair = tuple[int, int]
+_MOST_BLOCKS_IN_TRIANGLES = 24  # the scan of their triples then stays under 20,000 terms a kind
+
+
+def undetermined_blocks(data: Dataset) -> list[int]:
+    """Return the blocks whose design cannot determine all of their noise."""
+    lacking = [b for b, cells in enumerate(data.samples[1].probabilities) if not cells.all()]
+    return [block for block in lacking if not data.dual(1, block).complete]
+
+
+class LayerFit:
+    """The fitted model of a layer.
+
+    Attributes:
+        blocks: Each block's parameters; None for those of more than two qubits, which have too many.
+        scan: The first-order terms between all blocks.
+        pairs: The pairs of blocks that a coupler joins or that the scan found, with all their terms.
+        left_out: The pairs with crosstalk that a limit kept out of the model.
+        critical: The score from which a listed term is significant.
+    """
+
+    def __init__(self, data: Dataset) -> None:
+        self.data = data
+        check_scan(data.num_qubits, 2)
+        if lacking := undetermined_blocks(data):
+            raise Undetermined(
+                "This design cannot determine all of the noise on "
+                f"{data.name(data.blocks[lacking[0]].qubits)}: the settings lack preparations or "
+                "measurements that it needs. chi() gives the entries that it does determine."
+            )
+        self.critical = critical_scores(data)[0]
+        self.pairs: dict[Pair, PairFit] = {}
+        self.left_out: set[Pair] = set()
+        self._solver = Solver(data)
+        self._features: dict[int, Features] = {}
+        added = dict.fromkeys(self._declared_terms(), 0.0)
+        for _ in range(MAX_ROUNDS):
+            self._refit(self._within_limits(added))
+            added = {
+                Term(*key, p + 1, q + 1): angle
+                for key, pair in self.pairs.items()
+                for (p, q), angle in pair.proposed.items()
+                if key not in self.left_out
+            }
+            if not added:
+                break
+        self.left_out |= {(term.first, term.second) for term in added}
+
+    @property
+    def features(self) -> list[Features]:
+        """Every block's side of the scan."""
+        return [self._features[index] for index in range(len(self.data.blocks))]
+
+    def _declared_terms(self) -> list[Term]:
+        """Return the ZZ of each declared coupler between two fitted blocks."""
+        data, terms = self.data, []
+        for coupler in data.options.coupling_map or ():
+            ends = sorted((int(data.block_of[qubit]), qubit) for qubit in coupler)
+            (a, _), (b, _) = ends
+            if a != b and max(data.blocks[a].width, data.blocks[b].width) <= 2:
+                p, q = (3 * 4 ** data.blocks[block].qubits.index(qubit) for block, qubit in ends)
+                terms.append(Term(a, b, p, q))
+        return terms
+
+    def _within_limits(self, added: dict[Term, float]) -> dict[Term, float]:
+        """Leave out the terms that would give a block more neighbours than its model can hold."""
+        neighbours: list[set[int]] = [set() for _ in self.data.blocks]
+        for a, b, _, _ in [*self._solver.terms, *added]:
+            if b in neighbours[a] or max(len(neighbours[a]), len(neighbours[b])) < MAX_NEIGHBOURS:
+                neighbours[a].add(b)
+                neighbours[b].add(a)
+            else:
+                self.left_out.add((a, b))
+        return {term: angle for term, angle in added.items() if term[:2] not in self.left_out}
+
+    def _refit(self, added: dict[Term, float]) -> None:
+        """Fit with further rotations, and look again at every pair that they touch."""
+        data, solver, earlier = self.data, self._solver, dict(self._features)
+        solver.fit(added)
+        self._angles = shared_angles(solver)
+
+        def estimate(index: int) -> BlockEstimate | None:
+            fit = solver.fits.get(index)
+            return fit and BlockEstimate(solver, fit, self._angles)
+
+        def features(index: int) -> Features:
+            if (block := self.blocks[index]) is None:
+                return Features(data, index)
+            return Features(data, index, block.fit.model, block.links, block.fit.depths)
+
+        indices = range(len(data.blocks))
+        self.blocks = list(in_threads(estimate, indices))
+        touched = sorted({b for term in added for b in term[:2]} | set(indices) - earlier.keys())
+        self._features |= zip(touched, in_threads(features, touched), strict=True)
+        if not earlier:
+            self.scan = PairScan(self.features)
+        elif moved := [b for b in touched if earlier[b].usable != self._features[b].usable]:
+            self.scan.rescan([self._features[block] for block in moved], self.features)
+
+        self._rotations: dict[Pair, dict[Pair, int]] = {}
+        for place, (a, b, p, q) in enumerate(solver.terms):
+            self._rotations.setdefault((a, b), {})[p - 1, q - 1] = place
+        found = np.argwhere(np.triu(self.scan.evidence > 0, 1))
+        found = found[np.argsort(-self.scan.evidence[tuple(found.T)], kind="stable")]
+        candidates = [(a, b) for a, b in found.tolist() if (a, b) not in self._rotations]
+        self.left_out |= set(candidates[MAX_PROPOSED_PAIRS:])
+        keys = sorted({*self._rotations, *self.pairs, *candidates[:MAX_PROPOSED_PAIRS]})
+        keys = [key for key in keys if key not in self.pairs or set(key) & set(touched)]
+        for key, pair in zip(keys, list(in_threads(self.pair, keys)), strict=True):
+            pair.surprising |= key in self.pairs and self.pairs[key].surprising
+            self.pairs[key] = pair
+
+    def pair(self, key: Pair) -> PairFit:
+        """Return all terms between two blocks, the lower index first."""
+        first, second = (self.blocks[block] for block in key)
+        rotations = {at: self._angles[place] for at, place in self._rotations.get(key, {}).items()}
+        sides = self._features[key[0]], self._features[key[1]]
+        return PairFit(sides, (first, second) if first and second else None, rotations)
+
+    @cached_property
+    def triples(self) -> TripleScan | None:
+        """The terms on three blocks: all at degree 3, and otherwise where the pairs suggest one.
+
+        An error on three blocks makes each two of them flip together.
+        """
+        blocks: Iterable[int] = range(len(self.data.blocks))
+        if self.data.options.degree < 3:
+            flipping = {key for key, pair in self.pairs.items() if pair.point()[1].any()}
+            partners: dict[int, list[int]] = {}
+            for a, b in sorted(flipping):
+                partners.setdefault(a, []).append(b)
+            triangles = [
+                (a, *others)
+                for a, later in partners.items()
+                for others in combinations(later, 2)
+                if others in flipping
+            ]
+            blocks = np.unique(triangles)[:_MOST_BLOCKS_IN_TRIANGLES].astype(int).tolist()
+        chosen = [self._features[block] for block in blocks]
+        return scan_triples(chosen, self.critical) if len(chosen) > 2 else None
+
+    @cached_property
+    def goodness(self) -> list[Goodness | None]:
+        """The tests of each fitted block."""
+        ordered = shots_keep_their_order(self.data.original)
+        return list(in_threads(lambda block: block and check_block(block, ordered), self.blocks))

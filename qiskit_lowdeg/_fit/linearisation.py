@@ -1,0 +1,204 @@
+"""One block's data at one depth, against the model near one point.
+
+With y the detectors' mean parities in a setting, μ the model's, J its derivatives, n the shots and W
+the inverse covariance of one shot, the gradient of the log-likelihood is Σ n Jᵀ W (y - μ) and the
+information is Σ n Jᵀ W J.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qiskit_lowdeg._data.settings import Settings
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._model.outcomes import OutcomeModel
+from qiskit_lowdeg._model.parameters import BlockModel, layout
+from qiskit_lowdeg._paulis import from_digits, walsh
+
+_KINDS_AT_ONCE = 4096
+# A rotation by φ moves the parities by about this times (2 sin(φ/2))², in the sum of their squares:
+# two settings in nine are prepared across its axis and measured at a right angle to the state.
+_SQUARED_MOVE = 2 / 9
+
+
+class Discrepancy(NamedTuple):
+    """Pearson's χ² of the counts, with its mean and variance under the model and its dimension."""
+
+    value: float
+    mean: float
+    variance: float
+    dimension: float
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The log-likelihood of one depth, to second order about ``point``.
+
+    Attributes:
+        point: The block's parameters, then its links' angles.
+        information: Σ n Jᵀ W J.
+        gradient: Σ n Jᵀ W (y - μ).
+        deviations: Each group of settings' part in the gradient's error.
+        discrepancy: How far the counts are from the model.
+        surprise: The angle of a rotation that would take the outcomes as far from the model.
+        kind: For each row, its index in ``means`` and ``responses``.
+        means: μ.
+        responses: W J along :func:`watched_directions`.
+    """
+
+    point: np.ndarray
+    information: np.ndarray
+    gradient: np.ndarray
+    deviations: np.ndarray
+    discrepancy: Discrepancy
+    surprise: float
+    kind: np.ndarray
+    means: np.ndarray
+    responses: np.ndarray
+
+    def gradient_at(self, point: np.ndarray) -> np.ndarray:
+        """Return the gradient at a nearby point."""
+        return self.gradient - self.information @ (point - self.point)
+
+    def discrepancy_at(self, point: np.ndarray) -> float:
+        """Return Pearson's χ² at a nearby point."""
+        gain = 2 * self.gradient @ (point - self.point) - self.distance(point)
+        return self.discrepancy.value - gain * self.discrepancy.mean / max(
+            self.discrepancy.dimension, 1
+        )
+
+    def dispersion_at(self, point: np.ndarray) -> float:
+        """Return by what factor the settings clearly scatter beyond their shot noise, or 1."""
+        least = self.discrepancy_at(point) - 2 * np.sqrt(self.discrepancy.variance)
+        return max(least / max(self.discrepancy.mean, 1), 1.0)
+
+    def distance(self, point: np.ndarray) -> float:
+        """Return the χ² by which this depth's predictions differ between the two points."""
+        move = point - self.point
+        return float(move @ self.information @ move)
+
+
+def watched_directions(width: int, size: int) -> np.ndarray:
+    """Return the changes that are tested for drift, as columns: the total rate, and each angle."""
+    places = layout(width)
+    directions = np.zeros((size, 1 + len(places.angles)))
+    directions[places.rates, 0] = 1 / len(places.rates)
+    directions[places.angles, 1 + np.arange(len(places.angles))] = 1
+    return directions
+
+
+def axis_signs(settings: Settings, rows: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
+    """Return the signs that turn the outcomes' parities into the detectors', and back."""
+    return walsh(len(qubits))[from_digits(settings.meas_sign[rows[:, None], list(qubits)], 2), 1:]
+
+
+def detector_parities(data: Dataset, depth: int, block: int) -> np.ndarray:
+    """Return y in each row of a depth."""
+    sample, qubits = data.samples[depth], data.blocks[block].qubits
+    parities = sample.frequencies(block) @ walsh(len(qubits))[:, 1:]
+    return parities * axis_signs(sample.snapshots.settings, sample.rows, qubits)
+
+
+def chances_of(parities: np.ndarray) -> np.ndarray:
+    """Return the chance of each outcome from the parities of the subsets that are not empty."""
+    size = parities.shape[-1] + 1
+    return (1 + parities @ walsh(size.bit_length() - 1)[1:]) / size
+
+
+def least_chance(model: BlockModel, depth: int, shots: float) -> float:
+    """Return the least chance that the weights assume for an outcome.
+
+    It is one in all the shots, plus half of what an even spread of the block's flips would give.
+    Otherwise a rate that is low by chance would claim a large weight.
+    """
+    flips = depth * max(model.values[model.layout.rates].sum(), 0)
+    return 1 / shots + min(flips, 1) / 2**model.width / 2
+
+
+def weight_roots(means: np.ndarray, least: float) -> np.ndarray:
+    """Return the matrices R with Rᵀ R = W."""
+    size, chances = means.shape[1] + 1, np.maximum(chances_of(means), least)
+    signs = walsh(size.bit_length() - 1)[:, 1:] / size
+    products = (signs[:, :, None] * signs[:, None]).reshape(size, -1)
+    return np.linalg.cholesky((1 / chances @ products).reshape(-1, size - 1, size - 1)).mT
+
+
+def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> Linearisation:
+    """Compare a block's rows of one depth with the model."""
+    sample, settings = data.samples[depth], data.original.settings
+    examples, kind = outcomes.kinds(settings, sample.sources)
+    parities, trials = detector_parities(data, depth, block), sample.trials
+    shots = np.bincount(kind, trials)
+    seen = (
+        np.array([np.bincount(kind, trials * column) for column in parities.T]).T / shots[:, None]
+    )
+    convert, subsets = outcomes.to_parameters, parities.shape[1]
+    least = least_chance(outcomes.model, depth, sample.num_shots)
+    watched = convert @ watched_directions(outcomes.model.width, convert.shape[1])
+    means, responses = np.zeros_like(seen), np.zeros((*seen.shape, watched.shape[1]), np.float32)
+    gram, scores = np.zeros((len(convert),) * 2), np.zeros((NUM_GROUPS, len(convert)))
+    for start in range(0, len(examples), _KINDS_AT_ONCE):
+        part = slice(start, start + _KINDS_AT_ONCE)
+        means[part], slopes = outcomes.predict(settings, examples[part])
+        roots = weight_roots(means[part], least)
+        scale = np.sqrt(shots[part])
+        whitened = ((roots * scale[:, None, None]) @ slopes).reshape(-1, len(convert))
+        gram += whitened.T @ whitened
+        along = (whitened @ watched).reshape(len(roots), subsets, -1)
+        responses[part] = (roots.mT / scale[:, None, None]) @ along
+        rows = np.flatnonzero((kind >= start) & (kind < part.stop))
+        local = kind[rows] - start
+        residuals = np.einsum("rab,rb->ra", roots[local], parities[rows] - means[kind[rows]])
+        residuals *= (trials[rows] / scale[local])[:, None]
+        edges = subsets * np.searchsorted(sample.groups[rows], np.arange(NUM_GROUPS + 1))
+        columns = (subsets * local[:, None] + np.arange(subsets)).ravel()
+        by_group = residuals.ravel(), columns, edges
+        scores += sparse.csr_array(by_group, shape=(NUM_GROUPS, len(whitened))) @ whitened
+
+    information, gradient = convert.T @ gram @ convert, sample.total(scores @ convert)
+    model = outcomes.model
+    return Linearisation(
+        np.concatenate([model.values, *(link.angles for link in outcomes.links)]),
+        information,
+        gradient.value,
+        gradient.deviations.astype(np.float32),
+        _discrepancy(chances_of(seen), chances_of(means), shots, least),
+        _surprise(seen, means, shots),
+        kind.astype(np.int32),
+        means,
+        responses,
+    )
+
+
+def _discrepancy(
+    seen: np.ndarray, expected: np.ndarray, shots: np.ndarray, least: float
+) -> Discrepancy:
+    """Return χ² over the kinds of setting that have at least two shots.
+
+    Each square is centred on the counts' own shot noise, and is divided by at least two expected
+    counts. That keeps the tail close to the χ² distribution's where errors are rare events.
+    """
+    kept = shots > 1
+    seen, count = seen[kept], shots[kept, None]
+    chances = np.clip(expected[kept], 0, 1)
+    scale = 1 / np.maximum(chances, np.maximum(2 / count, least))
+    squares = count * (seen - expected[kept]) ** 2 - seen * (1 - seen) * count / (count - 1)
+    mean = np.sum(chances * (1 - chances) * scale)
+    weighted = chances**2 * scale
+    trace = np.sum((1 - 2 * chances) * weighted * scale, axis=1) + weighted.sum(axis=1) ** 2
+    variance = 2 * np.sum(trace * count[:, 0] / (count[:, 0] - 1))
+    value = np.sum(squares * scale) + mean
+    return Discrepancy(float(value), float(mean), float(variance), seen.size - len(seen))
+
+
+def _surprise(seen: np.ndarray, means: np.ndarray, shots: np.ndarray) -> float:
+    noise = (1 - np.minimum(means**2, 1)) / shots[:, None]
+    squared_chord = (
+        shots @ np.sum((seen - means) ** 2 - noise, axis=1) / shots.sum() / _SQUARED_MOVE
+    )
+    return float(2 * np.arcsin(np.sqrt(np.clip(squared_chord / 4, 0, 1))))

@@ -1,0 +1,153 @@
+"""What is known of a block before its data: which parameters a design can tell, and their bounds.
+
+A channel has no negative rates. So the c_PQ off the diagonal are at most as large as the total rate,
+and two rates that the gate turns into each other differ by at most their sum. Repetition measures
+such sums far better than the differences, and one difference per qubit trades exactly against its
+preparation error. Each bound enters as a normal prior that is centred on the allowed range and as
+wide as half of it. The estimate is then the middle of what is allowed, with an error that spans it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._model.parameters import BlockModel, z_of
+from qiskit_lowdeg._paulis import weights
+
+# A rotation of the measured axes is fitted if the gate's errors cannot mimic this much of it.
+_LEAST_SEPARATION = 0.2
+#: The width of the prior of any angle. Like the other wide ones, it matters only without data.
+ANGLE_WIDTH = np.pi
+
+
+@dataclass(frozen=True)
+class Design:
+    """What decides which of a block's parameters are fitted. None of it depends on the outcomes.
+
+    Attributes:
+        depths: The depths, with 0 if there is calibration.
+        interleave: The mode of the Paulis between repetitions.
+        random_signs: Whether measured axes were reversed, which tells leakage from other errors.
+        by_basis: For each qubit, whether each measured basis can be calibrated separately.
+        both_signs: For each qubit, whether calibration shows the detector both values.
+        preparation_error: The value for each qubit, if the user knows it.
+        slow_noise: Whether the user allows for slow noise.
+    """
+
+    depths: Sequence[int]
+    interleave: str | None
+    random_signs: bool
+    by_basis: Sequence[bool]
+    both_signs: Sequence[bool]
+    preparation_error: Sequence[float] | None
+    slow_noise: bool
+
+
+def free_parameters(block: Block, design: Design) -> np.ndarray:
+    """Return which of a block's parameters the design can tell apart."""
+    ideal = BlockModel.ideal(block, "after")
+    places, deepest = ideal.layout, max(design.depths)
+    free = np.zeros(places.size, dtype=bool)
+    free[places.generator] = True
+    if len(design.depths) == 1:  # readout error then counts as the layer's
+        free[places.offset[:, 0]] = design.random_signs
+        return free
+    by_basis, both_signs = np.array(design.by_basis), np.array(design.both_signs)
+    free[places.contrast[:, 0]], free[places.offset[:, 0]] = True, both_signs
+    free[places.contrast[:, 1:]] = by_basis[:, None]
+    free[places.offset[:, 1:]] = (by_basis & both_signs)[:, None] & (not design.random_signs)
+    free[places.joint] = block.width == 2
+    free[places.preparation] = design.preparation_error is None
+    free[places.leakage] = design.random_signs and deepest > 1
+    free[places.tilt] = np.count_nonzero(design.depths) > 2
+    if design.slow_noise and design.interleave != "twirl" and deepest > 1:
+        # A gate that echoes Z away hides its slow noise, whose angle then stays that of one layer.
+        sums = ideal.accumulation(deepest, design.interleave)
+        sums = sums[:, :, [z_of(place) for place in range(block.width)]]
+        free[places.slow_noise] = np.linalg.norm(sums, axis=1).max(axis=0) > deepest / 2
+    return free
+
+
+def wide_prior(block: Block, design: Design) -> np.ndarray:
+    """Return the precision matrix that keeps parameters finite where the data say nothing."""
+    places = BlockModel.ideal(block, "after").layout
+    widths = np.full(places.size, 0.1)
+    widths[places.generator], widths[places.angles] = 1.0, ANGLE_WIDTH
+    widths[places.contrast[:, 0]] = widths[places.offset[:, 0]] = 1.0
+    precision = np.diag(widths**-2)
+    tilts = places.tilt.ravel()
+    precision[np.ix_(tilts, tilts)] += 1e12 * _mimicked_tilts(block, design)
+    return precision
+
+
+def _mimicked_tilts(block: Block, design: Design) -> np.ndarray:
+    """Return the projector on the tilts that an error of the gate mimics at all these depths.
+
+    At odd depths alone, for example, an X gate's error about Z shows exactly once, as a tilted
+    measurement does. Such a rotation is left to count as the gate's.
+    """
+    singles = np.eye(4**block.width - 1)[:, weights(block.width)[1:] == 1]
+    if design.interleave == "twirl":
+        return np.zeros((singles.shape[1],) * 2)
+    ideal = BlockModel.ideal(block, "after")
+    sums = np.concatenate([ideal.accumulation(k, design.interleave) for k in design.depths if k])
+    constant, sums = np.tile(singles, (len(sums), 1)), sums.reshape(-1, len(singles))
+    rest = constant - sums @ np.linalg.lstsq(sums, constant)[0]
+    _, sizes, axes = np.linalg.svd(rest, full_matrices=False)
+    return axes.T @ (axes * (sizes < _LEAST_SEPARATION)[:, None])
+
+
+def bounded_parameters(model: BlockModel) -> np.ndarray:
+    """Return the parameters from which :func:`bounds` works: the rates and the contrasts."""
+    return np.append(model.layout.rates, model.layout.contrast[:, 0])
+
+
+def bounds(model: BlockModel, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return upper limits on the total rate, on each rate plus its image, and on each qubit's errors.
+
+    Args:
+        model: The block.
+        values: An estimate of its :func:`bounded_parameters`.
+        covariance: Their covariance. Each limit lies two standard errors above its estimate.
+    """
+    count = len(model.layout.rates)
+    sums = np.zeros((1 + len(values), len(values)))
+    sums[0, :count], sums[1 : 1 + count, :count] = 1, np.eye(count) + _image_of_rates(model)
+    sums[1 + count :, count:] = -np.eye(model.width) / 2  # the error is (1 - contrast) / 2
+    estimates = sums @ values + np.append(np.zeros(1 + count), np.full(model.width, 0.5))
+    errors = np.sqrt(np.abs(np.sum(sums @ covariance * sums, axis=1)))
+    return np.maximum(estimates, 0) + 2 * errors
+
+
+def positivity_prior(
+    model: BlockModel, limits: np.ndarray, entrywise: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the precision matrix and the centre that the limits from :func:`bounds` imply.
+
+    Args:
+        model: The block.
+        limits: The limits.
+        entrywise: The coherences' squares sum to at most the total rate's, which is the bound that
+            matters for their effect on other parameters. To report them, a bound far wider than
+            any one of them can be leaves them without bias.
+    """
+    places, count = model.layout, len(model.layout.rates)
+    precision, centre = np.zeros((places.size, places.size)), np.zeros(places.size)
+    width = limits[0] * (10 if entrywise else 2 / np.sqrt(len(places.coherences)))
+    precision[places.coherences, places.coherences] = width**-2
+    # Each difference occurs twice, once from either rate.
+    differences = (np.eye(count) - _image_of_rates(model)) / limits[1 : 1 + count, None]
+    precision[np.ix_(places.rates, places.rates)] = differences.T @ differences / 2
+    # Preparation error is between none and all of the error that calibration sees.
+    centre[places.preparation] = np.minimum(limits[1 + count :], 0.25) / 2
+    precision[places.preparation, places.preparation] = centre[places.preparation] ** -2.0
+    return precision, centre
+
+
+def _image_of_rates(model: BlockModel) -> np.ndarray:
+    """Return the matrix that carries Pauli rates through the ideal gate."""
+    return model.block.ptm[1:, 1:] ** 2

@@ -1,0 +1,222 @@
+"""The joint fit of all blocks and of the rotations between them, by Gauss-Newton steps.
+
+Each block's outcomes depend on its own parameters and on a few angles that it shares with its
+neighbours. So every step eliminates each block's parameters, solves for the shared angles, and
+substitutes back. The depths are added one at a time, so that accumulated angles keep their branch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_lowdeg._fit import priors
+from qiskit_lowdeg._fit.block_fit import BlockFit
+from qiskit_lowdeg._fit.linearisation import Linearisation, linearise
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._limits import (
+    LARGEST_MODEL_ERROR,
+    LARGEST_PHASE_ERROR,
+    LARGEST_SURPRISE,
+    MAX_STEPS,
+)
+from qiskit_lowdeg._model.environment import Link, unmodelled_spread
+from qiskit_lowdeg._model.generator import accumulated
+from qiskit_lowdeg._model.outcomes import OutcomeModel
+from qiskit_lowdeg._threads import in_threads
+
+# No step moves a parameter, or an accumulated angle, further than this, nor the predictions by a
+# χ² of more than one per shot.
+_LARGEST_STEP = 0.5
+_FULL_STEPS = 8  # later steps are halved, which ends oscillations
+
+
+class Term(NamedTuple):
+    """A Pauli on two blocks: their indices, ascending, and the Pauli on each, counted from 1."""
+
+    first: int
+    second: int
+    first_pauli: int
+    second_pauli: int
+
+
+class Solver:
+    """The blocks of at most two qubits, and the rotations between them.
+
+    Attributes:
+        fits: The state of each such block, by its index.
+        terms: The rotations between blocks.
+        angles: Their angles.
+        covariance: The model's covariance of the angles.
+    """
+
+    def __init__(self, data: Dataset) -> None:
+        self.data = data
+        self.fits: dict[int, BlockFit] = {}
+        self.terms: list[Term] = []
+        self.angles, self.covariance = np.zeros(0), np.zeros((0, 0))
+
+    def fit(self, added: Mapping[Term, float]) -> None:
+        """Add rotations with first guesses of their angles, and fit what is new or touched."""
+        self.terms += added
+        self.angles = np.append(self.angles, list(added.values()))
+        touched = {block for term in added for block in term[:2]}
+        shared: dict[int, list[tuple[int, int]]] = {}
+        for place, term in enumerate(self.terms):
+            shared.setdefault(term.first, []).append((term.second, place))
+            shared.setdefault(term.second, []).append((term.first, place))
+        fresh = [
+            BlockFit(self.data, index, np.array([p for _, p in sorted(shared.get(index, []))], int))
+            for index, block in enumerate(self.data.blocks)
+            if block.width <= 2 and (index in touched or index not in self.fits)
+        ]
+        self.fits |= {fit.index: fit for fit in fresh}
+        self._converge()
+        for depth in self.data.depths[1:]:
+            self._deepen([fit for fit in fresh if not (fit.left_out or fit.given_up)], depth)
+            self._converge()
+
+    def links(self, index: int) -> list[Link]:
+        """Return a block's rotations with each neighbour, in the order of its ``terms``."""
+        by_neighbour: dict[int, list[tuple[int, int, int]]] = {}
+        for place in self.fits[index].terms.tolist():
+            a, b, p, q = self.terms[place]
+            neighbour, *entry = (b, p - 1, q - 1) if a == index else (a, q - 1, p - 1)
+            by_neighbour.setdefault(neighbour, []).append((entry[0], entry[1], place))
+        return [
+            Link(self.fits[neighbour].model, table[:, :2], self.angles[table[:, 2]])
+            for neighbour, entries in by_neighbour.items()
+            for table in [np.array(entries)]
+        ]
+
+    def point(self, fit: BlockFit) -> np.ndarray:
+        """Return a block's parameters, followed by its links' angles."""
+        return np.append(fit.model.values, self.angles[fit.terms])
+
+    def _outcomes(self, fit: BlockFit, deepest: int) -> OutcomeModel:
+        return OutcomeModel(fit.model, self.links(fit.index), deepest, self.data.interleave)
+
+    def _stale_depths(self, fit: BlockFit) -> list[int]:
+        """Return the depths whose likelihood was expanded too far from the present pilot.
+
+        A move by a χ² of d leaves an error of second order, with a χ² of about d²/shots. One linear
+        step is trusted while that is well below one, and always over four standard errors.
+        """
+        point = self.point(fit)
+        return [
+            depth
+            for depth in fit.depths
+            if depth not in fit.likelihoods
+            or fit.weight(depth) * fit.likelihoods[depth].distance(point)
+            > 16 + np.sqrt(self.data.samples[depth].num_shots) / 4
+        ]
+
+    def _converge(self) -> None:
+        def expand(task: tuple[BlockFit, list[int]]) -> None:
+            fit, depths = task
+            outcomes = self._outcomes(fit, depths[-1])
+            fit.update({k: linearise(self.data, fit.index, k, outcomes) for k in depths})
+            _ = fit.elimination
+
+        for count in range(MAX_STEPS + 1):
+            stale = {fit: self._stale_depths(fit) for fit in self.fits.values()}
+            tasks = [(fit, depths) for fit, depths in stale.items() if depths and not fit.given_up]
+            if not tasks or count == MAX_STEPS:
+                break
+            list(in_threads(expand, tasks))
+            self._step(1.0 if count < _FULL_STEPS else 0.5)
+        for fit, _ in tasks:
+            fit.given_up = True
+
+    def _step(self, share: float = 1.0) -> None:
+        """Solve for the shared angles, and move each block's pilot towards its solution."""
+        parts = {index: fit.elimination for index, fit in self.fits.items()}
+        information, target = np.eye(len(self.terms)) / priors.ANGLE_WIDTH**2, 0 * self.angles
+        deepest = np.ones(len(self.terms))
+        for index, fit in self.fits.items():
+            information[np.ix_(fit.terms, fit.terms)] += parts[index].information
+            target[fit.terms] += parts[index].target
+            deepest[fit.terms] = np.maximum(deepest[fit.terms], fit.depths[-1])
+        self.covariance = np.linalg.inv(information)
+        largest = _LARGEST_STEP / (np.sqrt(deepest) if self.data.interleave == "twirl" else deepest)
+        angles = self.angles + share * np.clip(
+            self.covariance @ target - self.angles, -largest, largest
+        )
+        self.angles = angles
+
+        def move(fit: BlockFit) -> None:
+            step = fit.pilot(angles[fit.terms]) - fit.model.values
+            padded = np.append(step, np.zeros(len(fit.terms)))
+            distances = [
+                part.distance(part.point + padded) / self.data.samples[depth].num_shots
+                for depth, part in fit.likelihoods.items()
+            ]
+            reach = max(np.abs(step).max() / _LARGEST_STEP, np.sqrt(np.abs(distances)).max(), 1)
+            fit.model = replace(fit.model, values=fit.model.values + share * step / reach)
+
+        list(in_threads(move, [fit for fit in self.fits.values() if not fit.given_up]))
+
+    def _deepen(self, fits: Iterable[BlockFit], depth: int) -> None:
+        """Add a depth to each block for which the shallower ones predict it."""
+        interleave, fits = self.data.interleave, list(fits)
+        spreads = self._unmodelled_spreads(depth)
+        for fit in fits:
+            if spreads.get(fit.index, 0) > LARGEST_MODEL_ERROR:
+                fit.left_out = "tangled"
+            elif interleave != "twirl" and self._phase_error(fit, depth) > LARGEST_PHASE_ERROR:
+                fit.left_out = "unpredictable"
+        fits = [fit for fit in fits if not fit.left_out]
+
+        for fit in fits if interleave != "twirl" else ():
+            sums = fit.model.accumulation(depth, interleave)
+            fit.model = replace(fit.model, values=fit.pilot(self.angles[fit.terms], sums))
+
+        def expand(fit: BlockFit) -> Linearisation | None:
+            outcomes = self._outcomes(fit, depth)
+            if outcomes.environment.truncated:
+                return None
+            return linearise(self.data, fit.index, depth, outcomes)
+
+        for fit, likelihood in zip(fits, list(in_threads(expand, fits)), strict=True):
+            if likelihood is None:
+                fit.left_out = "tangled"
+            elif interleave != "twirl" and likelihood.surprise > LARGEST_SURPRISE:
+                fit.left_out = "contradicted"
+            else:
+                fit.use_depths([*fit.depths, depth])
+                fit.update({depth: likelihood})
+        list(in_threads(lambda fit: fit.elimination, fits))
+        self._step()
+
+    def _phase_error(self, fit: BlockFit, depth: int) -> float:
+        """Return the root mean square error of the angles that a block accumulates at a depth."""
+        angles = fit.model.layout.angles
+        covariance = fit.covariance()[np.ix_(angles, angles)]
+        sums = fit.model.accumulation(depth, self.data.interleave)
+        variance = np.sum(sums @ covariance * sums, axis=(1, 2)).max()
+        for place in fit.terms.tolist():
+            variance += self.covariance[place, place] * self.accumulation(place, depth) ** 2
+        return float(np.sqrt(variance))
+
+    def accumulation(self, place: int, depth: int) -> float:
+        """Return how many times a rotation between blocks adds up over the repetitions, at most."""
+        a, b, p, q = self.terms[place]
+        left, right = (self.fits[index].model.turns(self.data.interleave) for index in (a, b))
+        seed = np.zeros((len(left), len(right), left.shape[1], right.shape[1]))
+        seed[:, :, p - 1, q - 1] = 1
+        sums = accumulated(left[:, None], seed, right[None], depth)
+        return float(np.linalg.norm(sums, axis=(2, 3)).max())
+
+    def _unmodelled_spreads(self, depth: int) -> dict[int, float]:
+        """Return, for each block, how far its neighbours' other links could move its outcomes."""
+        totals: dict[int, float] = {}
+        for index, fit in self.fits.items():
+            if len(links := self.links(index)) > 1:
+                spreads = unmodelled_spread(fit.model, links, depth, self.data.interleave)
+                for link, spread in zip(links, spreads, strict=True):
+                    neighbour = int(self.data.block_of[link.neighbour.block.qubits[0]])
+                    totals[neighbour] = totals.get(neighbour, 0) + spread
+        return totals

@@ -1,0 +1,54 @@
+"""Every threshold of the analysis. Each is a false-alarm level or a limit, with its reason."""
+
+# False-alarm levels: the chance that shot noise alone raises the alarm anywhere in one run.
+
+#: A term is significant, and the scan proposes it for the model.
+FALSE_ALARM = 0.05
+#: A flag or a warning of one kind is raised. There are about ten kinds, which share FALSE_ALARM.
+FLAG_LEVEL = 0.005
+#: One quantity differs from zero, so that a ratio or a lifetime is worth quoting.
+RESOLVED_LEVEL = 0.05
+#: A qubit's shift is decay, whose flips are then left out of its rates. A false alarm would add the
+#: large error of the shift to those rates, so the level is strict. It holds for each qubit alone.
+DECAY_LEVEL = 1e-4
+
+# Limits of the method.
+
+#: About what one unexpected outcome adds to a sum over shots. No error bar is below this share of
+#: the shots, so that "none seen" is not reported as "exactly none".
+ONE_EVENT = 4.5
+#: With fewer random settings at a depth, their scatter gives error bars that may be too small.
+FEW_SETTINGS = 100
+#: A detector with less contrast is close to a coin toss.
+LEAST_CONTRAST = 0.2
+#: Near an infidelity of one half, a channel no longer has a unique generator.
+STRONG_INFIDELITY = 0.45
+#: A depth is used only if shallower ones fix its accumulated angles to this error, in radians.
+#: That leaves over three standard errors to the half turn at which the phase would wrap.
+LARGEST_PHASE_ERROR = 0.85
+#: A depth is left out if its outcomes differ from the prediction of the shallower ones as much as a
+#: rotation by this angle would make them, in radians. The fit could settle on a wrong branch.
+LARGEST_SURPRISE = 1.3
+#: The scan of pairs is of first order in the crosstalk. It stops at the depth where a block's
+#: accumulated angle spreads by this many radians; a sine is then 8% below its argument.
+LARGEST_SCANNED_ANGLE = 0.7
+#: It also stops where one of the block's Paulis has decayed to this share of itself.
+LEAST_SCANNED_SIGNAL = 0.3
+#: The model follows a block and its neighbours, but not theirs. A depth is left out where those
+#: could change a mean outcome by this much, which happens only if rotations do not commute.
+LARGEST_MODEL_ERROR = 0.02
+#: The most operators of the neighbours that one block's evolution carries; time grows with them.
+MAX_ENVIRONMENT = 96
+#: The most neighbouring blocks with a rotation in one block's model: 64 bits hold their Paulis.
+MAX_NEIGHBOURS = 15
+#: The most pairs of blocks that the scan adds to the model, and the most terms of one pair.
+MAX_PROPOSED_PAIRS, MAX_PAIR_TERMS = 400, 24
+#: The most Gauss-Newton steps, and the most rounds of scanning and fitting again.
+MAX_STEPS, MAX_ROUNDS = 30, 4
+#: Layers of up to this many qubits can be solved as one block, for the settings that were drawn.
+MAX_SOLVED_QUBITS = 4
+#: The most qubits in a marginal, whose χ has 16ⁿ entries.
+MAX_MARGINAL_QUBITS = 4
+#: The greatest degree, and the most Paulis that a scan of each degree may cover.
+MAX_DEGREE = 3
+MAX_PAULIS = {1: 10_000_000, 2: 10_000_000, 3: 2_000_000}

@@ -1,0 +1,210 @@
+"""What a block's evolution carries along besides its own state: its neighbours, and leaks.
+
+The joint state of a block and its neighbours is expanded as Σ_e ρ_e ⊗ e, where e runs over products
+of the neighbours' Paulis. The outcomes need only e = I. A rotation by θ about P⊗Q brings in e = Q
+with an amplitude of about θ × depth, and products of several with the product of their amplitudes,
+so a few e suffice. Where all rotations commute, as ZZ does between CZ gates, these few are exact at
+any angle. The leaked share of a qubit is carried in the same way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, MAX_ENVIRONMENT
+from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.parameters import BlockModel
+from qiskit_lowdeg._paulis import digits
+
+# An entry of one step's matrix is left out if all steps together move no outcome by this much.
+_NEGLIGIBLE = 1e-5
+_SAMPLED_POWERS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The rotations between a block and one neighbouring block.
+
+    Attributes:
+        neighbour: The other block.
+        paulis: For each rotation, the indices of its Pauli here and there, among those other than I.
+        angles: The angle of each.
+    """
+
+    neighbour: BlockModel
+    paulis: np.ndarray
+    angles: np.ndarray
+
+    def matrix(self, model: BlockModel, angles: np.ndarray | None = None) -> np.ndarray:
+        """Return the angles, by default the link's, as a matrix over both blocks' Paulis."""
+        matrix = np.zeros((4**model.width - 1, 4**self.neighbour.width - 1))
+        matrix[tuple(self.paulis.T)] = self.angles if angles is None else angles
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """One factor of the environment: a neighbouring block, or the leak of one qubit.
+
+    Attributes:
+        levels: The neighbour's Paulis that are carried, or 0 and 1 for whole and leaked.
+        amplitudes: About how large each level's part can become; 1 for the first.
+        before: The matrix on (the block's Pauli, level) that acts before the block's noisy gate.
+        after: The one that acts after it.
+        slopes: For each of the mode's parameters, what a change of it inserts before the gate.
+    """
+
+    levels: np.ndarray
+    amplitudes: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    slopes: list[np.ndarray]
+
+
+def coherent_depth(depth: int, interleave: str | None) -> float:
+    """Return how many times a small angle can add up. Under a twirl it walks at random."""
+    return min(depth, 2 * np.sqrt(depth)) if interleave == "twirl" else depth
+
+
+def reach(model: BlockModel, depth: int, interleave: str | None) -> np.ndarray:
+    """Return the largest part of each Pauli (row) that some repetition turns into each other one."""
+    turns = model.turns(interleave)
+    powers = [np.broadcast_to(np.eye(turns.shape[1]), turns.shape)]
+    for _ in range(min(depth, _SAMPLED_POWERS)):
+        powers.append(powers[-1] @ turns)
+    if depth > _SAMPLED_POWERS and interleave != "twirl":
+        powers += list(powers[:2] @ np.linalg.matrix_power(turns, depth // 2))
+    return np.abs(powers).max(axis=(0, 1))
+
+
+def link_mode(model: BlockModel, link: Link, depth: int, interleave: str | None) -> Mode:
+    """Return the mode of a neighbour. Half of the rotation acts on either side of the noise."""
+    neighbour = link.neighbour
+    reached = reach(neighbour, depth, interleave)[link.paulis[:, 1]]
+    amplitudes = np.append(1, coherent_depth(depth, interleave) * np.abs(link.angles) @ reached)
+    # A level that a derivative needs is carried even if the angle is zero.
+    needed = np.append(True, reached.max(axis=0) > np.sqrt(LARGEST_MODEL_ERROR))
+    amplitudes = np.clip(amplitudes, needed * LARGEST_MODEL_ERROR, 1)
+    paulis = np.arange(len(amplitudes))
+    for _ in range(2):  # the product of two Paulis has the exclusive or of their indices
+        amplitudes = np.max(amplitudes * amplitudes[paulis[:, None] ^ paulis], axis=1)
+    levels = np.flatnonzero(amplitudes >= LARGEST_MODEL_ERROR)
+
+    def rotation(angles: np.ndarray, side: str) -> np.ndarray:
+        here, there = (getattr(block, side)[1:, 1:] for block in (model, neighbour))
+        return generator.joint_rotation(here @ link.matrix(model, angles) @ there.T, levels)
+
+    gate = np.kron(np.eye(4**model.width), neighbour.noisy_gate[np.ix_(levels, levels)])
+    return Mode(
+        levels,
+        amplitudes[levels],
+        linalg.expm(rotation(link.angles / 2, "to_input")),
+        linalg.expm(rotation(link.angles / 2, "to_output")) @ gate,
+        [rotation(unit, "to_input") for unit in np.eye(len(link.angles))],
+    )
+
+
+def leak_mode(model: BlockModel, place: int, depth: int) -> Mode:
+    """Return the mode of one qubit's leak: |1⟩ leaks, and what has leaked is held in |1⟩."""
+
+    def on_qubit(matrix: np.ndarray) -> np.ndarray:
+        return np.kron(np.kron(np.eye(4 ** (model.width - 1 - place)), matrix), np.eye(4**place))
+
+    one = np.array([1.0, 0, 0, -1])  # the Pauli means of |1⟩
+    identity, gain = np.eye(2 * 4**model.width), on_qubit(np.outer(one, one))
+    hold = np.kron(on_qubit(np.outer(one, np.eye(4)[0]) - np.eye(4)), [[0, 1], [0, 1]])
+    leakage = model.values[model.layout.leakage[place]]
+    from_unleaked = np.array([[0, 0], [1, -1]])
+    jump = identity + leakage * np.kron(gain, from_unleaked)
+    before, after = (jump, identity) if model.site == "before" else (identity, jump)
+    return Mode(
+        np.arange(2),
+        # Unlike a rotation's, this part does not average out, so it counts several times over.
+        np.array([1, np.clip(5 * abs(leakage) * depth, LARGEST_MODEL_ERROR, 1)]),
+        before @ (identity + hold),
+        after,
+        [np.kron(model.to_input @ gain @ model.to_input.T, from_unleaked)],
+    )
+
+
+class Environment:
+    """The products of the modes' levels that are carried, the largest first.
+
+    Attributes:
+        columns: Shape (products, modes): the place of each product's level in ``Mode.levels``.
+        amplitudes: The product of the levels' amplitudes.
+        truncated: Whether the limit on their number left out products that matter.
+    """
+
+    def __init__(self, modes: Sequence[Mode], size: int, depth: int) -> None:
+        self.modes, self._size, self._depth = modes, size, depth
+        columns, amplitudes = np.zeros((1, 0), dtype=np.int64), np.ones(1)
+        self.truncated = False
+        for mode in modes:
+            products = np.outer(amplitudes, mode.amplitudes)
+            old, new = np.nonzero(products >= LARGEST_MODEL_ERROR)
+            # The levels of single modes come first, so that the limit never drops one.
+            single = ~columns[old].any(axis=1) | (
+                (new == 0) & ((columns[old] > 0).sum(axis=1) == 1)
+            )
+            order = np.lexsort((-products[old, new], ~single))
+            dropped = products[old, new][order[max(MAX_ENVIRONMENT, single.sum()) :]]
+            self.truncated |= bool(dropped.max(initial=0) ** 2 > LARGEST_MODEL_ERROR)
+            old, new = (index[order[: len(order) - len(dropped)]] for index in (old, new))
+            columns, amplitudes = np.column_stack([columns[old], new]), products[old, new]
+        order = np.argsort(-amplitudes, kind="stable")
+        self.columns, self.amplitudes = columns[order], amplitudes[order]
+        self._partners = [self._partner_table(index) for index in range(len(modes))]
+
+    def _partner_table(self, mode: int) -> np.ndarray:
+        """Return, for each product and level, the product with that level in one mode, or -1."""
+        same_rest = np.delete(self.columns[:, None] == self.columns, mode, axis=2).all(axis=2)
+        table = np.full((len(self.columns), len(self.modes[mode].levels)), -1)
+        first, second = np.nonzero(same_rest)
+        table[first, self.columns[second, mode]] = second
+        return table
+
+    def lifted(self, mode: int, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a mode's matrix as rows, columns and values on (the block's Pauli, product)."""
+        count, levels = len(self.columns), len(self.modes[mode].levels)
+        row, column = np.nonzero(np.abs(matrix) * self._depth > _NEGLIGIBLE)
+        values = matrix[row, column]
+        weighty = np.abs(values)[:, None] * self.amplitudes * self._depth > _NEGLIGIBLE
+        source = self._partners[mode][:, column % levels].T
+        entry, target = np.nonzero(
+            (self.columns[:, mode] == row[:, None] % levels) & (source >= 0) & weighty
+        )
+        return (
+            row[entry] // levels * count + target,
+            column[entry] // levels * count + source[entry, target],
+            values[entry],
+        )
+
+
+def unmodelled_spread(
+    model: BlockModel, links: Sequence[Link], depth: int, interleave: str | None
+) -> np.ndarray:
+    """Return, for each link, how far the block's other links move the Paulis that it acts on.
+
+    A neighbour's model follows this block without those other links. That is exact if they commute
+    with the neighbour's link; otherwise the error is about this spread times the link's angle.
+    """
+    ideal = reach(BlockModel.ideal(model.block, model.site), depth, None) ** 2
+    ideal /= ideal.sum(axis=1, keepdims=True)
+    turned = coherent_depth(depth, interleave)
+    squares = np.array([(turned * link.angles) ** 2 @ ideal[link.paulis[:, 0]] for link in links])
+    sizes = squares.sum(axis=1)
+    clashes = squares @ (generator.signs(model.width)[1:, 1:] < 0) @ squares.T
+    np.fill_diagonal(clashes, 0)
+    # A Pauli keeps cos φ of itself after a rotation by φ, and on average 1 - φ²/6 on the way there.
+    spread = np.minimum(clashes.sum(axis=1) / np.maximum(sizes, 1e-300) / 6, 1)
+    return spread * np.minimum(np.sqrt(sizes), 1)
+
+
+def swapped_bits(paulis: np.ndarray, width: int) -> np.ndarray:
+    """Return masks for which P anticommutes with Q if P's mask & Q has an odd number of ones."""
+    return np.array([0, 2, 1, 3])[digits(4, width)[paulis]] @ 4 ** np.arange(width)

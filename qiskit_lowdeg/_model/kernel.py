@@ -1,0 +1,193 @@
+"""The compiled loop that takes many settings through the repetitions, and back for derivatives.
+
+A state has one row for each (Pauli of the block, product of the environment) and one column for
+each setting. One repetition applies the sparse ``before`` factors, the block's noisy gate M, the
+sparse ``after`` factors and the signs of the frame. With f_t the state just before M in repetition
+t, and b_t the measured operator carried back to just after it, ∂⟨parity⟩/∂M = Σ_t b_t f_tᵀ.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+_compiled = njit(cache=True, nogil=True, fastmath=True)
+_SETTINGS_AT_ONCE = 48  # few enough for their history to stay in the processor's cache
+
+
+class Sparse(NamedTuple):
+    """Sparse matrices; the entries of matrix i run from ``starts[i]`` to ``starts[i + 1]``."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    starts: np.ndarray
+
+
+@_compiled
+def _apply(factors: Sparse, state: np.ndarray, scratch: np.ndarray, transposed: bool) -> None:
+    """Multiply by 1 + each matrix in turn, or by the transpose of that product."""
+    count, lanes = len(factors.starts) - 1, state.shape[1]
+    rows, columns = (
+        (factors.columns, factors.rows) if transposed else (factors.rows, factors.columns)
+    )
+    for step in range(count):
+        factor = count - 1 - step if transposed else step
+        for entry in range(factors.starts[factor], factors.starts[factor + 1]):
+            row, column, value = rows[entry], columns[entry], factors.values[entry]
+            for lane in range(lanes):
+                scratch[row, lane] += value * state[column, lane]
+        for entry in range(factors.starts[factor], factors.starts[factor + 1]):
+            row = rows[entry]
+            for lane in range(lanes):
+                state[row, lane] += scratch[row, lane]
+                scratch[row, lane] = 0
+
+
+@_compiled
+def _apply_frames(frames: np.ndarray, masks: np.ndarray, state: np.ndarray) -> None:
+    """Reverse the sign of every Pauli that anticommutes with its setting's frame."""
+    lanes = len(frames)
+    for row in range(len(masks)):
+        for start in range(0, state.shape[1], lanes):
+            part = state[row, start : start + lanes]
+            for lane in range(lanes):
+                bits = frames[lane] & masks[row]
+                bits ^= bits >> 32
+                bits ^= bits >> 16
+                bits ^= bits >> 8
+                bits ^= bits >> 4
+                bits ^= bits >> 2
+                bits ^= bits >> 1
+                part[lane] = -part[lane] if bits & 1 else part[lane]
+
+
+@_compiled
+def evolve(
+    depth: int,
+    gate: np.ndarray,
+    before: Sparse,
+    after: Sparse,
+    insertions: Sparse,
+    leading: int,
+    prepared: np.ndarray,
+    states: np.ndarray,
+    environment: np.ndarray,
+    detectors: np.ndarray,
+    axes: np.ndarray,
+    measured: np.ndarray,
+    frames: np.ndarray,
+    masks: np.ndarray,
+) -> np.ndarray:
+    """Return each setting's mean parities and their derivatives.
+
+    Args:
+        depth: The number of repetitions.
+        gate: The PTM M of the block's noisy gate.
+        before: The factors before M, each less the identity.
+        after: Those after M.
+        insertions: Changes of the state before M, by each of which a derivative is wanted.
+        leading: How many products of the environment count in the derivative by M.
+        prepared: For each prepared state, its Pauli means and then their derivatives.
+        states: Each setting's row of ``prepared``.
+        environment: Each setting's initial mean of each product of the environment.
+        detectors: Shape (axes, 1 + derivatives, subsets, measured rows).
+        axes: Each setting's row of ``detectors``.
+        measured: The rows of the state that the detectors read.
+        frames: Shape (depth, settings): the frames' Paulis, two bits a qubit. May be empty.
+        masks: For each row of the state, the bits of a frame that reverse its sign.
+
+    Returns:
+        An array of shape (settings, subsets, columns). The columns are the mean; then its derivatives
+        by the detectors, by the preparation, by each insertion, and by M below its first row.
+    """
+    count, products = environment.shape
+    size, subsets, real = len(gate), detectors.shape[2], gate.dtype
+    first_state = detectors.shape[1]
+    first_insertion = first_state + prepared.shape[1] - 1
+    first_entry = first_insertion + len(insertions.starts) - 1
+    result = np.zeros((count, subsets, first_entry + size * size - size), real)
+    lanes, height = min(count, _SETTINGS_AT_ONCE), size * products
+    history = np.zeros((depth + 1, height, lanes), real)
+    back, moved = (
+        np.zeros((height, subsets * lanes), real),
+        np.zeros((height, subsets * lanes), real),
+    )
+    scratch, wide_scratch = np.zeros((height, lanes), real), np.zeros_like(back)
+    slopes = np.zeros((result.shape[2] - first_insertion, subsets * lanes), real)
+    repeated, final = np.zeros_like(back), np.zeros(len(measured), real)
+    transposed = np.ascontiguousarray(gate.T)
+    for chunk in range(0, count, lanes):
+        start = min(chunk, count - lanes)  # the last chunk may overlap the one before
+        for lane in range(lanes):
+            for pauli in range(size):
+                mean = prepared[states[start + lane], 0, pauli]
+                for product in range(products):
+                    history[0, pauli * products + product, lane] = (
+                        mean * environment[start + lane, product]
+                    )
+        for step in range(depth):
+            _apply(before, history[step], scratch, False)
+            np.dot(gate, history[step].reshape(size, -1), history[step + 1].reshape(size, -1))
+            _apply(after, history[step + 1], scratch, False)
+            if frames.size:
+                _apply_frames(frames[step, start : start + lanes], masks, history[step + 1])
+
+        back[:] = 0
+        for lane in range(lanes):
+            axis = axes[start + lane]
+            for index in range(len(measured)):
+                final[index] = history[depth, measured[index], lane]
+            for subset in range(subsets):
+                for index in range(len(measured)):
+                    back[measured[index], subset * lanes + lane] = detectors[axis, 0, subset, index]
+                for column in range(first_state):
+                    total = real.type(0)
+                    for index in range(len(measured)):
+                        total += detectors[axis, column, subset, index] * final[index]
+                    result[start + lane, subset, column] = total
+
+        slopes[:] = 0
+        wide = subsets * lanes
+        for step in range(depth - 1, -1, -1):
+            if frames.size:
+                _apply_frames(frames[step, start : start + lanes], masks, back)
+            _apply(after, back, wide_scratch, True)
+            for row in range(height):
+                for subset in range(subsets):
+                    offset = np.uint64(subset * lanes)
+                    for lane in range(lanes):
+                        repeated[row, offset + np.uint64(lane)] = history[step, row, lane]
+            for out in range(1, size):
+                for into in range(size):
+                    column = first_entry - first_insertion + (out - 1) * size + into
+                    for product in range(leading):
+                        left, right = out * products + product, into * products + product
+                        for lane in range(wide):
+                            slopes[column, lane] += back[left, lane] * repeated[right, lane]
+            np.dot(transposed, back.reshape(size, -1), moved.reshape(size, -1))
+            back, moved = moved, back
+            for column in range(len(insertions.starts) - 1):
+                for entry in range(insertions.starts[column], insertions.starts[column + 1]):
+                    left, right = insertions.rows[entry], insertions.columns[entry]
+                    value = insertions.values[entry]
+                    for lane in range(wide):
+                        slopes[column, lane] += value * back[left, lane] * repeated[right, lane]
+            _apply(before, back, wide_scratch, True)
+
+        for lane in range(lanes):
+            for subset in range(subsets):
+                place = subset * lanes + lane
+                for column in range(len(slopes)):
+                    result[start + lane, subset, first_insertion + column] = slopes[column, place]
+                for which in range(1, prepared.shape[1]):
+                    total = real.type(0)
+                    for pauli in range(size):
+                        slope = prepared[states[start + lane], which, pauli]
+                        for product in range(products if slope else 0):
+                            weight = slope * environment[start + lane, product]
+                            total += weight * back[pauli * products + product, place]
+                    result[start + lane, subset, first_state + which - 1] = total
+    return result

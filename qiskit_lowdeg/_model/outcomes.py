@@ -1,0 +1,206 @@
+"""The mean outcomes of one block in any setting, given its neighbours' prepared states."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from qiskit_lowdeg._data.settings import Settings
+from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
+from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.detectors import detectors, varied_parameters
+from qiskit_lowdeg._model.environment import Environment, Link, leak_mode, link_mode, swapped_bits
+from qiskit_lowdeg._model.kernel import Sparse, evolve
+from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes, z_of
+from qiskit_lowdeg._paulis import digits, from_digits
+
+# Up to this depth single precision keeps the terms that are not amplified beside those that are.
+_DEEPEST_IN_SINGLE_PRECISION = 128
+
+
+class OutcomeModel:
+    """Predicts the parities of a block's detectors, and their derivatives.
+
+    The parameters are the block's, followed by the angles of each link in turn.
+
+    Args:
+        model: The block.
+        links: Its rotations with other blocks.
+        deepest: The greatest depth that will be asked for.
+        interleave: The mode of the Paulis between repetitions.
+    """
+
+    def __init__(
+        self, model: BlockModel, links: Sequence[Link], deepest: int, interleave: str | None
+    ) -> None:
+        self.model, self.links, self.interleave = model, links, interleave
+        self._real = np.float32 if deepest <= _DEEPEST_IN_SINGLE_PRECISION else np.float64
+        modes = [link_mode(model, link, deepest, interleave) for link in links]
+        modes += [leak_mode(model, place, deepest) for place in range(model.width)]
+        self.environment = Environment(modes, 4**model.width, max(deepest, 1))
+        columns = self.environment.columns
+        #: For each link, the neighbour's Pauli in each product of the environment.
+        self._paulis = [modes[i].levels[columns[:, i]] for i in range(len(links))]
+        self._leaked = from_digits(columns[:, len(links) :], 2)
+        self._read = np.flatnonzero(~columns[:, : len(links)].any(axis=1))
+
+    def kinds(self, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sort rows of one depth into kinds with equal predictions.
+
+        Returns:
+            One row of each kind, and the kind of every row.
+        """
+        depth, qubits = settings.repetitions[rows[0]], self.model.block.qubits
+        if depth and self.interleave == "twirl":
+            return rows, np.arange(len(rows))
+        key = _states(settings, rows, qubits) * 36 + _axes(settings, rows, qubits)
+        parts = [self._frames(settings, rows, 1)[0]] if depth and self.interleave else []
+        for link, paulis in zip(self.links, self._paulis, strict=True) if depth else ():
+            alike = np.sign(link.neighbour.prepared[:, 0, np.unique(paulis)]).astype(int) + 1
+            alike = from_digits(alike, 3)
+            parts.append(alike[_states(settings, rows, link.neighbour.block.qubits)])
+        for part in parts:
+            key = np.unique(key, return_inverse=True)[1] + len(rows) * _ranks(part)
+        _, first, kind = np.unique(key, return_index=True, return_inverse=True)
+        return rows[first], kind
+
+    def predict(self, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean parities in some rows of one depth, and their derivatives.
+
+        Returns:
+            The means, of shape (rows, subsets), for each subset of the qubits but the empty one; and
+            an array of shape (rows, subsets, columns), which :attr:`to_parameters` turns into the
+            derivatives by the parameters.
+        """
+        depth, qubits = int(settings.repetitions[rows[0]]), self.model.block.qubits
+        environment = np.tile(self._leaked == 0, (len(rows), 1)).astype(self._real)
+        for link, paulis in zip(self.links, self._paulis, strict=True):
+            states = _states(settings, rows, link.neighbour.block.qubits)
+            environment *= link.neighbour.prepared[:, 0, paulis].astype(self._real)[states]
+        axes, frames = _axes(settings, rows, qubits), np.zeros((0, 0), np.int64)
+        if depth and self.interleave:
+            frames = self._frames(settings, rows, depth)
+        if depth and self.interleave == "z":
+            pattern = from_digits(digits(4, len(qubits))[frames[0] % 4 ** len(qubits)] // 3, 2)
+            axes = axes + 6 ** len(qubits) * pattern
+        products, amplitudes = len(self._leaked), self.environment.amplitudes
+        measured = (self._read[:, None] + products * np.arange(4 ** len(qubits))).ravel()
+        result = evolve(
+            depth,
+            self.model.noisy_gate.astype(self._real),
+            *self._factors,
+            int(np.sum(amplitudes**2 > LARGEST_MODEL_ERROR / 2)),
+            self.model.prepared.astype(self._real),
+            _states(settings, rows, qubits),
+            environment,
+            self._detectors_at(depth),
+            axes,
+            measured,
+            frames,
+            self._masks,
+        )
+        return result[:, :, 0].astype(float), result
+
+    @cached_property
+    def to_parameters(self) -> np.ndarray:
+        """The matrix from the columns that :meth:`predict` gives to the parameters."""
+        model, size = self.model, 4**self.model.width
+        places = model.layout
+        angles = places.size + np.arange(sum(len(link.angles) for link in self.links))
+        direct = np.concatenate(
+            [
+                varied_parameters(model),
+                places.slow_noise,
+                places.preparation,
+                angles,
+                places.leakage,
+            ]
+        )
+        matrix = np.zeros((1 + len(direct) + size**2 - size, places.size + len(angles)))
+        matrix[1 + np.arange(len(direct)), direct] = 1
+        slopes = generator_slopes(model.width).reshape(places.size, -1)
+        of_noise = (slopes @ generator.exponential(model.generator)[1].T).reshape(-1, size, size)
+        of_gate = model.with_gate(of_noise)[:, 1:].reshape(places.size, -1)
+        matrix[1 + len(direct) :, : places.size] = of_gate.T
+        return matrix
+
+    @cached_property
+    def _factors(self) -> tuple[Sparse, Sparse, Sparse]:
+        """The factors before and after the noisy gate, and the insertions."""
+        modes = list(enumerate(self.environment.modes))
+        groups = (
+            [(i, mode.before - np.eye(len(mode.before))) for i, mode in modes[::-1]],
+            [(i, mode.after - np.eye(len(mode.after))) for i, mode in modes],
+            [(i, slope) for i, mode in modes for slope in mode.slopes],
+        )
+        packed = []
+        for group in groups:
+            rows, columns, values = zip(*(self.environment.lifted(*x) for x in group), strict=True)
+            packed.append(
+                Sparse(
+                    np.concatenate(rows).astype(np.uint32),
+                    np.concatenate(columns).astype(np.uint32),
+                    np.concatenate(values).astype(self._real),
+                    np.cumsum([0, *map(len, rows)]),
+                )
+            )
+        return packed[0], packed[1], packed[2]
+
+    @cached_property
+    def _detectors(self) -> np.ndarray:
+        return detectors(self.model)[:, :, :, self._leaked[self._read]].astype(self._real)
+
+    def _detectors_at(self, depth: int) -> np.ndarray:
+        """Return the detectors behind the slow noise, for each pattern of Z frames.
+
+        A Z angle δ that is constant within a shot adds up to the rotation δ·v. Its normal average
+        is exp(σ² (v·G)² / 2), which is exact if v commutes with the block's other errors. A twirl
+        turns slow noise into Z flips, which the rates hold.
+        """
+        model, size = self.model, 4**self.model.width
+        sums = model.accumulation(depth * (self.interleave != "twirl"), self.interleave)
+        sums = sums[:, :, [z_of(place) for place in range(model.width)]]
+        turns = np.tensordot(sums, generator.rotations(model.width), (1, 0))
+        squares = turns @ turns / 2
+        variances = model.values[model.layout.slow_noise]
+        decay = linalg.expm(np.tensordot(squares, variances, (1, 0))).astype(self._real)
+        count, _, subsets = self._detectors.shape[:3]
+        plain = (self._detectors.reshape(-1, size) @ decay).reshape(len(decay), count, -1, size)
+        rows = subsets * len(self._read)
+        slopes = plain[:, :, None, :rows] @ squares[:, None].astype(self._real)
+        joined = np.concatenate([plain, slopes.reshape(len(decay), count, -1, size)], axis=2)
+        return joined.reshape(len(decay) * count, -1, subsets, len(self._read) * size)
+
+    @cached_property
+    def _masks(self) -> np.ndarray:
+        size, masks = 4**self.model.width, np.zeros(len(self._leaked), np.int64)
+        for index, (link, paulis) in enumerate(zip(self.links, self._paulis, strict=True)):
+            masks |= swapped_bits(paulis, link.neighbour.width) << 4 * (index + 1)
+        return (swapped_bits(np.arange(size), self.model.width)[:, None] | masks).ravel()
+
+    def _frames(self, settings: Settings, rows: np.ndarray, depth: int) -> np.ndarray:
+        """Return the first frames of the rows, with four bits for the block and each neighbour."""
+        assert settings._frames is not None
+        steps = settings._frame_offsets[rows] + np.arange(depth)[:, None]
+        packed = np.zeros(steps.shape, np.int64)
+        for index, model in enumerate([self.model, *(link.neighbour for link in self.links)]):
+            for place, qubit in enumerate(model.block.qubits):
+                packed |= settings._frames[steps, qubit].astype(np.int64) << 4 * index + 2 * place
+        return packed
+
+
+def _states(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
+    index = rows[:, None], list(qubits)
+    return from_digits(2 * settings.prep_basis[index] + settings.prep_sign[index], 6)
+
+
+def _axes(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
+    index = rows[:, None], list(qubits)
+    return from_digits(2 * settings.meas_basis[index] + settings.meas_sign[index], 6)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]

@@ -1,0 +1,223 @@
+"""One block's side of the search for errors that span blocks.
+
+At depth k the block's output is carried back through its own fitted noise, half before and half
+after, so that what is left is the accumulated crosstalk alone. A term P⊗Q then shows in the
+covariance of the two blocks' duals: Im χ[I,P] χ[I,Q] is half its angle, and χ[P,P] χ[Q,Q] its rate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._limits import LARGEST_SCANNED_ANGLE, LEAST_SCANNED_SIGNAL, ONE_EVENT
+from qiskit_lowdeg._model import averages
+from qiskit_lowdeg._model.environment import Link
+from qiskit_lowdeg._model.parameters import BlockModel, kept_by_frames
+from qiskit_lowdeg._paulis import chi_functionals, weights
+from qiskit_lowdeg._whole_layer.factor import Factor
+
+_LEAST_DECAY = 0.05  # undoing more would only magnify noise
+# Within this angle of the ideal gate, its dual is nearly as good, and like blocks can share it.
+_NEARLY_IDEAL = 0.25
+
+
+@cache
+def _narrow_functionals(width: int) -> np.ndarray:
+    return _functionals(np.arange(1, 4**width), width)
+
+
+def _functionals(paulis: np.ndarray, width: int) -> np.ndarray:
+    row = chi_functionals(0 * paulis, paulis, width)
+    with_identity = np.append(paulis, 0)
+    diagonal = chi_functionals(with_identity, with_identity, width).real
+    diagonal[-1] *= -1
+    return np.concatenate([row.real, row.imag, diagonal])
+
+
+def _midpoint(model: BlockModel) -> np.ndarray:
+    """Return the PTM that carries an operator from half-way through the noise to the input."""
+    half = linalg.expm(model.rotation / 2)
+    return half.T if model.site == "before" else model.unitary.T @ half
+
+
+def undoing_functionals(model: BlockModel, power: np.ndarray, depth: int) -> np.ndarray:
+    """Return the features as functions of the PTM of a repeated block, whose average is ``power``."""
+    back = np.linalg.matrix_power(model.unitary.T, depth)
+    decay = back @ power
+    decay[1:, 0] = 0
+    values, vectors = np.linalg.eigh((decay + decay.T) / 2)
+    undone = vectors / np.sqrt(np.maximum(values, _LEAST_DECAY)) @ vectors.T @ _midpoint(model)
+    return back.T @ undone @ _narrow_functionals(model.width) @ undone.T
+
+
+def scanned_depths(left: Features, right: Features) -> list[int]:
+    """Return the depths at which two blocks are scanned.
+
+    The two deepest that both can use hold nearly all the information on amplified terms, and the odd
+    ones that on echoed terms. The others would double the time and add a few per cent.
+    """
+    usable = [depth for depth in left.usable if depth in right.usable]
+    return [depth for depth in usable if depth % 2 or depth in usable[-2:]]
+
+
+class Features:
+    """A block's duals at every depth, centred on their means.
+
+    The columns are Re χ[I,P], Im χ[I,P] and χ[P,P] for each of ``paulis``, then -χ[I,I], which
+    rises with an error of any kind.
+
+    Args:
+        data: The data.
+        block: The block's index.
+        model: Its fit; blocks of more than two qubits have none.
+        links: The rotations that it shares with other blocks.
+        depths: The depths that the fit used.
+
+    Attributes:
+        paulis: Every Pauli of a narrow block; those of a wide one that a listed term can hold.
+        listed: The places in ``paulis`` of those that a listed term can hold.
+        usable: The depths at which the scan's first order holds.
+        observed: For each depth, the PTM that the corrected parities follow on average.
+        turn: One layer's action on the coefficients of ``paulis``, in the frame of the features.
+        unframed: Which of ``paulis`` commute with every frame, so that their angles add up.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        block: int,
+        model: BlockModel | None = None,
+        links: Sequence[Link] = (),
+        depths: Sequence[int] = (1,),
+    ) -> None:
+        self.data, self.block, self.model, self.links = data, block, model, links
+        self.qubits, self.width = data.blocks[block].qubits, data.blocks[block].width
+        low = weights(self.width) <= max(1, data.options.degree - 1)
+        self.paulis = np.flatnonzero(low | (model is not None))[1:]
+        self.listed = np.flatnonzero(low[self.paulis])
+        self.unframed = kept_by_frames(data.blocks[block], data.interleave)[self.paulis, 0]
+        self.usable, self.turn = [1], np.eye(len(self.paulis))
+        self.observed: dict[int, np.ndarray] = {}
+        self._powers: dict[int, np.ndarray] = {}
+        self._factors: dict[int, Factor] = {}
+        self._moments = {k: np.full((4, 3 * len(self.paulis) + 1), np.nan) for k in depths}
+        if model is not None:
+            self._from_model(model, depths)
+
+    def _from_model(self, model: BlockModel, depths: Sequence[int]) -> None:
+        data, average = self.data, averages.frame_averaged(model, self.data.interleave)
+        self.turn = (_midpoint(average).T @ average.unitary @ _midpoint(average))[1:, 1:]
+        calibrated = [np.append(1, data.readout.contrast[qubit]) for qubit in self.qubits[::-1]]
+        #: The maps from the block's output to its corrected parities, and from ideal to real inputs.
+        self.readout = averages.measurement_map(model) / reduce(np.kron, calibrated)[:, None]
+        self.preparation = averages.preparation_map(model)
+        unread = np.linalg.pinv(self.readout, rtol=_LEAST_DECAY).T
+        self._unread, self._average = unread, average
+        for depth in filter(None, depths):
+            power, spread = averages.repeated(model, self.links, depth, data.interleave)
+            signal = np.linalg.svd(power[1:, 1:], compute_uv=False)[-1]
+            self._powers[depth] = power
+            self.observed[depth] = self.readout @ power @ self.preparation
+            linear = spread < LARGEST_SCANNED_ANGLE and signal > LEAST_SCANNED_SIGNAL
+            if depth > 1 and linear and len(self.usable) == len(self._powers) - 1:
+                self.usable.append(depth)
+
+    def functionals(self, depth: int) -> np.ndarray:
+        """Return the features at a depth, as functions of the PTM of the corrected parities."""
+        frame = self._average if depth > 1 else self.model
+        assert frame is not None
+        undoing = undoing_functionals(frame, self._powers[depth], depth)
+        return self._unread @ undoing / np.diag(self.preparation)
+
+    def factor(self, depth: int) -> Factor:
+        """Return the features' estimators at one of the ``usable`` depths."""
+        if depth not in self._factors:
+            data, model = self.data, self.model
+            if model is None:
+                factor = Factor.of_noise(data, self.block, _functionals(self.paulis, self.width))
+            else:
+                guess = self._weighting(
+                    self._average if depth > 1 else model, self._powers[depth], depth
+                )
+                dual = data.dual(depth, self.block, *guess)
+                factor = Factor(
+                    data, depth, self.block, self.functionals(depth), self.observed[depth], dual
+                )
+            self._factors.setdefault(depth, factor)
+        return self._factors[depth]
+
+    def _weighting(
+        self, model: BlockModel, power: np.ndarray, depth: int
+    ) -> tuple[np.ndarray, float]:
+        """Return a unitary and a depolarising share that roughly describe a depth.
+
+        Weights taken from so coarse a description hardly depend on the noise in the data.
+        """
+        ideal, unitary = (
+            np.linalg.matrix_power(x, depth) for x in (model.block.ptm, model.unitary)
+        )
+        if np.abs(unitary - ideal).max() < _NEARLY_IDEAL:
+            unitary = ideal
+        kept = np.sum((unitary * power)[1:]) / (len(power) - 1)
+        unread = 0.0 if 0 in self.data.samples else 1 - np.diag(self.readout)[1:].mean()
+        least = 2 * ONE_EVENT / self.data.samples[depth].num_shots
+        return unitary, float(np.clip(1 - kept + unread, min(least, 1), 1))
+
+    def columns(self, rows: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+        """Return the columns of Re and Im χ[I,P] for some places, and of χ[P,P] for others."""
+        count = len(self.paulis)
+        return np.concatenate([rows, count + rows, 2 * count + diagonal])
+
+    def table(
+        self, depth: int, positions: np.ndarray | slice, columns: Any = slice(None)
+    ) -> np.ndarray:
+        """Return the centred values for each code of a chunk: (rows, 2^k + 1, columns)."""
+        factor = self.factor(depth)
+        table = factor.table(positions, columns)
+        table[:, :-1] -= factor.centre[columns]
+        table[:, -1] -= factor.expected[columns]
+        return table
+
+    def centred(self, depth: int, cells: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the parities in some cells, centred on the model."""
+        coefficients = self.factor(depth).coefficients(cells)
+        coefficients[:, 0] -= self.factor(depth).expected
+        return coefficients
+
+    def moments(self, depth: int, columns: np.ndarray | None = None) -> np.ndarray:
+        """Return four moments of some columns, by default of all.
+
+        They are the second and the fourth over the shots; and over the settings, the second of the
+        model's mean and of the true mean's distance from it.
+        """
+        factor, known = self.factor(depth), self._moments[depth]
+        columns = np.arange(known.shape[1]) if columns is None else columns
+        if (new := columns[np.isnan(known[0, columns])]).size:
+            sample, frequencies = factor.sample, factor.sample.frequencies(self.block)[:, None]
+            total = np.zeros((4, len(new)))
+            for piece in factor.pieces():
+                table, chances = self.table(depth, piece, new), frequencies[piece]
+                squares, model = np.square(table[:, :-1]), table[:, -1]
+                mean, second = (chances @ table[:, :-1])[:, 0], (chances @ squares)[:, 0]
+                chance = (second - mean**2) / np.maximum(sample.trials[piece, None] - 1, 1)
+                distance = ((mean - model) ** 2 - chance) * (sample.trials[piece, None] > 1)
+                rows = second, (chances @ np.square(squares))[:, 0], model**2, distance
+                total += [sample.weights[piece] @ row for row in rows]
+            known[:, new] = np.maximum(total, 0)
+        return known[:, columns]
+
+    def precision(self, depth: int) -> tuple[float, float]:
+        """Return one over the typical variance of the first row's and of the diagonal's columns."""
+        second, count = self.moments(depth)[0], 2 * len(self.paulis)
+        least = 2 * ONE_EVENT / self.data.samples[depth].num_shots
+        return 1 / (second[:count].mean() + least), 1 / (second[count:-1].mean() + least)
+
+    def stretches(self, depth: int) -> np.ndarray:
+        """Return each column's response to the contrast of each qubit: (qubits, columns)."""
+        return np.array([self.factor(depth).stretch([i]) for i in range(self.width)])

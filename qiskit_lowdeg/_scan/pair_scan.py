@@ -1,0 +1,202 @@
+"""Every error that spans two blocks, to first order, for all pairs of blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+
+from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._inputs.options import count_paulis
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._limits import FALSE_ALARM, FLAG_LEVEL, ONE_EVENT
+from qiskit_lowdeg._scan.depth_weights import DepthWeights
+from qiskit_lowdeg._scan.features import Features, scanned_depths
+from qiskit_lowdeg._scan.tile import Tile, pair_sums, tiles
+from qiskit_lowdeg._statistics import (
+    Scatter,
+    critical_score,
+    normal_score,
+    poisson_score,
+    suspicion,
+)
+from qiskit_lowdeg._threads import in_threads
+
+
+@dataclass
+class Terms:
+    """Estimates, their errors, and how far from zero each is as a normal deviate."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+    score: np.ndarray
+
+
+def critical_scores(data: Dataset) -> tuple[float, float]:
+    """Return the scores from which the scan proposes a term.
+
+    The first is for the terms that ``errors()`` lists, and is the one at which it calls them
+    significant. The second is for all other evidence: heavier Paulis, and single depths.
+    """
+    paulis = count_paulis(data.num_qubits, max(data.options.degree, 2)) - 1
+    sizes = np.array([4 ** min(block.width, 2) for block in data.blocks])
+    others = (sizes.sum() ** 2 - sizes @ sizes) * len(data.depths)
+    listed = critical_score(FALSE_ALARM, 2 * paulis + 3 * data.num_qubits)
+    return listed, max(listed, critical_score(FLAG_LEVEL, others))
+
+
+class PairScan:
+    """The terms between all blocks.
+
+    A *piece* is one block's share of a term: one of its ``Features.listed`` Paulis.
+
+    Attributes:
+        starts: For each block, the index of its first piece; and last, their number.
+        terms: Shape (2, pieces, pieces): the angles, then the rates.
+        any_error: Shape (2, blocks, blocks): the rate of joint errors of any kind, and its error.
+        evidence: For each pair of blocks, by how much its best score passes its critical one.
+    """
+
+    def __init__(self, features: Sequence[Features]) -> None:
+        self.starts = np.cumsum([0, *(len(block.listed) for block in features)])
+        self.terms = Terms(*np.zeros((3, 2, self.starts[-1], self.starts[-1]), np.float32))
+        self.any_error = np.zeros((2, len(features), len(features)))
+        self.evidence = np.full((len(features), len(features)), -np.inf)
+        for pair in combinations_with_replacement(tiles(features), 2) if features[1:] else ():
+            self._scan(*pair)
+
+    def rescan(self, changed: Sequence[Features], features: Sequence[Features]) -> None:
+        """Scan again the pairs that hold one of the ``changed`` blocks."""
+        for pair in product(tiles(changed), tiles(features)):
+            self._scan(*pair)
+
+    def _scan(self, left: Tile, right: Tile) -> None:
+        data = left.data
+        depths = scanned_depths(left.blocks[0], right.blocks[0])
+        for tile in (left, right) if len(depths) > 1 else ():
+            list(in_threads(lambda block: [block.moments(k) for k in depths], tile.blocks))
+        weights = DepthWeights(left.blocks, right.blocks, depths, (left.diagonal, right.diagonal))
+        angles, rates, by_depth = _stream(left, right, weights)
+        stderr = np.hypot(angles.stderr, data.one_event)
+        angle_terms = Terms(angles.total, stderr, normal_score(angles.total, stderr, angles.dof))
+        null = RateNull(left, right, weights)
+        rate_terms, suspected = null.judge(rates.total - null.readout, rates.stderr, rates.dof)
+
+        listed, strict = critical_scores(data)
+        others = [angle_terms.score, suspected, rate_terms.score]
+        for depth, scatter in by_depth.items():
+            error = np.hypot(scatter.stderr, ONE_EVENT / data.samples[depth].num_shots)
+            others.append(normal_score(scatter.total, error, scatter.dof))
+        evidence = np.max([scores.max(axis=(2, 3)) for scores in others], axis=0) - strict
+
+        blocks = [np.array([block.block for block in tile.blocks]) for tile in (left, right)]
+        places = [tile.blocks[0].listed for tile in (left, right)]
+        rows, columns = (
+            (self.starts[block, None] + np.arange(len(place))).ravel()
+            for block, place in zip(blocks, places, strict=True)
+        )
+        for kind, (terms, name) in enumerate([(angle_terms, "rows"), (rate_terms, "diagonal")]):
+            a, b = (
+                np.searchsorted(getattr(t, name), p)
+                for t, p in zip((left, right), places, strict=True)
+            )
+            evidence = np.maximum(
+                evidence, terms.score[:, :, a[:, None], b].max(axis=(2, 3)) - listed
+            )
+            for field in "value", "stderr", "score":
+                part = getattr(terms, field)[:, :, a[:, None], b].swapaxes(1, 2)
+                _set_both(
+                    getattr(self.terms, field)[kind], rows, columns, part.reshape(len(rows), -1)
+                )
+        _set_both(self.evidence, blocks[0], blocks[1], evidence)
+        for matrix, part in zip(self.any_error, (rate_terms.value, rate_terms.stderr), strict=True):
+            _set_both(matrix, blocks[0], blocks[1], part[:, :, -1, -1])
+
+
+def _set_both(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, part: np.ndarray) -> None:
+    matrix[np.ix_(columns, rows)] = part.T
+    matrix[np.ix_(rows, columns)] = part
+
+
+def _stream(
+    left: Tile, right: Tile, weights: DepthWeights
+) -> tuple[Scatter, Scatter, dict[int, Scatter]]:
+    """Sum the angles, the rates and each greater depth's angles over the groups of settings."""
+    data = left.data
+    wanted = NUM_GROUPS // (1 if len(data.depths) == 1 and data.num_qubits <= 200 else 2)
+    count = min(len(data.samples[depth].spans(wanted)) for depth in weights.depths)
+    spans = {depth: data.samples[depth].spans(count) for depth in weights.depths}
+    _ = [
+        tile.tables(depth) for tile in (left, right) for depth in spans
+    ]  # before the threads start
+
+    def sums(group: int) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+        both = {k: pair_sums(left, right, k, rows[group]) for k, rows in spans.items()}
+        turned, flipped = ({k: pair[kind] for k, pair in both.items()} for kind in (0, 1))
+        return weights.angles(turned), weights.rates(flipped), turned
+
+    angles, rates = Scatter(), Scatter()
+    by_depth = {depth: Scatter() for depth in weights.depths[1:]}
+    for group, (angle, rate, turned) in enumerate(in_threads(sums, range(count))):
+        shares = {k: data.samples[k].weights[rows[group]].sum() for k, rows in spans.items()}
+        angles.add(angle, float(np.mean(list(shares.values()))))
+        rates.add(rate, float(np.mean(list(shares.values()))))
+        for depth, scatter in by_depth.items():
+            scatter.add(turned[depth], shares[depth])
+
+    # The features were centred on the models; the covariance is about their own means.
+    turned, flipped = {}, {}
+    for depth in weights.depths:
+        a = [part[:, None, :, None] for part in left.excess(depth)]
+        b = [part[None, :, None, :] for part in right.excess(depth)]
+        turned[depth], flipped[depth] = -2 * (a[0] * b[1] + a[1] * b[0]), -a[2] * b[2]
+        if depth > 1:
+            by_depth[depth].offset(turned[depth])
+    angles.offset(weights.angles(turned))
+    rates.offset(weights.rates(flipped))
+    return angles, rates, by_depth
+
+
+class RateNull:
+    """What the pair rates' estimates would be if the blocks' errors were independent.
+
+    Attributes:
+        readout: The part of each estimate that joint readout errors explain.
+        floor: The error of that part, and of one unexpected shot.
+        shifts: That part at each depth alone.
+        errors: Its error at each depth.
+        variances: The shot noise at each depth.
+    """
+
+    def __init__(self, left: Tile, right: Tile, weights: DepthWeights) -> None:
+        data, correlation = left.data, left.data.readout.correlation
+        self.variances, self.shifts, self.errors, fourth, between = {}, {}, {}, {}, {}
+        for depth in weights.depths:
+            sample = data.samples[depth]
+            a, b = left.moments(depth)[:, :, None, :, None], right.moments(depth)[:, None, :, None]
+            self.variances[depth] = a[0] * b[0] / sample.num_shots
+            fourth[depth] = a[1] * b[1] / sample.num_shots**3
+            between[depth] = (a[2] * b[3] + a[3] * (b[2] + b[3])) * np.sum(sample.weights**2)
+            self.shifts[depth] = self.errors[depth] = np.zeros_like(fourth[depth])
+            if correlation is not None:
+                pairs = left.qubits[:, None, :, None], right.qubits[None, :, None, :]
+                a, b = left.stretches(depth).swapaxes(1, 2)[:, None], right.stretches(depth)[None]
+                self.shifts[depth] = a @ correlation.value[pairs] @ b
+                self.errors[depth] = np.sqrt(a**2 @ correlation.stderr[pairs] ** 2 @ b**2)
+        self._second, self._fourth = weights.rates(self.variances, 2), weights.rates(fourth, 4)
+        self._between = weights.rates(between, 2)
+        self.readout = weights.rates(self.shifts)
+        self.floor = np.hypot(data.one_event, weights.rates(self.errors))
+
+    def judge(self, value: np.ndarray, scatter: np.ndarray, dof: float) -> tuple[Terms, np.ndarray]:
+        """Return the terms, with errors and scores that hold for rare events, and their suspicion.
+
+        With few coincidences the groups' scatter understates the error, so the error is at least
+        the one under independence, and the score at most that of a Poisson count.
+        """
+        stderr = np.sqrt(np.maximum(scatter**2, self._second) + self.floor**2)
+        rare = poisson_score(value, self._second + self._between + self.floor**2, self._fourth)
+        plain = normal_score(value, stderr, dof)
+        return Terms(value, stderr, np.minimum(plain, rare)), suspicion(plain, rare)

@@ -1,0 +1,169 @@
+"""The scan's statistics for one pair of blocks, with every Pauli and each group of settings.
+
+An array of terms has the shape (2, left Paulis + 1, right Paulis + 1): angles, then rates. The last
+row and column of the rates stand for an error of any kind; those of the angles are unused.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qiskit_lowdeg._duals.frame import frame
+from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._inputs.tally import tally
+from qiskit_lowdeg._scan.depth_weights import DepthWeights
+from qiskit_lowdeg._scan.features import Features, scanned_depths
+from qiskit_lowdeg._scan.pair_scan import RateNull, Terms
+from qiskit_lowdeg._scan.tile import Tile
+from qiskit_lowdeg._statistics import Grouped
+
+_ROWS_AT_ONCE = 4096
+
+
+class PairStatistics:
+    """The covariances of two blocks' features at the depths that both can use.
+
+    Attributes:
+        null: How the rates would scatter if the blocks were independent.
+    """
+
+    def __init__(self, left: Features, right: Features, deepest: float = np.inf) -> None:
+        self.sides, self.data = (left, right), left.data
+        self._tiles = Tile([left], every=True), Tile([right], every=True)
+        self.depths = [depth for depth in scanned_depths(left, right) if depth <= deepest]
+        self._weights = DepthWeights(
+            [left], [right], self.depths, [t.diagonal for t in self._tiles]
+        )
+        self.null = RateNull(*self._tiles, self._weights)
+
+    def measure(self, depth: int, connected: np.ndarray | None = None) -> Grouped:
+        """Return the accumulated terms at one depth, less what joint readout errors explain.
+
+        Args:
+            depth: The depth.
+            connected: A guess of the pair's PTM less the product of the blocks' own, as from
+                :func:`connected_part`. Its mean in each setting is taken out and its overall mean
+                added back, which removes variance between settings and adds no bias.
+        """
+        sample, (left, right) = self.data.samples[depth], self.sides
+        if connected is not None:
+            seen = [np.kron(side.readout, side.preparation) for side in self.sides]
+            connected = seen[0] @ connected @ seen[1].T
+            half = (frame(left.width) @ connected).reshape(18**left.width, 2**left.width, -1)
+
+        def factors(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Return a and b for which aᵀb is a row's mean product of features, less the guess's."""
+            counts = tally(sample.snapshots, sample.rows[rows], right.qubits + left.qubits)
+            chances = counts.reshape(len(rows), 2**left.width, -1) / sample.trials[rows, None, None]
+            a, b = (side.table(depth, rows) for side in self.sides)
+            b = np.concatenate([chances @ b[:, :-1], -b[:, -1:]], axis=1)
+            if connected is None:
+                return a, b
+            cells = [sample.cells(side.block)[rows] for side in self.sides]
+            centred = [
+                side.centred(depth, cell) for side, cell in zip(self.sides, cells, strict=True)
+            ]
+            guess = _joint_parities(half, right.width, cells) @ centred[1]
+            return np.concatenate([a, centred[0]], axis=1), np.concatenate([b, -guess], axis=1)
+
+        result = sample.total(self._terms(self._group_sums(depth, factors)))
+        result -= np.multiply.outer([0, 1], self.null.shifts[depth][0, 0])
+        if connected is None:
+            return result
+        return result + self.expected(connected, [side.functionals(depth) for side in self.sides])
+
+    def _group_sums(
+        self, depth: int, factors: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
+        """Return Σ weight × aᵀb over each group's rows."""
+        sample = self.data.samples[depth]
+        edges = np.searchsorted(sample.groups, np.arange(NUM_GROUPS + 1))
+        longest, step = np.diff(edges).max(), _ROWS_AT_ONCE // NUM_GROUPS
+        sums = np.zeros((NUM_GROUPS, *(len(tile.columns) for tile in self._tiles)))
+        for start in range(0, longest, step):
+            rows = edges[:-1, None] + np.arange(start, min(start + step, longest))
+            inside = rows < edges[1:, None]
+            rows = np.where(inside, rows, 0).ravel()
+            a, b = factors(rows)
+            a *= (sample.weights[rows] * inside.ravel())[:, None, None]
+            sums += a.reshape(NUM_GROUPS, -1, a.shape[2]).mT @ b.reshape(NUM_GROUPS, -1, b.shape[2])
+        return sums
+
+    def _terms(self, products: np.ndarray) -> np.ndarray:
+        """Return angles and rates from the products of all the blocks' features."""
+        (real, imag, diagonal), (real_b, imag_b, diagonal_b) = (tile.parts for tile in self._tiles)
+        rates = products[..., diagonal, diagonal_b]
+        angles = np.zeros_like(rates)
+        angles[..., :-1, :-1] = 2 * (products[..., real, imag_b] + products[..., imag, real_b])
+        return np.stack([angles, rates], axis=-3)
+
+    def expected(self, connected: np.ndarray, functionals: list[np.ndarray]) -> np.ndarray:
+        """Return the terms that features with these functionals read from a connected part."""
+        left, right = (matrices.reshape(len(matrices), -1) for matrices in functionals)
+        return self._terms(left @ connected @ right.T)
+
+    def combine(self, by_depth: dict[int, Grouped]) -> Grouped:
+        """Return one layer's terms, to first order, from those that accumulated at each depth."""
+
+        def combined(arrays: dict[int, np.ndarray]) -> np.ndarray:
+            result = np.zeros(arrays[1].shape)
+            angles = {k: terms[..., None, None, 0, :-1, :-1] for k, terms in arrays.items()}
+            rates = {k: terms[..., None, None, 1, :, :] for k, terms in arrays.items()}
+            result[..., 0, :-1, :-1] = self._weights.angles(angles)[..., 0, 0, :, :]
+            result[..., 1, :, :] = self._weights.rates(rates)[..., 0, 0, :, :]
+            return result
+
+        return Grouped(
+            combined({k: terms.value for k, terms in by_depth.items()}),
+            combined({k: terms.deviations for k, terms in by_depth.items()}),
+            min(terms.dof for terms in by_depth.values()),
+        )
+
+    def shot_noise(self, depth: int) -> np.ndarray:
+        """Return the variance of each accumulated term if the blocks' shots were independent."""
+        squares = np.outer(*(side.moments(depth)[0] for side in self.sides))
+        return self._terms(squares) * [[[2]], [[1]]] / self.data.samples[depth].num_shots
+
+    def judge(self, terms: Grouped) -> tuple[Terms, np.ndarray]:
+        """Return one layer's terms with errors and scores, and the rates' suspicion.
+
+        Few settings inform any one term, so their scatter can be small by chance. No error is below
+        the shot noise.
+        """
+        variances = {k: self.shot_noise(k)[None, None, 0, :-1, :-1] for k in self.depths}
+        least = np.pad(self._weights.angle_variances(variances)[0, 0], (0, 1))
+        missing = np.maximum(least - terms.stderr[0] ** 2, 0)
+        angles = terms[0].with_floor(np.sqrt(missing + self.data.one_event**2))
+        rates, suspected = self.null.judge(terms.value[1], terms.stderr[1], terms.dof)
+        stderr = np.array([angles.stderr, rates.stderr[0, 0]])
+        return Terms(terms.value, stderr, np.array([angles.score, rates.score[0, 0]])), suspected[
+            0, 0
+        ]
+
+
+def connected_part(joint: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Split the PTM of two blocks into each one's reduced PTM and the rest.
+
+    Returns:
+        The PTM less the product of the reduced ones, with one block's flattened PTM on each axis;
+        and the reduced ones.
+    """
+    a, b = sizes
+    joint = joint.reshape(a, b, a, b).swapaxes(1, 2).reshape(a * a, b * b)
+    return joint - np.outer(joint[:, 0], joint[0]), [
+        joint[:, 0].reshape(a, a),
+        joint[0].reshape(b, b),
+    ]
+
+
+def _joint_parities(half: np.ndarray, width: int, cells: list[np.ndarray]) -> np.ndarray:
+    """Return the means of the products of two blocks' parities: (rows, left, right subsets).
+
+    ``half`` holds, for each cell and subset of the left block, a flattened PTM of the right one.
+    """
+    rows, size = frame(width), 2**width
+    columns, signs = (x.reshape(-1, 1, size, size)[cells[1]] for x in (rows.indices, rows.data))
+    entries = half[cells[0][:, None, None, None], np.arange(half.shape[1])[:, None, None], columns]
+    return np.sum(entries * signs, axis=-1)
