@@ -43,8 +43,11 @@ MAX_ENVIRONMENT = 96
 MAX_NEIGHBOURS = 15
 #: The most pairs of blocks that the scan adds to the model, and the most terms of one pair.
 MAX_PROPOSED_PAIRS, MAX_PAIR_TERMS = 400, 24
+#: Up to this many blocks, the fidelity counts the joint errors of all pairs, significant or not. Their
+#: noise grows with the number of pairs, and here widens its error bar by about a quarter.
+MAX_BLOCKS_WITH_ALL_PAIRS = 12
 #: The most Gauss-Newton steps, and the most rounds of scanning and fitting again.
-MAX_STEPS, MAX_ROUNDS = 30, 4
+MAX_STEPS, MAX_ROUNDS = 30, 8
 #: Layers of up to this many qubits can be solved as one block, for the settings that were drawn.
 MAX_SOLVED_QUBITS = 4
 #: The most qubits in a marginal, whose χ has 16ⁿ entries.

@@ -206,11 +206,11 @@ class NoiseEstimate:
             )
         if physical and self._data.lossy:
             raise ValueError("physical=True fits a trace-preserving channel, but shots were lost.")
-        chi, covariance = self._results.marginal(qubits)
+        chi, bounded = self._results.marginal(qubits)
         method = self._results.method(f"marginal on qubits {list(qubits)}")
         result = hermitian(chi.estimate(method, self._options.average, self._results.doubt(qubits)))
         if physical:
-            result = hermitian(physical_estimate(result, covariance))
+            result = hermitian(physical_estimate(result, bounded))
         return replace(result, qubits=qubits)
 
     def reconstruct(self, threshold: float | None = None) -> Reconstruction:

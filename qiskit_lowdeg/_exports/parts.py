@@ -22,6 +22,7 @@ from qiskit_lowdeg._paulis import (
     matrices,
     unitary_ptm,
 )
+from qiskit_lowdeg._results.channels import FittedChannel
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._results.summary import Row, term_name
 from qiskit_lowdeg._statistics import Grouped
@@ -135,10 +136,9 @@ class Parts:
         if block.width > _WIDEST_DENSE:
             shifts = [row for row in own if row["kind"] == "nonunital"]
             return BlockNoise(block, half, _flips_and_decay(block, ptm, undo, shifts), None)
-        covariance = channel.chi(range(block.width))[1]
-        if covariance is not None:
-            on_entries = np.kron(undo[1:, 1:], np.eye(len(undo)))
-            covariance = on_entries @ covariance @ on_entries.T
+        assert isinstance(channel, FittedChannel)
+        on_entries = np.kron(undo[1:, 1:], np.eye(len(undo)))
+        covariance = on_entries @ channel.chi(range(block.width))[1].covariance @ on_entries.T
         residual = ptm.linear(lambda x: undo @ x, ptm.floor)
         return BlockNoise(block, half, residual, covariance)
 

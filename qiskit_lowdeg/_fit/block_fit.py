@@ -15,7 +15,7 @@ from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.parameters import BlockModel
 
-_BOUND_ROUNDS, _SETTLED = 6, 0.2  # the priors and weights are updated until they change by less
+_BOUND_ROUNDS, _SETTLED = 10, 0.2  # the priors and weights are updated until they change by less
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,8 @@ class BlockFit:
         self.dispersions: dict[int, float] = {}
         self.left_out: str | None = None
         self.given_up = False
-        self.limits = np.full(1 + len(priors.bounded_parameters(self.model)), 0.1)
+        total = self.model.values[self.model.layout.rates].sum()
+        self.limits = np.full(1 + len(priors.bounded_parameters(self.model)), 0.01 + 2 * total)
         self.use_depths([depth for depth in data.samples if depth <= 1])
 
     def use_depths(self, depths: list[int]) -> None:

@@ -7,11 +7,11 @@ a scatter, and includes the priors. Each result gets the larger of the two.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.solver import Solver
@@ -78,9 +78,9 @@ class BlockEstimate:
         self.angles = np.append(places.angles, shared)
         self.paulis = np.concatenate([places.angles, *(link.paulis[:, 0] for link in self.links)])
         self.squared_noise = np.diag(self.covariance)[self.angles]
-        self._correct_for_squared_angles(solver)
+        self._correct_for_squared_angles()
 
-    def _correct_for_squared_angles(self, solver: Solver) -> None:
+    def _correct_for_squared_angles(self) -> None:
         """Set ``model`` and ``unabsorbed``.
 
         At depth k, an angle that is δ from the pilot adds up to a = S δ, whose square acts like flips
@@ -96,19 +96,31 @@ class BlockEstimate:
         for depth in filter(None, fit.depths):
             likelihood = fit.likelihoods[depth]
             information = fit.weight(depth) * likelihood.information[:, places.rates]
-            absorbed = (self.covariance[self._corrected] @ information)[:, self.paulis]
+            absorbed = self.covariance[self._corrected] @ information
+            distance = (self.point - likelihood.point)[self.angles]
             if depth == 1 or interleave == "twirl":  # the squares add, rather than the angles
-                sums = np.eye(len(self.angles))[None]
-                self.unabsorbed -= absorbed[: len(places.rates)].sum(axis=0)
-            else:
-                shared = np.diag([solver.accumulation(place, depth) for place in fit.terms])
-                patterns = fit.model.accumulation(depth, interleave)
-                sums = np.array([linalg.block_diag(x, shared) for x in patterns]) / np.sqrt(depth)
-            added = sums @ (self.point - likelihood.point)[self.angles]
-            squares = np.mean(added**2 - np.sum(sums @ covariance * sums, axis=2), axis=0)
-            values[self._corrected] -= absorbed @ squares / 4
-            self._correction -= absorbed @ np.mean(added[:, :, None] * sums, axis=0) / 2
+                self.unabsorbed -= absorbed[: len(places.rates), self.paulis].sum(axis=0)
+            for part, sums in self._accumulations(1 if interleave == "twirl" else depth):
+                added = sums @ distance[part]
+                squares = added**2 - np.sum(sums @ covariance[part, part] * sums, axis=3)
+                scale = 1 / len(sums) / (1 if interleave == "twirl" else depth)
+                values[self._corrected] -= scale * absorbed @ squares.sum(axis=(0, 2)) / 4
+                slopes = np.sum(added[..., None] * sums, axis=(0, 2))
+                self._correction[:, part] -= scale * absorbed @ slopes / 2
         self.model = replace(fit.model, values=values)
+
+    def _accumulations(self, depth: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield the block's and each link's places among the angles, with their maps to sums.
+
+        The maps are laid out as in ``Link.accumulation``, and act at the site of the noise.
+        """
+        model, interleave = self.fit.model, self.data.interleave
+        maps = [model.accumulation(depth, interleave)[:, :, None]]
+        maps += [link.accumulation(model, depth, interleave) for link in self.links]
+        start, back = 0, model.to_output[1:, 1:].T
+        for sums in maps:
+            yield slice(start, start + sums.shape[3]), np.moveaxis(np.tensordot(back, sums, (1, 1)), 0, 1)
+            start += sums.shape[3]
 
     def function(self, value: np.ndarray | float, slopes: np.ndarray) -> Grouped:
         """Return a function of the parameters from its value and derivatives, those on axis 0."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg._fit.checks import Goodness, check_block
@@ -17,13 +17,13 @@ from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._inputs.options import check_scan
 from qiskit_lowdeg._inputs.tally import shots_keep_their_order
 from qiskit_lowdeg._limits import MAX_NEIGHBOURS, MAX_PROPOSED_PAIRS, MAX_ROUNDS
+from qiskit_lowdeg._model.averages import mixed_with
 from qiskit_lowdeg._scan.features import Features
 from qiskit_lowdeg._scan.pair_scan import PairScan, critical_scores
 from qiskit_lowdeg._scan.triple_scan import TripleScan, scan_triples
 from qiskit_lowdeg._threads import in_threads
 
 Pair = tuple[int, int]
-_MOST_BLOCKS_IN_TRIANGLES = 24  # the scan of their triples then stays under 20,000 terms a kind
 
 
 def undetermined_blocks(data: Dataset) -> list[int]:
@@ -75,15 +75,25 @@ class LayerFit:
         """Every block's side of the scan."""
         return [self._features[index] for index in range(len(self.data.blocks))]
 
+    def _coupled_pairs(self) -> set[Pair]:
+        """Return the pairs of blocks that a declared coupler joins."""
+        ends = [
+            sorted(self.data.block_of[pair].tolist())
+            for pair in self.data.options.coupling_map or ()
+        ]
+        return {(a, b) for a, b in ends if a != b}
+
     def _declared_terms(self) -> list[Term]:
-        """Return the ZZ of each declared coupler between two fitted blocks."""
+        """Return the ZZ of each declared coupler between two fitted blocks, and what it mixes with."""
         data, terms = self.data, []
         for coupler in data.options.coupling_map or ():
             ends = sorted((int(data.block_of[qubit]), qubit) for qubit in coupler)
             (a, _), (b, _) = ends
             if a != b and max(data.blocks[a].width, data.blocks[b].width) <= 2:
                 p, q = (3 * 4 ** data.blocks[block].qubits.index(qubit) for block, qubit in ends)
-                terms.append(Term(a, b, p, q))
+                gates = data.blocks[a], data.blocks[b]
+                mixed = mixed_with(gates, p - 1, q - 1)[: None if len(data.depths) > 1 else 1]
+                terms += [Term(a, b, here + 1, there + 1) for here, there in mixed]
         return terms
 
     def _within_limits(self, added: dict[Term, float]) -> dict[Term, float]:
@@ -128,7 +138,14 @@ class LayerFit:
         found = found[np.argsort(-self.scan.evidence[tuple(found.T)], kind="stable")]
         candidates = [(a, b) for a, b in found.tolist() if (a, b) not in self._rotations]
         self.left_out |= set(candidates[MAX_PROPOSED_PAIRS:])
-        keys = sorted({*self._rotations, *self.pairs, *candidates[:MAX_PROPOSED_PAIRS]})
+        keys = sorted(
+            {
+                *self._rotations,
+                *self.pairs,
+                *self._coupled_pairs(),
+                *candidates[:MAX_PROPOSED_PAIRS],
+            }
+        )
         keys = [key for key in keys if key not in self.pairs or set(key) & set(touched)]
         for key, pair in zip(keys, list(in_threads(self.pair, keys)), strict=True):
             pair.surprising |= key in self.pairs and self.pairs[key].surprising
@@ -143,25 +160,33 @@ class LayerFit:
 
     @cached_property
     def triples(self) -> TripleScan | None:
-        """The terms on three blocks: all at degree 3, and otherwise where the pairs suggest one.
+        """The terms on three blocks, at degree 3."""
+        wanted = self.data.options.degree > 2 and len(self.blocks) > 2
+        return scan_triples(self.features, self.critical) if wanted else None
 
-        An error on three blocks makes each two of them flip together.
+    @cached_property
+    def clusters(self) -> list[list[int]]:
+        """The sets of three or more blocks that may share one error.
+
+        Such an error makes each two of its blocks flip together, so its pairs close triangles.
         """
-        blocks: Iterable[int] = range(len(self.data.blocks))
-        if self.data.options.degree < 3:
-            flipping = {key for key, pair in self.pairs.items() if pair.point()[1].any()}
-            partners: dict[int, list[int]] = {}
-            for a, b in sorted(flipping):
-                partners.setdefault(a, []).append(b)
-            triangles = [
-                (a, *others)
-                for a, later in partners.items()
-                for others in combinations(later, 2)
-                if others in flipping
-            ]
-            blocks = np.unique(triangles)[:_MOST_BLOCKS_IN_TRIANGLES].astype(int).tolist()
-        chosen = [self._features[block] for block in blocks]
-        return scan_triples(chosen, self.critical) if len(chosen) > 2 else None
+        flipping = {key for key, pair in self.pairs.items() if pair.point()[1].any()}
+        partners: dict[int, list[int]] = {}
+        for a, b in sorted(flipping):
+            partners.setdefault(a, []).append(b)
+        triangles = [
+            (a, *others)
+            for a, later in partners.items()
+            for others in combinations(later, 2)
+            if others in flipping
+        ]
+        for labels, _, _ in self.triples.significant(self.critical) if self.triples else ():
+            triangles.append(tuple(block for block, _ in labels))
+        joined = DisjointSet(block for triangle in triangles for block in triangle)
+        for a, b, c in triangles:
+            joined.merge(a, b)
+            joined.merge(a, c)
+        return [sorted(members) for members in joined.subsets()]
 
     @cached_property
     def goodness(self) -> list[Goodness | None]:

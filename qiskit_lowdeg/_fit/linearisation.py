@@ -113,11 +113,11 @@ def chances_of(parities: np.ndarray) -> np.ndarray:
 def least_chance(model: BlockModel, depth: int, shots: float) -> float:
     """Return the least chance that the weights assume for an outcome.
 
-    It is one in all the shots, plus half of what an even spread of the block's flips would give.
+    It is two in all the shots, plus half of what an even spread of the block's flips would give.
     Otherwise a rate that is low by chance would claim a large weight.
     """
     flips = depth * max(model.values[model.layout.rates].sum(), 0)
-    return 1 / shots + min(flips, 1) / 2**model.width / 2
+    return 2 / shots + min(flips, 1) / 2**model.width / 2
 
 
 def weight_roots(means: np.ndarray, least: float) -> np.ndarray:

@@ -13,13 +13,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from qiskit_lowdeg._fit.estimates import BlockEstimate
-from qiskit_lowdeg._limits import MAX_PAIR_TERMS, MAX_STEPS, ONE_EVENT
+from qiskit_lowdeg._limits import FLAG_LEVEL, MAX_PAIR_TERMS, MAX_STEPS, ONE_EVENT
 from qiskit_lowdeg._model import averages, generator
 from qiskit_lowdeg._paulis import weights
 from qiskit_lowdeg._scan.features import Features, undoing_functionals
 from qiskit_lowdeg._scan.pair_scan import critical_scores
 from qiskit_lowdeg._scan.pair_statistics import PairStatistics, connected_part
-from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._statistics import Grouped, critical_score
 
 _NUDGE = 1e-5
 _ANGLE, _RATE = 0, 1
@@ -62,12 +62,19 @@ class PairFit:
         self._shape = 2, len(sides[0].paulis) + 1, len(sides[1].paulis) + 1
         found = self._evaluate()
         while found and len(self.modelled) < MAX_PAIR_TERMS:
+            if blocks and len(self.data.depths) > 1:
+                gates = [block.model.block for block in blocks]
+                mixed = [
+                    (kind, *at) for kind, p, q in found for at in averages.mixed_with(gates, p, q)
+                ]
+                found = [at for at in dict.fromkeys(mixed) if at not in self.modelled]
+                found = found[: MAX_PAIR_TERMS - len(self.modelled)]
             # A rotation also looks like a flip, and under a twirl only like one, so it goes first.
-            if blocks and (
-                new := [at[1:] for at in found if (_ANGLE, *at[1:]) not in self.modelled]
-            ):
-                angles = self.terms.value[_ANGLE] * (self.terms.score[_ANGLE] > 3)
-                self.proposed = {at: float(np.arcsin(np.clip(angles[at], -0.9, 0.9))) for at in new}
+            new = [at[1:] for at in found if blocks and (_ANGLE, *at[1:]) not in self.modelled]
+            if new:
+                clear = self.terms.score[_ANGLE] > critical_score(FLAG_LEVEL, 1)
+                angles = np.arcsin(np.clip(self.terms.value[_ANGLE] * clear, -0.9, 0.9))
+                self.proposed = {at: float(angles[at]) for at in new}
                 break
             self.modelled |= {at: self.estimate[at] * float(not blocks) for at in found}
             found = self._evaluate()

@@ -137,11 +137,13 @@ def positivity_prior(
     """
     places, count = model.layout, len(model.layout.rates)
     precision, centre = np.zeros((places.size, places.size)), np.zeros(places.size)
-    width = limits[0] * (10 if entrywise else 2 / np.sqrt(len(places.coherences)))
+    width = limits[0] * (3 if entrywise else 2 / np.sqrt(len(places.coherences)))
     precision[places.coherences, places.coherences] = width**-2
     # Each difference occurs twice, once from either rate.
     differences = (np.eye(count) - _image_of_rates(model)) / limits[1 : 1 + count, None]
     precision[np.ix_(places.rates, places.rates)] = differences.T @ differences / 2
+    # No rate exceeds the total. This matters where a run has left some Pauli unmeasured.
+    precision[np.ix_(places.rates, places.rates)] += (np.eye(count) - 1 / count) * 4 / limits[0] ** 2
     # Preparation error is between none and all of the error that calibration sees.
     centre[places.preparation] = np.minimum(limits[1 + count :], 0.25) / 2
     precision[places.preparation, places.preparation] = centre[places.preparation] ** -2.0

@@ -24,7 +24,6 @@ from qiskit_lowdeg._limits import (
     MAX_STEPS,
 )
 from qiskit_lowdeg._model.environment import Link, unmodelled_spread
-from qiskit_lowdeg._model.generator import accumulated
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._threads import in_threads
 
@@ -197,18 +196,12 @@ class Solver:
         covariance = fit.covariance()[np.ix_(angles, angles)]
         sums = fit.model.accumulation(depth, self.data.interleave)
         variance = np.sum(sums @ covariance * sums, axis=(1, 2)).max()
-        for place in fit.terms.tolist():
-            variance += self.covariance[place, place] * self.accumulation(place, depth) ** 2
+        start = 0
+        for link in self.links(fit.index):
+            terms, start = fit.terms[start : start + len(link.angles)], start + len(link.angles)
+            sums = link.accumulation(fit.model, depth, self.data.interleave)
+            variance += np.sum(sums @ self.covariance[np.ix_(terms, terms)] * sums, axis=(1, 2, 3)).max()
         return float(np.sqrt(variance))
-
-    def accumulation(self, place: int, depth: int) -> float:
-        """Return how many times a rotation between blocks adds up over the repetitions, at most."""
-        a, b, p, q = self.terms[place]
-        left, right = (self.fits[index].model.turns(self.data.interleave) for index in (a, b))
-        seed = np.zeros((len(left), len(right), left.shape[1], right.shape[1]))
-        seed[:, :, p - 1, q - 1] = 1
-        sums = accumulated(left[:, None], seed, right[None], depth)
-        return float(np.linalg.norm(sums, axis=(2, 3)).max())
 
     def _unmodelled_spreads(self, depth: int) -> dict[int, float]:
         """Return, for each block, how far its neighbours' other links could move its outcomes."""

@@ -9,10 +9,12 @@ from functools import cache, reduce
 import numpy as np
 from scipy import linalg, sparse
 
+from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.parameters import BlockModel, kept_by_frames, z_of
 
+_CYCLE = 12  # a multiple of the periods of the common gates
 _LEAST_COSINE = 0.01  # a quarter turn would dephase at an infinite rate
 
 
@@ -135,3 +137,20 @@ def _unit_rotation(shape: tuple[int, ...], p: int, q: int) -> sparse.csr_array:
     unit = np.zeros(shape)
     unit[p, q] = 1
     return sparse.csr_array(generator.joint_rotation(unit))
+
+
+def mixed_with(blocks: Sequence[Block], p: int, q: int) -> list[tuple[int, int]]:
+    """Return P⊗Q, and the terms that repeating the two gates turns a tenth of it into, or more.
+
+    Great depths show only the sum of such terms, so a fit must hold them all or none. The Paulis
+    count from 0 for the first X.
+    """
+    left, right = (block.ptm[1:, 1:] for block in blocks)
+    here, there, shares = np.eye(len(left))[p], np.eye(len(right))[q], 0.0
+    for _ in range(_CYCLE):
+        here, there, shares = (
+            left @ here,
+            right @ there,
+            shares + np.outer(here, there) ** 2 / _CYCLE,
+        )
+    return list(dict.fromkeys([(p, q), *((a, b) for a, b in np.argwhere(shares >= 0.1).tolist())]))

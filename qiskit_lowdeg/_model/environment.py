@@ -45,6 +45,18 @@ class Link:
         matrix[tuple(self.paulis.T)] = self.angles if angles is None else angles
         return matrix
 
+    def accumulation(self, model: BlockModel, depth: int, interleave: str | None) -> np.ndarray:
+        """Return the map from the link's angles to their sums after ``depth`` layers.
+
+        The shape is (patterns of Z frames, Paulis here, Paulis there, angles).
+        """
+        seeds = np.array([self.matrix(model, unit) for unit in np.eye(len(self.angles))])
+        seeds = model.to_output[1:, 1:] @ seeds @ self.neighbour.to_output[1:, 1:].T
+        here, there = (block.turns(interleave) for block in (model, self.neighbour))
+        seeds = np.broadcast_to(seeds, (len(here), len(there), *seeds.shape))
+        sums = generator.accumulated(here[:, None, None], seeds, there[None, :, None], depth)
+        return np.moveaxis(sums.reshape(-1, *seeds.shape[2:]), 1, -1)
+
 
 @dataclass(frozen=True, eq=False)
 class Mode:
@@ -84,7 +96,8 @@ def reach(model: BlockModel, depth: int, interleave: str | None) -> np.ndarray:
 def link_mode(model: BlockModel, link: Link, depth: int, interleave: str | None) -> Mode:
     """Return the mode of a neighbour. Half of the rotation acts on either side of the noise."""
     neighbour = link.neighbour
-    reached = reach(neighbour, depth, interleave)[link.paulis[:, 1]]
+    at_output = np.abs(neighbour.to_output[1:, 1:].T[link.paulis[:, 1]])
+    reached = np.max(at_output[:, :, None] * reach(neighbour, depth, interleave), axis=1)
     amplitudes = np.append(1, coherent_depth(depth, interleave) * np.abs(link.angles) @ reached)
     # A level that a derivative needs is carried even if the angle is zero.
     needed = np.append(True, reached.max(axis=0) > np.sqrt(LARGEST_MODEL_ERROR))

@@ -54,12 +54,12 @@ def block_terms(fit: LayerFit, index: int, channel: Channel) -> BlockTerms:
 
 def _fitted_terms(channel: FittedChannel) -> BlockTerms:
     block, width = channel.block, channel.block.model.width
-    parts = (
+    return BlockTerms(
+        width,
         block.parameters(block.model.layout.angles),
         block.parameters(block.model.layout.rates),
         block.linear(generator.basis(width)[:, single_paulis(width), 0]),
     )
-    return BlockTerms(width, *(part.with_floor(block.data.one_event) for part in parts))
 
 
 def _solved_terms(channel: SolvedChannel) -> BlockTerms:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from qiskit_lowdeg._paulis import embedded, ptm_to_chi, weights
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.marginal import as_chi
 from qiskit_lowdeg._whole_layer.solved import SolvedBlock
+
+
+class Bounded(NamedTuple):
+    """χ with its coherences held by their prior, and the covariance of its PTM below the first row."""
+
+    chi: np.ndarray
+    covariance: np.ndarray
 
 
 class FittedChannel:
@@ -62,14 +70,14 @@ class FittedChannel:
         kept = np.sqrt(max(first - second, second) / max(first, second, 1e-300))
         slopes[block.angles] += (1 - kept) * coherent * np.trace(ptm) / len(ptm)
         fidelity = block.function(np.trace(ptm) / len(ptm), slopes)
-        return fidelity.with_floor(np.sqrt(max(second - first, 0) + block.data.one_event**2))
+        return fidelity.with_floor(np.sqrt(max(second - first, 0)))
 
     def ptm(self) -> Grouped:
         """Return the PTM."""
         return self.block.function(*self._ptm())
 
-    def chi(self, places: Sequence[int]) -> tuple[Grouped, np.ndarray]:
-        """Return χ of some of the block's qubits, and the covariance of their PTM below row one."""
+    def chi(self, places: Sequence[int]) -> tuple[Grouped, Bounded]:
+        """Return χ of some of the block's qubits, with its coherences free and with them bounded."""
         block, inside = self.block, embedded(places)
         ptm, slopes = self._ptm()
         if len(places) < self._width:  # what the other qubit leaks is not lost to these
@@ -93,7 +101,7 @@ class FittedChannel:
         if len(places) == self._width:
             result = result.replaced((0, 0), self.fidelity)
         entries = slopes[:, 1:].reshape(len(slopes), -1)
-        return result, entries.T @ free.covariance @ entries
+        return result, Bounded(chi, entries.T @ block.covariance @ entries)
 
 
 class SolvedChannel:

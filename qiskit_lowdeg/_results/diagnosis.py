@@ -14,7 +14,7 @@ from qiskit_lowdeg._inputs.bit_order import better_when_reversed
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import FEW_SETTINGS, FLAG_LEVEL, STRONG_INFIDELITY
 from qiskit_lowdeg._results.block_terms import BlockTerms, may_be_decay
-from qiskit_lowdeg._results.fidelity import weak_joint_errors
+from qiskit_lowdeg._results.fidelity import cluster_ratios, weak_joint_errors
 from qiskit_lowdeg._scan.pair_scan import critical_scores
 from qiskit_lowdeg._statistics import Grouped, critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
@@ -194,9 +194,11 @@ def fit_warnings(
             beyond.append(qubits)
         elif pair.surprising and not np.any(pair.terms.score > fit.critical):
             unresolved.append(qubits)
-    if data.options.degree < 3 and fit.triples:
-        for labels, _, _ in fit.triples.significant(strict):
-            beyond.append(sorted(q for block, _ in labels for q in data.blocks[block].qubits))
+    ratios = cluster_ratios(fit) if data.options.degree < 3 else {}
+    for members in fit.clusters if data.options.degree < 3 else ():
+        seen, explained = ratios.get(tuple(members), (None, 1.0))
+        if seen is None or (seen - explained).score > _FLAG_SCORE:
+            beyond.append(sorted(qubit for block in members for qubit in data.blocks[block].qubits))
     if unresolved:
         yield (
             f"The data show crosstalk among {data.names(unresolved)}, but the settings with one "

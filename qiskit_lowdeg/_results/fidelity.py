@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import combinations
 from operator import mul
@@ -12,30 +12,44 @@ import numpy as np
 from qiskit_lowdeg._fit.layer_fit import LayerFit
 from qiskit_lowdeg._fit.pair_fit import PairFit
 from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._limits import FLAG_LEVEL
+from qiskit_lowdeg._limits import FLAG_LEVEL, MAX_BLOCKS_WITH_ALL_PAIRS
 from qiskit_lowdeg._results.channels import Channel
 from qiskit_lowdeg._scan.pair_statistics import connected_part
 from qiskit_lowdeg._statistics import Grouped, critical_score
+from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 
 def layer_fidelity(fit: LayerFit, channels: Sequence[Channel]) -> Grouped:
-    """Return F = Π_b F_b × Π_pairs F_ab / (F_a F_b) × the same for triples.
+    """Return F = Π_b F_b × Π_pairs F_ab / (F_a F_b).
 
     F_b is the fidelity of block b with the others traced out, and F_ab that of two blocks. The ratios
-    undo the double counting of the errors that blocks share.
+    undo the double counting of the errors that blocks share. Blocks that may all share one error
+    have one ratio together.
     """
     fidelity = reduce(mul, [channel.fidelity for channel in channels])
-    for pair in fit.pairs.values():
-        fidelity = fidelity * _pair_ratio(pair)
-    for labels, chance, error in fit.triples.significant(fit.critical) if fit.triples else ():
-        # Each block counts it, and each pair that holds it as a flip has taken it out once.
-        power = sum(holds_flip(fit, *both) for both in combinations(labels, 2)) - 2
-        fidelity = fidelity * (1 - chance) ** power
-        fidelity = fidelity.with_floor(fidelity.value * power * error / (1 - chance))
+    ratios = cluster_ratios(fit)
+    for ratio, _ in ratios.values():
+        fidelity = fidelity * ratio
+    together = {key for members in ratios for key in combinations(members, 2)}
+    for key in sorted(fit.pairs.keys() - together):
+        fidelity = fidelity * _pair_ratio(fit.pairs[key])
+    rate, error = _joint_errors(fit, _counted_pairs(fit), together)
     if weak := weak_joint_errors(fit):
-        fidelity = fidelity * np.exp(weak[0])
-        fidelity = fidelity.with_floor(fidelity.value * weak[1])
-    return fidelity
+        rate, error = rate + weak[0], np.hypot(error, weak[1])
+    return (fidelity * np.exp(rate)).with_floor(fidelity.value * error)
+
+
+def cluster_ratios(fit: LayerFit) -> dict[tuple[int, ...], tuple[Grouped, Grouped | float]]:
+    """Return each cluster's F / Π_b F_b: from the paper's estimator, and as its pairs explain it."""
+    whole, ratios = WholeLayer(fit.data), {}
+    for members in fit.clusters:
+        if whole.doubt(members) is None:
+            factors = [whole.identity(block) for block in members]
+            apart = reduce(mul, [whole.mean([factor]).real for factor in factors])
+            pairs = [fit.pairs[key] for key in combinations(members, 2) if key in fit.pairs]
+            explained = reduce(mul, [_pair_ratio(pair) for pair in pairs if pair.modelled] or [1.0])
+            ratios[tuple(members)] = whole.mean(factors).real / apart, explained
+    return ratios
 
 
 def holds_flip(fit: LayerFit, first: Sequence[int], second: Sequence[int]) -> bool:
@@ -64,18 +78,35 @@ def _pair_ratio(pair: PairFit) -> Grouped | float:
     return total.apply(ratio, ratio)
 
 
-def weak_joint_errors(fit: LayerFit) -> tuple[float, float] | None:
-    """Return the total rate of the joint errors outside the model, and its error, if significant.
+def _counted_pairs(fit: LayerFit) -> np.ndarray:
+    """Return the pairs whose joint errors of any kind the fidelity counts, significant or not."""
+    counted = np.full((len(fit.blocks),) * 2, len(fit.blocks) <= MAX_BLOCKS_WITH_ALL_PAIRS)
+    for key in fit.pairs:
+        counted[key] = True
+    return counted
 
-    Each may be too weak to be found, while their sum is not. The scan then proposes that sum as one
-    more term.
-    """
+
+def _joint_errors(
+    fit: LayerFit, wanted: np.ndarray, skipped: Iterable[tuple[int, ...]] = ()
+) -> tuple[float, float]:
+    """Return the total rate of some pairs' joint errors that have no term, and its error."""
     if fit.data.readout_spoils_pairs:
-        return None
+        return 0.0, 0.0
     rates, errors = np.triu(fit.scan.any_error, 1)
     for key, pair in fit.pairs.items():
         rates[key], errors[key] = pair.terms.value[1, -1, -1], pair.terms.stderr[1, -1, -1]
-    total, error = float(rates.sum()), float(np.linalg.norm(errors))
+    for members in skipped:
+        rates[members] = errors[members] = 0
+    return float(rates[wanted].sum()), float(np.linalg.norm(errors[wanted]))
+
+
+def weak_joint_errors(fit: LayerFit) -> tuple[float, float] | None:
+    """Return the total rate of all other pairs' joint errors and its error, if it is significant.
+
+    Each may be too weak to be found while their sum is not. The scan then proposes that sum as one
+    more term.
+    """
+    total, error = _joint_errors(fit, ~_counted_pairs(fit))
     return (total, error) if total > critical_score(2 * FLAG_LEVEL, 1) * error else None
 
 

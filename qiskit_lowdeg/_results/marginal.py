@@ -16,7 +16,7 @@ import numpy as np
 from qiskit_lowdeg._fit.layer_fit import LayerFit
 from qiskit_lowdeg._fit.pair_fit import PairFit
 from qiskit_lowdeg._paulis import chi_functionals, digits, embedded, from_digits
-from qiskit_lowdeg._results.channels import Channel
+from qiskit_lowdeg._results.channels import Bounded, Channel
 from qiskit_lowdeg._scan.pair_statistics import connected_part
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.marginal import as_chi, marginal_ptm, places_by_block
@@ -27,11 +27,11 @@ _Places = tuple[list[int], list[int]]
 
 def fitted_marginal(
     fit: LayerFit, channels: Sequence[Channel], qubits: Sequence[int]
-) -> tuple[Grouped, np.ndarray | None]:
+) -> tuple[Grouped, Bounded | None]:
     """Return χ, the first listed qubit the least significant.
 
     Returns:
-        χ; and within one fitted block, the covariance of the PTM's entries below its first row.
+        χ; and within one fitted block, the same under the priors of the fit.
     """
     places = places_by_block(fit.data, qubits)
     parts = {block: channels[block].chi(inside) for block, (inside, _) in places.items()}

@@ -14,14 +14,16 @@ import numpy as np
 
 from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._paulis import chi_to_ptm, matrices, ptm_to_chi, unitary_ptm, width
+from qiskit_lowdeg._results.channels import Bounded
 
 _ITERATIONS = {4: 4000, 16: 4000, 64: 1000, 256: 200}
 _TOLERANCE = 1e-3
 
 
-def physical_estimate(free: Estimate, covariance: np.ndarray | None) -> Estimate:
+def physical_estimate(free: Estimate, bounded: Bounded | None) -> Estimate:
     """Return the fitted channel, with errors that include how far each entry moved."""
-    fitted = fit_channel(_shrunk(free.value, free.stderr), free.stderr, covariance)
+    chi, covariance = bounded or (free.value, None)
+    fitted = fit_channel(_shrunk(chi, free.stderr), free.stderr, covariance)
     moved, error = fitted - free.value, free.stderr
     stderr = np.hypot(error.real, moved.real) + 1j * np.hypot(error.imag, moved.imag)
     return Estimate(fitted, stderr, f"{free.method}; fitted to a physical channel", free.warning)

@@ -18,7 +18,7 @@ from qiskit_lowdeg._limits import FALSE_ALARM, MAX_SOLVED_QUBITS
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi
 from qiskit_lowdeg._results import diagnosis, tables
 from qiskit_lowdeg._results.block_terms import BlockTerms, block_terms
-from qiskit_lowdeg._results.channels import Channel, FittedChannel, SolvedChannel
+from qiskit_lowdeg._results.channels import Bounded, Channel, FittedChannel, SolvedChannel
 from qiskit_lowdeg._results.fidelity import layer_fidelity, survival
 from qiskit_lowdeg._results.marginal import fitted_marginal
 from qiskit_lowdeg._results.term_list import TermList
@@ -129,21 +129,21 @@ class Results:
         return tables.gate_table(self.fit.data, *parts)
 
     @small_matrices
-    def marginal(self, qubits: Sequence[int]) -> tuple[Grouped, np.ndarray | None]:
-        """Return χ of some qubits, and the covariance of their PTM if they are in a fitted block."""
+    def marginal(self, qubits: Sequence[int]) -> tuple[Grouped, Bounded | None]:
+        """Return χ of some qubits, and if they are in one fitted block, the same under its priors."""
         data = self.data
         if joined := self._as_one_block:
             return as_chi(data, SolvedBlock(joined, 0, embedded(qubits)).ptm()), None
-        if not self._by_model:
+        if not self._by_model or (data.lossy and data.depths == [1]):
             return as_chi(data, marginal_ptm(data, qubits)), None
-        chi, covariance = fitted_marginal(self.fit, self.channels, qubits)
+        chi, bounded = fitted_marginal(self.fit, self.channels, qubits)
         if not data.lossy:
-            return chi, covariance
+            return chi, bounded
         # How the loss depends on the state is outside the model, and is read from depth one.
         once = data.survival(1) / data.survival(0) if 0 in data.samples else data.survival(1)
         shown = marginal_ptm(data.postselected, qubits) * once.along(np.ones((1, 1)))
         shown = (marginal_ptm(data, qubits) - shown).linear(ptm_to_chi)
-        return chi * self.survival.along(np.ones((1, 1))) + shown, covariance
+        return chi * self.survival.along(np.ones((1, 1))) + shown, None
 
     @cached_property
     def survival(self) -> Grouped:
