@@ -43,9 +43,14 @@ MAX_ENVIRONMENT = 96
 MAX_NEIGHBOURS = 15
 #: The most pairs of blocks that the scan adds to the model, and the most terms of one pair.
 MAX_PROPOSED_PAIRS, MAX_PAIR_TERMS = 400, 24
-#: Up to this many blocks, the fidelity counts the joint errors of all pairs, significant or not. Their
-#: noise grows with the number of pairs, and here widens its error bar by about a quarter.
-MAX_BLOCKS_WITH_ALL_PAIRS = 12
+#: The fidelity counts the joint errors of a set of pairs, significant or not, if their noise widens
+#: its error bar by no more than this factor.
+LARGEST_WIDENING = 1.25
+#: Up to this many qubits, a layer without a coupling map has ZZ fitted on every pair where a gate
+#: moves Z. Repetition hides such a ZZ from the blocks' rates. Wider layers get a warning.
+MAX_QUBITS_ALL_COUPLED = 8
+#: The most neighbouring qubits whose preparation error one block's model allows for.
+MAX_POLARISED_NEIGHBOURS = 8
 #: The most Gauss-Newton steps, and the most rounds of scanning and fitting again.
 MAX_STEPS, MAX_ROUNDS = 30, 8
 #: Layers of up to this many qubits can be solved as one block, for the settings that were drawn.

@@ -15,6 +15,7 @@ from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.parameters import BlockModel
 
+_TYPICAL_CONTRAST = 0.96  # bounds the neighbours' preparation errors where nothing is calibrated
 _BOUND_ROUNDS, _SETTLED = 10, 0.2  # the priors and weights are updated until they change by less
 
 
@@ -40,18 +41,23 @@ class Elimination:
 class BlockFit:
     """The state of the fit for one block of one or two qubits.
 
-    Attributes:
+    Args:
+        data: The data.
         index: The block's index in the layer.
+        terms: The indices of the rotations that it shares with other blocks.
+        neighbours: The qubits of other blocks that those act on.
+
+    Attributes:
         model: The pilot, about which the likelihoods are expanded.
         dispersions: For each depth, the factor by which its weight is lowered for excess scatter.
-        terms: The indices of the rotations that it shares with other blocks.
         likelihoods: The depths in use, calibration included.
         free: The indices of the parameters that are fitted.
         left_out: Why the deeper depths are not used, if they are not.
         given_up: Whether the steps ran out before the fit converged.
     """
 
-    def __init__(self, data: Dataset, index: int, terms: np.ndarray) -> None:
+    def __init__(self, data: Dataset, index: int, terms: np.ndarray, neighbours: list[int]) -> None:
+        self._neighbours = neighbours
         self.data, self.index, self.terms = data, index, terms
         self.model = _first_guess(data, index)
         self.likelihoods: dict[int, Linearisation] = {}
@@ -66,6 +72,9 @@ class BlockFit:
         """Free the parameters that these depths can tell apart."""
         data, qubits = self.data, list(self.model.block.qubits)
         stated = data.options.preparation_error
+        contrasts = data.readout.contrast[self._neighbours].mean(axis=1) * (
+            1 if 0 in data.samples else _TYPICAL_CONTRAST
+        )
         design = priors.Design(
             depths,
             data.interleave,
@@ -74,6 +83,7 @@ class BlockFit:
             data.readout.both_signs[qubits].tolist(),
             None if stated is None else np.broadcast_to(stated, data.num_qubits)[qubits].tolist(),
             data.options.slow_noise,
+            (np.abs(1 - contrasts) / 2 + data.one_event).tolist(),
         )
         free = priors.free_parameters(self.model.block, design)
         self.depths, self.free = depths, np.flatnonzero(free)

@@ -90,21 +90,20 @@ class BlockEstimate:
         fit, places, interleave = self.fit, self.fit.model.layout, self.data.interleave
         covariance = self.covariance[np.ix_(self.angles, self.angles)]
         values, self.unabsorbed = self.point[: places.size].copy(), np.ones(len(self.angles))
-        self._corrected = np.append(places.rates, places.slow_noise)
         #: How the correction moves with each angle.
-        self._correction = np.zeros((len(self._corrected), len(self.angles)))
+        self._correction = np.zeros((places.size, len(self.angles)))
         for depth in filter(None, fit.depths):
             likelihood = fit.likelihoods[depth]
             information = fit.weight(depth) * likelihood.information[:, places.rates]
-            absorbed = self.covariance[self._corrected] @ information
+            absorbed = self.covariance[: places.size] @ information
             distance = (self.point - likelihood.point)[self.angles]
             if depth == 1 or interleave == "twirl":  # the squares add, rather than the angles
-                self.unabsorbed -= absorbed[: len(places.rates), self.paulis].sum(axis=0)
+                self.unabsorbed -= absorbed[places.rates][:, self.paulis].sum(axis=0)
             for part, sums in self._accumulations(1 if interleave == "twirl" else depth):
                 added = sums @ distance[part]
                 squares = added**2 - np.sum(sums @ covariance[part, part] * sums, axis=3)
                 scale = 1 / len(sums) / (1 if interleave == "twirl" else depth)
-                values[self._corrected] -= scale * absorbed @ squares.sum(axis=(0, 2)) / 4
+                values -= scale * absorbed @ squares.sum(axis=(0, 2)) / 4
                 slopes = np.sum(added[..., None] * sums, axis=(0, 2))
                 self._correction[:, part] -= scale * absorbed @ slopes / 2
         self.model = replace(fit.model, values=values)
@@ -119,13 +118,16 @@ class BlockEstimate:
         maps += [link.accumulation(model, depth, interleave) for link in self.links]
         start, back = 0, model.to_output[1:, 1:].T
         for sums in maps:
-            yield slice(start, start + sums.shape[3]), np.moveaxis(np.tensordot(back, sums, (1, 1)), 0, 1)
+            yield (
+                slice(start, start + sums.shape[3]),
+                np.moveaxis(np.tensordot(back, sums, (1, 1)), 0, 1),
+            )
             start += sums.shape[3]
 
     def function(self, value: np.ndarray | float, slopes: np.ndarray) -> Grouped:
         """Return a function of the parameters from its value and derivatives, those on axis 0."""
         flat = slopes.reshape(len(slopes), -1).copy()
-        flat[self.angles] += self._correction.T @ flat[self._corrected]
+        flat[self.angles] += self._correction.T @ flat[: len(self._correction)]
         deviations, free = self.deviations @ flat, flat[self.fit.free]
         modelled = np.sum(flat * (self.covariance @ flat), axis=0)
         from_priors = np.sum(free * (self._from_priors @ free), axis=0)

@@ -16,7 +16,12 @@ from qiskit_lowdeg._fit.solver import Solver, Term
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._inputs.options import check_scan
 from qiskit_lowdeg._inputs.tally import shots_keep_their_order
-from qiskit_lowdeg._limits import MAX_NEIGHBOURS, MAX_PROPOSED_PAIRS, MAX_ROUNDS
+from qiskit_lowdeg._limits import (
+    MAX_NEIGHBOURS,
+    MAX_PROPOSED_PAIRS,
+    MAX_QUBITS_ALL_COUPLED,
+    MAX_ROUNDS,
+)
 from qiskit_lowdeg._model.averages import mixed_with
 from qiskit_lowdeg._scan.features import Features
 from qiskit_lowdeg._scan.pair_scan import PairScan, critical_scores
@@ -30,6 +35,18 @@ def undetermined_blocks(data: Dataset) -> list[int]:
     """Return the blocks whose design cannot determine all of their noise."""
     lacking = [b for b, cells in enumerate(data.samples[1].probabilities) if not cells.all()]
     return [block for block in lacking if not data.dual(1, block).complete]
+
+
+def hidden_couplings(data: Dataset) -> list[list[int]]:
+    """Return the pairs of qubits whose ZZ, if too weak to be found, no other parameter absorbs.
+
+    Where the gates keep Z, such a ZZ acts like slow noise. A twirl makes it act like flips.
+    """
+    moves_z = np.zeros(data.num_qubits, dtype=bool)
+    for block in data.blocks if len(data.depths) > 1 and data.interleave != "twirl" else ():
+        moves_z[list(block.qubits)] = np.diag(block.ptm)[3 * 4 ** np.arange(block.width)] < 1 - 1e-6
+    apart = data.block_of[:, None] < data.block_of
+    return np.argwhere((moves_z[:, None] | moves_z) & apart).tolist()
 
 
 class LayerFit:
@@ -57,6 +74,9 @@ class LayerFit:
         self.left_out: set[Pair] = set()
         self._solver = Solver(data)
         self._features: dict[int, Features] = {}
+        self._couplers = data.options.coupling_map or []
+        if data.options.coupling_map is None and data.num_qubits <= MAX_QUBITS_ALL_COUPLED:
+            self._couplers = hidden_couplings(data)
         added = dict.fromkeys(self._declared_terms(), 0.0)
         for _ in range(MAX_ROUNDS):
             self._refit(self._within_limits(added))
@@ -77,16 +97,13 @@ class LayerFit:
 
     def _coupled_pairs(self) -> set[Pair]:
         """Return the pairs of blocks that a declared coupler joins."""
-        ends = [
-            sorted(self.data.block_of[pair].tolist())
-            for pair in self.data.options.coupling_map or ()
-        ]
+        ends = [sorted(self.data.block_of[pair].tolist()) for pair in self._couplers]
         return {(a, b) for a, b in ends if a != b}
 
     def _declared_terms(self) -> list[Term]:
         """Return the ZZ of each declared coupler between two fitted blocks, and what it mixes with."""
         data, terms = self.data, []
-        for coupler in data.options.coupling_map or ():
+        for coupler in self._couplers:
             ends = sorted((int(data.block_of[qubit]), qubit) for qubit in coupler)
             (a, _), (b, _) = ends
             if a != b and max(data.blocks[a].width, data.blocks[b].width) <= 2:

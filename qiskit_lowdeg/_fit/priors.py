@@ -36,6 +36,7 @@ class Design:
         both_signs: For each qubit, whether calibration shows the detector both values.
         preparation_error: The value for each qubit, if the user knows it.
         slow_noise: Whether the user allows for slow noise.
+        neighbour_errors: For each qubit that a link acts on, the most its preparation error can be.
     """
 
     depths: Sequence[int]
@@ -45,6 +46,7 @@ class Design:
     both_signs: Sequence[bool]
     preparation_error: Sequence[float] | None
     slow_noise: bool
+    neighbour_errors: Sequence[float] = ()
 
 
 def free_parameters(block: Block, design: Design) -> np.ndarray:
@@ -62,6 +64,7 @@ def free_parameters(block: Block, design: Design) -> np.ndarray:
     free[places.offset[:, 1:]] = (by_basis & both_signs)[:, None] & (not design.random_signs)
     free[places.joint] = block.width == 2
     free[places.preparation] = design.preparation_error is None
+    free[places.polarisation[: len(design.neighbour_errors)]] = design.preparation_error is None
     free[places.leakage] = design.random_signs and deepest > 1
     free[places.tilt] = np.count_nonzero(design.depths) > 2
     if design.slow_noise and design.interleave != "twirl" and deepest > 1:
@@ -78,6 +81,8 @@ def wide_prior(block: Block, design: Design) -> np.ndarray:
     widths = np.full(places.size, 0.1)
     widths[places.generator], widths[places.angles] = 1.0, ANGLE_WIDTH
     widths[places.contrast[:, 0]] = widths[places.offset[:, 0]] = 1.0
+    errors = design.neighbour_errors[: len(places.polarisation)]
+    widths[places.polarisation[: len(errors)]] = errors
     precision = np.diag(widths**-2)
     tilts = places.tilt.ravel()
     precision[np.ix_(tilts, tilts)] += 1e12 * _mimicked_tilts(block, design)
@@ -143,7 +148,9 @@ def positivity_prior(
     differences = (np.eye(count) - _image_of_rates(model)) / limits[1 : 1 + count, None]
     precision[np.ix_(places.rates, places.rates)] = differences.T @ differences / 2
     # No rate exceeds the total. This matters where a run has left some Pauli unmeasured.
-    precision[np.ix_(places.rates, places.rates)] += (np.eye(count) - 1 / count) * 4 / limits[0] ** 2
+    precision[np.ix_(places.rates, places.rates)] += (
+        (np.eye(count) - 1 / count) * 4 / limits[0] ** 2
+    )
     # Preparation error is between none and all of the error that calibration sees.
     centre[places.preparation] = np.minimum(limits[1 + count :], 0.25) / 2
     precision[places.preparation, places.preparation] = centre[places.preparation] ** -2.0

@@ -23,7 +23,7 @@ from qiskit_lowdeg._limits import (
     LARGEST_SURPRISE,
     MAX_STEPS,
 )
-from qiskit_lowdeg._model.environment import Link, unmodelled_spread
+from qiskit_lowdeg._model.environment import Link, polarised_places, unmodelled_spread
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._threads import in_threads
 
@@ -63,12 +63,8 @@ class Solver:
         self.terms += added
         self.angles = np.append(self.angles, list(added.values()))
         touched = {block for term in added for block in term[:2]}
-        shared: dict[int, list[tuple[int, int]]] = {}
-        for place, term in enumerate(self.terms):
-            shared.setdefault(term.first, []).append((term.second, place))
-            shared.setdefault(term.second, []).append((term.first, place))
         fresh = [
-            BlockFit(self.data, index, np.array([p for _, p in sorted(shared.get(index, []))], int))
+            self._start(index)
             for index, block in enumerate(self.data.blocks)
             if block.width <= 2 and (index in touched or index not in self.fits)
         ]
@@ -78,17 +74,29 @@ class Solver:
             self._deepen([fit for fit in fresh if not (fit.left_out or fit.given_up)], depth)
             self._converge()
 
+    def _start(self, index: int) -> BlockFit:
+        shared, qubits = self._shared(index, range(len(self.terms))), []
+        for neighbour, table in shared.items():
+            block = self.data.blocks[neighbour]
+            qubits += [block.qubits[place] for place in polarised_places(block, table[:, 1])]
+        terms = [place for table in shared.values() for place in table[:, 2]]
+        return BlockFit(self.data, index, np.array(terms, dtype=int), qubits)
+
+    def _shared(self, index: int, places: Iterable[int]) -> dict[int, np.ndarray]:
+        """Return, for each neighbour, rows of a rotation's Pauli here, its Pauli there and its place."""
+        shared: dict[int, list[tuple[int, int, int]]] = {}
+        for place in places:
+            a, b, p, q = self.terms[place]
+            if index in (a, b):
+                neighbour, here, there = (b, p, q) if a == index else (a, q, p)
+                shared.setdefault(neighbour, []).append((here - 1, there - 1, place))
+        return {neighbour: np.array(rows) for neighbour, rows in shared.items()}
+
     def links(self, index: int) -> list[Link]:
         """Return a block's rotations with each neighbour, in the order of its ``terms``."""
-        by_neighbour: dict[int, list[tuple[int, int, int]]] = {}
-        for place in self.fits[index].terms.tolist():
-            a, b, p, q = self.terms[place]
-            neighbour, *entry = (b, p - 1, q - 1) if a == index else (a, q - 1, p - 1)
-            by_neighbour.setdefault(neighbour, []).append((entry[0], entry[1], place))
         return [
             Link(self.fits[neighbour].model, table[:, :2], self.angles[table[:, 2]])
-            for neighbour, entries in by_neighbour.items()
-            for table in [np.array(entries)]
+            for neighbour, table in self._shared(index, self.fits[index].terms).items()
         ]
 
     def point(self, fit: BlockFit) -> np.ndarray:
@@ -101,8 +109,8 @@ class Solver:
     def _stale_depths(self, fit: BlockFit) -> list[int]:
         """Return the depths whose likelihood was expanded too far from the present pilot.
 
-        A move by a χ² of d leaves an error of second order, with a χ² of about d²/shots. One linear
-        step is trusted while that is well below one, and always over four standard errors.
+        A move by a χ² of d leaves an error of second order, with a χ² of up to 60 d²/shots where
+        errors are rare. One linear step is trusted while that is below one, and always over four standard errors.
         """
         point = self.point(fit)
         return [
@@ -110,7 +118,7 @@ class Solver:
             for depth in fit.depths
             if depth not in fit.likelihoods
             or fit.weight(depth) * fit.likelihoods[depth].distance(point)
-            > 16 + np.sqrt(self.data.samples[depth].num_shots) / 4
+            > 16 + np.sqrt(self.data.samples[depth].num_shots) / 8
         ]
 
     def _converge(self) -> None:
@@ -200,7 +208,9 @@ class Solver:
         for link in self.links(fit.index):
             terms, start = fit.terms[start : start + len(link.angles)], start + len(link.angles)
             sums = link.accumulation(fit.model, depth, self.data.interleave)
-            variance += np.sum(sums @ self.covariance[np.ix_(terms, terms)] * sums, axis=(1, 2, 3)).max()
+            variance += np.sum(
+                sums @ self.covariance[np.ix_(terms, terms)] * sums, axis=(1, 2, 3)
+            ).max()
         return float(np.sqrt(variance))
 
     def _unmodelled_spreads(self, depth: int) -> dict[int, float]:

@@ -11,10 +11,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
 
+from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, MAX_ENVIRONMENT
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.parameters import BlockModel
@@ -91,6 +93,17 @@ def reach(model: BlockModel, depth: int, interleave: str | None) -> np.ndarray:
     if depth > _SAMPLED_POWERS and interleave != "twirl":
         powers += list(powers[:2] @ np.linalg.matrix_power(turns, depth // 2))
     return np.abs(powers).max(axis=(0, 1))
+
+
+def polarised_places(neighbour: Block, paulis: np.ndarray) -> list[int]:
+    """Return the places of a neighbour's qubits that these Paulis hold, in any repetition."""
+    reached = _ideal_reach(neighbour)[paulis].max(axis=0) > 0.5
+    return np.flatnonzero(digits(4, neighbour.width)[1:][reached].any(axis=0)).tolist()
+
+
+@lru_cache(maxsize=4096)
+def _ideal_reach(block: Block) -> np.ndarray:
+    return reach(BlockModel.ideal(block, "after"), _SAMPLED_POWERS, None)
 
 
 def link_mode(model: BlockModel, link: Link, depth: int, interleave: str | None) -> Mode:
@@ -206,7 +219,7 @@ def unmodelled_spread(
     A neighbour's model follows this block without those other links. That is exact if they commute
     with the neighbour's link; otherwise the error is about this spread times the link's angle.
     """
-    ideal = reach(BlockModel.ideal(model.block, model.site), depth, None) ** 2
+    ideal = _ideal_reach(model.block) ** 2
     ideal /= ideal.sum(axis=1, keepdims=True)
     turned = coherent_depth(depth, interleave)
     squares = np.array([(turned * link.angles) ** 2 @ ideal[link.paulis[:, 0]] for link in links])

@@ -75,6 +75,7 @@ def evolve(
     prepared: np.ndarray,
     states: np.ndarray,
     environment: np.ndarray,
+    scalings: np.ndarray,
     detectors: np.ndarray,
     axes: np.ndarray,
     measured: np.ndarray,
@@ -93,6 +94,7 @@ def evolve(
         prepared: For each prepared state, its Pauli means and then their derivatives.
         states: Each setting's row of ``prepared``.
         environment: Each setting's initial mean of each product of the environment.
+        scalings: For each further derivative, that of the logarithm of those means.
         detectors: Shape (axes, 1 + derivatives, subsets, measured rows).
         axes: Each setting's row of ``detectors``.
         measured: The rows of the state that the detectors read.
@@ -101,12 +103,13 @@ def evolve(
 
     Returns:
         An array of shape (settings, subsets, columns). The columns are the mean; then its derivatives
-        by the detectors, by the preparation, by each insertion, and by M below its first row.
+        by the detectors, by the preparation, by each scaling and insertion, and by M below its first row.
     """
     count, products = environment.shape
     size, subsets, real = len(gate), detectors.shape[2], gate.dtype
     first_state = detectors.shape[1]
-    first_insertion = first_state + prepared.shape[1] - 1
+    first_scaling = first_state + prepared.shape[1] - 1
+    first_insertion = first_scaling + len(scalings)
     first_entry = first_insertion + len(insertions.starts) - 1
     result = np.zeros((count, subsets, first_entry + size * size - size), real)
     lanes, height = min(count, _SETTINGS_AT_ONCE), size * products
@@ -118,6 +121,7 @@ def evolve(
     scratch, wide_scratch = np.zeros((height, lanes), real), np.zeros_like(back)
     slopes = np.zeros((result.shape[2] - first_insertion, subsets * lanes), real)
     repeated, final = np.zeros_like(back), np.zeros(len(measured), real)
+    initial = np.zeros(prepared.shape[1], real)
     transposed = np.ascontiguousarray(gate.T)
     for chunk in range(0, count, lanes):
         start = min(chunk, count - lanes)  # the last chunk may overlap the one before
@@ -182,12 +186,19 @@ def evolve(
                 place = subset * lanes + lane
                 for column in range(len(slopes)):
                     result[start + lane, subset, first_insertion + column] = slopes[column, place]
-                for which in range(1, prepared.shape[1]):
-                    total = real.type(0)
-                    for pauli in range(size):
-                        slope = prepared[states[start + lane], which, pauli]
-                        for product in range(products if slope else 0):
-                            weight = slope * environment[start + lane, product]
-                            total += weight * back[pauli * products + product, place]
-                    result[start + lane, subset, first_state + which - 1] = total
+                for product in range(products):
+                    for which in range(prepared.shape[1]):
+                        total = real.type(0)
+                        for pauli in range(size):
+                            mean = prepared[states[start + lane], which, pauli]
+                            total += mean * back[pauli * products + product, place]
+                        initial[which] = total * environment[start + lane, product]
+                    for column in range(first_state, first_insertion):
+                        if product == 0:
+                            result[start + lane, subset, column] = 0
+                        if column < first_scaling:
+                            change = initial[1 + column - first_state]
+                        else:
+                            change = initial[0] * scalings[column - first_scaling, product]
+                        result[start + lane, subset, column] += change
     return result

@@ -12,7 +12,14 @@ from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.detectors import detectors, varied_parameters
-from qiskit_lowdeg._model.environment import Environment, Link, leak_mode, link_mode, swapped_bits
+from qiskit_lowdeg._model.environment import (
+    Environment,
+    Link,
+    leak_mode,
+    link_mode,
+    polarised_places,
+    swapped_bits,
+)
 from qiskit_lowdeg._model.kernel import Sparse, evolve
 from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes, z_of
 from qiskit_lowdeg._paulis import digits, from_digits
@@ -45,6 +52,15 @@ class OutcomeModel:
         #: For each link, the neighbour's Pauli in each product of the environment.
         self._paulis = [modes[i].levels[columns[:, i]] for i in range(len(links))]
         self._leaked = from_digits(columns[:, len(links) :], 2)
+        holds = [
+            digits(4, link.neighbour.width)[paulis, place] > 0
+            for link, paulis in zip(links, self._paulis, strict=True)
+            for place in polarised_places(link.neighbour.block, link.paulis[:, 1])
+        ][: len(model.layout.polarisation)]
+        self._polarised = model.layout.polarisation[: len(holds)]
+        lengths = 1 + model.values[self._polarised, None]
+        self._scalings = (np.reshape(holds, (-1, len(columns))) / lengths).astype(self._real)
+        self._initial = (self._leaked == 0) * np.where(self._scalings, lengths, 1).prod(axis=0)
         self._read = np.flatnonzero(~columns[:, : len(links)].any(axis=1))
 
     def kinds(self, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +92,7 @@ class OutcomeModel:
             derivatives by the parameters.
         """
         depth, qubits = int(settings.repetitions[rows[0]]), self.model.block.qubits
-        environment = np.tile(self._leaked == 0, (len(rows), 1)).astype(self._real)
+        environment = np.tile(self._initial, (len(rows), 1)).astype(self._real)
         for link, paulis in zip(self.links, self._paulis, strict=True):
             states = _states(settings, rows, link.neighbour.block.qubits)
             environment *= link.neighbour.prepared[:, 0, paulis].astype(self._real)[states]
@@ -96,6 +112,7 @@ class OutcomeModel:
             self.model.prepared.astype(self._real),
             _states(settings, rows, qubits),
             environment,
+            self._scalings,
             self._detectors_at(depth),
             axes,
             measured,
@@ -115,6 +132,7 @@ class OutcomeModel:
                 varied_parameters(model),
                 places.slow_noise,
                 places.preparation,
+                self._polarised,
                 angles,
                 places.leakage,
             ]

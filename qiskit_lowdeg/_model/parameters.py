@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._limits import MAX_POLARISED_NEIGHBOURS
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._paulis import digits, weights
 
@@ -31,6 +32,8 @@ class Layout:
         offset: Shape (qubits, 3), in the same form: the mean ±1 of a detector fed with noise.
         tilt: Shape (qubits, 3): a rotation between the axes of preparation and of measurement.
         joint: The relative rise of the two detectors' parity from errors that they share.
+        polarisation: For each neighbouring qubit that a link acts on, the relative change of its
+            prepared Bloch vector. Its own block knows its preparation error only within bounds.
     """
 
     def __init__(self, width: int) -> None:
@@ -46,7 +49,8 @@ class Layout:
         self.contrast, self.offset, self.tilt = by_qubit[3 * width :].reshape(3, width, 3)
         self.joint = by_qubit[-1:] + 1
         self.readout = np.append(by_qubit[3 * width :], self.joint)
-        self.size = int(self.joint[0]) + 1
+        self.polarisation = self.joint + 1 + np.arange(MAX_POLARISED_NEIGHBOURS)
+        self.size = int(self.polarisation[-1]) + 1
 
 
 layout = cache(Layout)

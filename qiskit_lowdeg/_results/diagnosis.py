@@ -9,12 +9,17 @@ import pandas as pd
 
 from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._fit.checks import Goodness
-from qiskit_lowdeg._fit.layer_fit import LayerFit
+from qiskit_lowdeg._fit.layer_fit import LayerFit, hidden_couplings
 from qiskit_lowdeg._inputs.bit_order import better_when_reversed
 from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._limits import FEW_SETTINGS, FLAG_LEVEL, STRONG_INFIDELITY
+from qiskit_lowdeg._limits import (
+    FEW_SETTINGS,
+    FLAG_LEVEL,
+    MAX_QUBITS_ALL_COUPLED,
+    STRONG_INFIDELITY,
+)
 from qiskit_lowdeg._results.block_terms import BlockTerms, may_be_decay
-from qiskit_lowdeg._results.fidelity import cluster_ratios, weak_joint_errors
+from qiskit_lowdeg._results.fidelity import cluster_ratios
 from qiskit_lowdeg._scan.pair_scan import critical_scores
 from qiskit_lowdeg._statistics import Grouped, critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
@@ -148,7 +153,8 @@ def whole_layer_check(whole: WholeLayer, fidelity: Grouped) -> str | None:
     if not comparable or whole.doubt(range(len(data.blocks))):
         return None
     entry = whole.entry(identity, identity)[0]
-    check = Estimate(entry.value.real, entry.stderr.real)
+    # A run can lack the rare shots that make up much of this estimator's variance.
+    check = Estimate(entry.value.real, np.hypot(entry.stderr.real, whole.typical_error(range(len(data.blocks)))))
     if abs(check.value - fidelity.value) < _FLAG_SCORE * np.hypot(check.stderr, fidelity.stderr):
         return None
     return (
@@ -159,7 +165,7 @@ def whole_layer_check(whole: WholeLayer, fidelity: Grouped) -> str | None:
 
 
 def fit_warnings(
-    fit: LayerFit, terms: Sequence[BlockTerms], significant: pd.DataFrame
+    fit: LayerFit, terms: Sequence[BlockTerms], significant: pd.DataFrame, weak: Estimate | None
 ) -> Iterator[str]:
     """Yield where the listed terms do not tell the whole story."""
     data = fit.data
@@ -173,10 +179,20 @@ def fit_warnings(
             f"The X and Y flips on {data.names(decaying)} may be decay: the shift that would tell "
             "the two apart is too uncertain. More shots with one layer would settle it."
         )
-    if weak := weak_joint_errors(fit):
+    if (
+        data.options.coupling_map is None
+        and data.num_qubits > MAX_QUBITS_ALL_COUPLED
+        and hidden_couplings(data)
+    ):
+        yield (
+            "This layer's gates move Z, so repetition cancels some ZZ crosstalk, and there is no "
+            "coupling_map to say where to fit it. A ZZ angle θ that is not significant is then "
+            "missing from the infidelities, by θ²/4 each. Give the device's coupling_map."
+        )
+    if weak:
         yield (
             "Many joint errors are each too weak to be significant, but their total rate is "
-            f"{Estimate(*weak)}. The layer's fidelity counts them once; the gates' flip "
+            f"{weak}. The layer's fidelity counts them once; the gates' flip "
             "probabilities include them. More shots, or a coupling_map, would resolve them."
         )
     if fit.left_out:

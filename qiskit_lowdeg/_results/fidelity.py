@@ -9,22 +9,26 @@ from operator import mul
 
 import numpy as np
 
+from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._fit.layer_fit import LayerFit
 from qiskit_lowdeg._fit.pair_fit import PairFit
 from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._limits import FLAG_LEVEL, MAX_BLOCKS_WITH_ALL_PAIRS
+from qiskit_lowdeg._limits import FLAG_LEVEL, LARGEST_WIDENING
 from qiskit_lowdeg._results.channels import Channel
 from qiskit_lowdeg._scan.pair_statistics import connected_part
 from qiskit_lowdeg._statistics import Grouped, critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 
-def layer_fidelity(fit: LayerFit, channels: Sequence[Channel]) -> Grouped:
+def layer_fidelity(fit: LayerFit, channels: Sequence[Channel]) -> tuple[Grouped, Estimate | None]:
     """Return F = Π_b F_b × Π_pairs F_ab / (F_a F_b).
 
     F_b is the fidelity of block b with the others traced out, and F_ab that of two blocks. The ratios
     undo the double counting of the errors that blocks share. Blocks that may all share one error
     have one ratio together.
+
+    Returns:
+        F; and the total rate of the joint errors that are each too weak for a term, if significant.
     """
     fidelity = reduce(mul, [channel.fidelity for channel in channels])
     ratios = cluster_ratios(fit)
@@ -33,10 +37,8 @@ def layer_fidelity(fit: LayerFit, channels: Sequence[Channel]) -> Grouped:
     together = {key for members in ratios for key in combinations(members, 2)}
     for key in sorted(fit.pairs.keys() - together):
         fidelity = fidelity * _pair_ratio(fit.pairs[key])
-    rate, error = _joint_errors(fit, _counted_pairs(fit), together)
-    if weak := weak_joint_errors(fit):
-        rate, error = rate + weak[0], np.hypot(error, weak[1])
-    return (fidelity * np.exp(rate)).with_floor(fidelity.value * error)
+    rate, error, weak = _weak_joint_errors(fit, fidelity.stderr / abs(fidelity.value), together)
+    return (fidelity * np.exp(rate)).with_floor(fidelity.value * error), weak
 
 
 def cluster_ratios(fit: LayerFit) -> dict[tuple[int, ...], tuple[Grouped, Grouped | float]]:
@@ -78,36 +80,32 @@ def _pair_ratio(pair: PairFit) -> Grouped | float:
     return total.apply(ratio, ratio)
 
 
-def _counted_pairs(fit: LayerFit) -> np.ndarray:
-    """Return the pairs whose joint errors of any kind the fidelity counts, significant or not."""
-    counted = np.full((len(fit.blocks),) * 2, len(fit.blocks) <= MAX_BLOCKS_WITH_ALL_PAIRS)
-    for key in fit.pairs:
-        counted[key] = True
-    return counted
+def _weak_joint_errors(
+    fit: LayerFit, precision: float, skipped: Iterable[tuple[int, int]]
+) -> tuple[float, float, Estimate | None]:
+    """Return the rate and the error of the joint errors without a term that the fidelity counts.
 
-
-def _joint_errors(
-    fit: LayerFit, wanted: np.ndarray, skipped: Iterable[tuple[int, ...]] = ()
-) -> tuple[float, float]:
-    """Return the total rate of some pairs' joint errors that have no term, and its error."""
+    They are summed over the pairs in the model, and over all others. A sum is counted if it hardly
+    widens the fidelity's relative error ``precision``. Otherwise it is like any term of the scan, and
+    is counted if it is significant; the last result is then its size.
+    """
     if fit.data.readout_spoils_pairs:
-        return 0.0, 0.0
+        return 0.0, 0.0, None
     rates, errors = np.triu(fit.scan.any_error, 1)
+    in_model = np.zeros(rates.shape, dtype=bool)
     for key, pair in fit.pairs.items():
         rates[key], errors[key] = pair.terms.value[1, -1, -1], pair.terms.stderr[1, -1, -1]
-    for members in skipped:
-        rates[members] = errors[members] = 0
-    return float(rates[wanted].sum()), float(np.linalg.norm(errors[wanted]))
-
-
-def weak_joint_errors(fit: LayerFit) -> tuple[float, float] | None:
-    """Return the total rate of all other pairs' joint errors and its error, if it is significant.
-
-    Each may be too weak to be found while their sum is not. The scan then proposes that sum as one
-    more term.
-    """
-    total, error = _joint_errors(fit, ~_counted_pairs(fit))
-    return (total, error) if total > critical_score(2 * FLAG_LEVEL, 1) * error else None
+        in_model[key] = True
+    for key in skipped:
+        rates[key] = errors[key] = 0
+    total, variance, significant = 0.0, 0.0, False
+    for pairs in in_model, ~in_model:
+        rate, error = rates[pairs].sum(), np.linalg.norm(errors[pairs])
+        found = rate > critical_score(FLAG_LEVEL, 1) * error  # one side of each of two sums
+        if found or variance + error**2 < (LARGEST_WIDENING**2 - 1) * precision**2:
+            total, variance, significant = total + rate, variance + error**2, significant or found
+    error = float(np.sqrt(variance))
+    return total, error, Estimate(total, error) if significant else None
 
 
 def survival(data: Dataset) -> Grouped:

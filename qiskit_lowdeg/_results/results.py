@@ -146,6 +146,11 @@ class Results:
         return chi * self.survival.along(np.ones((1, 1))) + shown, None
 
     @cached_property
+    @small_matrices
+    def _fitted_fidelity(self) -> tuple[Grouped, Estimate | None]:
+        return layer_fidelity(self.fit, self.channels)
+
+    @cached_property
     def survival(self) -> Grouped:
         """The share of the shots that one layer keeps."""
         return survival(self.data)
@@ -161,7 +166,7 @@ class Results:
         if not self._by_model:
             entry, doubt = self.whole.entry(*np.zeros((2, data.num_qubits), np.uint8))
             return entry.real, self.method("whole-layer estimator"), doubt
-        kept = layer_fidelity(self.fit, self.channels)
+        kept = self._fitted_fidelity[0]
         fidelity = kept * self.survival if data.lossy else kept
         name = "fit of the one block" if len(data.blocks) == 1 else "product of block fidelities"
         name += " across depths" * (len(data.depths) > 1)
@@ -219,7 +224,9 @@ class Results:
         if self.options.site != "gate":
             try:
                 found += diagnosis.flag_warnings(self.data, self.flags, range(len(self.flags)))
-                found += diagnosis.fit_warnings(self.fit, self.block_terms, self.significant)
+                found += diagnosis.fit_warnings(
+                    self.fit, self.block_terms, self.significant, self._fitted_fidelity[1]
+                )
             except ValueError as error:
                 found.append(str(error))
         try:
