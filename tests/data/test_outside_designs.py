@@ -2,7 +2,6 @@
 
 import json
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,8 @@ from qiskit.quantum_info import Chi, DensityMatrix, Kraus, Pauli
 
 from qiskit_lowdeg import Snapshots, draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
+from tests.hardware_data import hardware_file
 
-HARDWARE = Path(__file__).parents[3] / "shared" / "hardware"
 IDLE = QuantumCircuit(1)
 CHANNEL = Kraus([np.diag([1, 0.9**0.5]), np.array([[0, 0.1**0.5], [0, 0]])]).compose(RZGate(0.4))
 STATES = {"Z+": "0", "Z-": "1", "X+": "+", "X-": "-", "Y+": "r", "Y-": "l"}
@@ -69,7 +68,7 @@ def test_a_complete_design_carries_the_error_of_its_calibration(tmp_path):
 
 
 @pytest.mark.parametrize("design", ["balanced", "pauli"])
-def test_our_own_designs_are_recognised_without_their_column(tmp_path, design):
+def test_our_designs_are_recognised_without_their_column(tmp_path, design):
     layer, path = QuantumCircuit(2), tmp_path / "run.csv"
     layer.cz(0, 1)
     planted = PlantedNoise(2).add_rotation("ZX", [0, 1], 0.2).add_readout_error(0.01)
@@ -80,7 +79,8 @@ def test_our_own_designs_are_recognised_without_their_column(tmp_path, design):
     table = pd.read_csv(path, dtype=str, keep_default_na=False)
     table.drop(columns="design").to_csv(path, index=False)
     direct, bare = (
-        estimate_noise(layer, own).chi("II", "II") for own in (snapshots, Snapshots.from_csv(path))
+        estimate_noise(layer, data).chi("II", "II")
+        for data in (snapshots, Snapshots.from_csv(path))
     )
     assert bare.value == pytest.approx(direct.value, abs=1e-6)
 
@@ -110,7 +110,6 @@ def test_a_drawn_run_gives_the_same_estimate_from_its_table(tmp_path):
     assert bare.stderr < 0.03
 
 
-@pytest.mark.skipif(not HARDWARE.is_dir(), reason="the public device counts are not at hand")
 @pytest.mark.parametrize(
     ("name", "identity", "i_z", "tolerance"),
     [
@@ -120,12 +119,12 @@ def test_a_drawn_run_gives_the_same_estimate_from_its_table(tmp_path):
     ],
 )
 def test_real_devices_agree_with_linear_inversion(name, identity, i_z, tolerance):
-    layer = QuantumCircuit(1)
+    layer, path = QuantumCircuit(1), hardware_file(name)
     if name.endswith("csv"):
-        snapshots = Snapshots.from_csv(HARDWARE / name)
+        snapshots = Snapshots.from_csv(path)
     else:
         layer.x(0)
-        snapshots = Snapshots.from_process_tomography(json.loads((HARDWARE / name).read_text()))
+        snapshots = Snapshots.from_process_tomography(json.loads(path.read_text()))
     noise = estimate_noise(layer, snapshots)
     for estimate, expected in [
         (noise.chi("I", "I"), identity),
