@@ -175,7 +175,8 @@ def _too_wide(union: list[int], gates: list[_Placed]) -> str:
     return (
         f"Qubits {union} form one block, joined by {', '.join(joining) or 'the design'}, but a "
         f"block may have at most {MAX_BLOCK_QUBITS} qubits. If the circuit has several layers, "
-        "characterise them one at a time."
+        "characterise them one at a time: distinct_layers(circuit) finds them, and so does "
+        "--distinct-layers for 'lowdeg run' and 'lowdeg plan'."
     )
 
 

@@ -10,6 +10,7 @@ from qiskit.circuit import BoxOp, CircuitInstruction, Qubit
 from samplomatic.utils import undress_box
 
 from qiskit_lowdeg._circuits.steps import Step, describe, gates_by_qubit, steps_of
+from qiskit_lowdeg._internals import place_in_register
 
 
 def is_box(candidate: Any) -> bool:
@@ -103,13 +104,14 @@ def _only_box(circuit: QuantumCircuit) -> tuple[CircuitInstruction, tuple[int, .
 def _numbers(qubits: Sequence[Qubit]) -> tuple[int, ...]:
     """Return the places of qubits in their register.
 
-    A box that is taken out of its circuit has no other record of them, and Qiskit has no public way
-    to read this one. A transpiled circuit has one register, which is the whole device.
+    A box that is taken out of its circuit has no other record of them. A transpiled circuit has one
+    register, which is the whole device.
     """
-    registers = {qubit._register for qubit in qubits}
+    places = [place_in_register(qubit) for qubit in qubits]
+    registers = {register for register, _ in places}
     if len(registers) != 1 or None in registers:
         raise ValueError(
             "The box's qubits are not those of one register, so their numbers are unknown. Give "
             "the circuit that holds the box, or transpile it before it is boxed."
         )
-    return tuple(qubit._index for qubit in qubits)
+    return tuple(index for _, index in places)

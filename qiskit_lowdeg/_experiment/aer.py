@@ -16,7 +16,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.noise import NoiseModel, PauliError, PauliLindbladError, RelaxationNoisePass
 
-from qiskit_lowdeg._experiment import internals
+from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._experiment.native import Step
 
 #: Aer seeds shot i of circuit j with seed + 2113 j + i, so longer circuits share their shots.

@@ -19,8 +19,8 @@ from qiskit_experiments.framework import (
 )
 from uncertainties import ufloat
 
+from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate, estimate_noise
-from qiskit_lowdeg._experiment import internals
 from qiskit_lowdeg._experiment.backends import coupled_pairs
 from qiskit_lowdeg._experiment.collection import complete
 from qiskit_lowdeg._experiment.results import read_snapshots

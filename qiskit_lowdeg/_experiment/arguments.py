@@ -7,69 +7,44 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, Delay
+from qiskit.circuit import BoxOp, CircuitInstruction
 
 from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
 from qiskit_lowdeg._data.settings import as_repetitions, check_num_settings
 from qiskit_lowdeg._duals.designs import DESIGNS
-from qiskit_lowdeg._experiment.backends import dead_qubits, device_target
-from qiskit_lowdeg._experiment.native import steps_of
-from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable, split_layer
+from qiskit_lowdeg._experiment.backends import device_target
+from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable
+from qiskit_lowdeg._planning.qubits import layer_on_qubits
 
 #: The experiment options that decide the settings.
 RECIPE = ("num_settings", "repetitions", "design", "interleave", "seed")
 
 
-def layer_on_qubits(
-    layer: QuantumCircuit, physical_qubits: Any, backend: Any
+def placed_layer(
+    layer: Any, physical_qubits: Any, backend: Any
 ) -> tuple[QuantumCircuit, tuple[int, ...]]:
-    """Return a copy of the layer with one qubit for each physical qubit, and those qubits.
+    """Return a circuit or a box as a layer with one qubit for each physical qubit, and those."""
+    if _may_be_box(layer):
+        from qiskit_lowdeg._circuits.boxes import layer_of_box  # samplomatic is slow to import
 
-    Unless qubits are listed, a device-wide layer loses the dead qubits on which it has no gate.
-    """
-    blocks = split_layer(layer)
-    width = layer.num_qubits
-    target = None if backend is None else device_target(backend)
-    device_wide = (
-        layer.layout is not None
-        or layer.metadata.get("device_wide")
-        or (target is not None and target.num_qubits == width)
-    )
-    dead = []
-    if physical_qubits is None:
-        if device_wide:
-            known = layer.metadata.get("dead_qubits", ())
-            fits = target is not None and width <= (target.num_qubits or 0)
-            reported = dead_qubits(target, range(width)) if fits else known
-            idle = [block.qubits[0] for block in blocks if block.name == "idle"]
-            dead = [qubit for qubit in idle if qubit in reported]
-        physical_qubits = [qubit for qubit in range(width) if qubit not in dead] or range(width)
-    qubits = as_qubits(physical_qubits, None, "physical_qubits")
-    if len(qubits) == width:
-        return layer.copy(), qubits
-    if not device_wide or not 0 < len(qubits) < width:
-        raise ValueError(
-            f"physical_qubits has {len(qubits)} entries, but the layer has {width} qubits. Give "
-            "one for each, unless the layer is as wide as the backend."
-        )
-    column = {qubit: i for i, qubit in enumerate(as_qubits(qubits, width, "physical_qubits"))}
-    kept = QuantumCircuit(len(qubits), name=layer.name, metadata={"left_out": dead} if dead else {})
-    for gate, on in steps_of(layer, range(width)):
-        inside = [column[qubit] for qubit in on if qubit in column]
-        if len(inside) == len(on):
-            kept.append(gate, inside)
-        elif isinstance(gate, Barrier) and inside:
-            kept.barrier(inside)
-        elif not isinstance(gate, (Barrier, Delay)):
+        layer, qubits = layer_of_box(layer)
+        if physical_qubits is not None and as_qubits(physical_qubits, None) != qubits:
             raise ValueError(
-                f"The layer has '{gate.name}' on qubits {list(on)}, but physical_qubits leaves out "
-                f"{[qubit for qubit in on if qubit not in column]}. List every qubit with a gate."
+                f"The box is on physical qubits {list(qubits)}; leave out physical_qubits."
             )
-    return kept, qubits
+        physical_qubits = qubits
+    target = None if backend is None else device_target(backend)
+    return layer_on_qubits(layer, physical_qubits, target)
+
+
+def _may_be_box(layer: Any) -> bool:
+    if isinstance(layer, QuantumCircuit):
+        return "box" in layer.count_ops()
+    return isinstance(layer, (BoxOp, CircuitInstruction))
 
 
 def left_out_notes(layer: QuantumCircuit) -> list[str]:
-    """Return a note on the dead qubits that :func:`layer_on_qubits` took from this layer."""
+    """Return a note on the dead qubits that :func:`placed_layer` took from this layer."""
     if not (dead := layer.metadata.get("left_out")):
         return []
     return [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from qiskit.providers import BackendV2
@@ -10,10 +10,8 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import Target
 from qiskit_aer.backends.aerbackend import AerBackend
 
-from qiskit_lowdeg._experiment.internals import modelled_target
-
-# A readout error of one half is a coin toss; a calibration reports that to a few hundredths.
-_BLIND_READOUT = 0.45
+from qiskit_lowdeg._internals import modelled_target
+from qiskit_lowdeg._planning.qubits import dead_qubits, gate_error
 
 
 def is_ibm(backend: BackendV2 | None) -> bool:
@@ -55,17 +53,6 @@ def configured(backend: Any, name: str) -> Any:
     )
 
 
-def reported(target: Target, name: str, qubits: tuple[int, ...], figure: str) -> float | None:
-    """Return the ``"error"`` or ``"duration"`` of an instruction, if the target has it."""
-    places = target[name] if name in target.operation_names else {}
-    return getattr(places.get(qubits) or places.get(None), figure, None)
-
-
-def gate_error(target: Target, name: str, qubits: tuple[int, ...]) -> float:
-    """Return the reported error of an instruction, or 0 if there is none."""
-    return reported(target, name, qubits, "error") or 0.0
-
-
 def works(target: Target, name: str, qubits: tuple[int, ...]) -> bool:
     """Whether the instruction exists and is not dead. Devices mark a dead gate by an error of 1."""
     return target.instruction_supported(name, qubits) and gate_error(target, name, qubits) < 1
@@ -88,17 +75,6 @@ def coupled_pairs(backend: BackendV2) -> list[list[int]] | None:
         # A coupler whose gates are switched off still couples its qubits.
         edges += [qubits for _, qubits in faulty_gates(backend) if len(qubits) == 2]
     return [list(edge) for edge in sorted({tuple(sorted(edge)) for edge in edges or ()})] or None
-
-
-def dead_qubits(target: Target, qubits: Iterable[int]) -> list[int]:
-    """Return those of the qubits that are reported as impossible to prepare or to read."""
-    return [
-        qubit
-        for qubit in qubits
-        if not target.instruction_supported("measure", (qubit,))
-        or gate_error(target, "measure", (qubit,)) >= _BLIND_READOUT
-        or any(gate_error(target, pulse, (qubit,)) >= 1 for pulse in ("sx", "r", "rx"))
-    ]
 
 
 def check_qubits(target: Target, qubits: Sequence[int]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit.primitives import BasePrimitiveJob, BitArray, PrimitiveResult
 from qiskit_experiments.framework import ExperimentData
 
-from qiskit_lowdeg._experiment import internals
+from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._experiment.backends import is_ibm
 from qiskit_lowdeg._experiment.retrieval import (
     NoResult,

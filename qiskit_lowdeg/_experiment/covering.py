@@ -13,7 +13,8 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from qiskit_lowdeg._checks import as_qubits
-from qiskit_lowdeg._experiment.backends import dead_qubits, device_target, works
+from qiskit_lowdeg._experiment.backends import device_target, works
+from qiskit_lowdeg._planning.qubits import dead_qubits
 
 # Rotations that entangle fully at an angle of π/2.
 _ROTATIONS = ("rxx", "ryy", "rzx", "rzz")

@@ -11,9 +11,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier
 
-from qiskit_lowdeg._experiment.backends import configured, reported
+from qiskit_lowdeg._experiment.backends import configured
 from qiskit_lowdeg._experiment.native import Step
 from qiskit_lowdeg._experiment.placement import NativeLayer, place
+from qiskit_lowdeg._planning.qubits import reported
 
 # IBM's published limits for one job. For the request, the lower of two published figures.
 MAX_EXECUTIONS = 10_000_000

@@ -23,7 +23,8 @@ from qiskit_aer.noise import NoiseModel, QuantumError
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from qiskit_lowdeg._experiment import aer, internals
+from qiskit_lowdeg import _internals as internals
+from qiskit_lowdeg._experiment import aer
 from qiskit_lowdeg._experiment.native import Step
 from qiskit_lowdeg._experiment.placement import NativeLayer
 from qiskit_lowdeg._experiment.program import Circuits, Program

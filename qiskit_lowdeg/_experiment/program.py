@@ -15,10 +15,10 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Barrier, CircuitInstruction, Measure, ParameterVector
 
 from qiskit_lowdeg._data.settings import Settings
-from qiskit_lowdeg._experiment.internals import append_unchecked
 from qiskit_lowdeg._experiment.native import Step
 from qiskit_lowdeg._experiment.placement import NativeLayer
 from qiskit_lowdeg._experiment.pulses import ANGLES, Z_ANGLE, with_angles
+from qiskit_lowdeg._internals import append_unchecked
 
 _Z = 3
 

@@ -7,8 +7,9 @@ from typing import Any
 
 from qiskit.circuit import Barrier, Delay
 
-from qiskit_lowdeg._experiment.backends import configured, reported
+from qiskit_lowdeg._experiment.backends import configured
 from qiskit_lowdeg._experiment.placement import NativeLayer
+from qiskit_lowdeg._planning.qubits import reported
 
 
 def reported_figures(

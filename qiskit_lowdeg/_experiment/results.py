@@ -14,7 +14,6 @@ from qiskit_lowdeg._experiment import record
 from qiskit_lowdeg._experiment.backends import is_mock
 from qiskit_lowdeg._experiment.collection import packed_entries
 from qiskit_lowdeg._experiment.independence import independent_shots
-from qiskit_lowdeg._experiment.internals import InterceptingData
 from qiskit_lowdeg._experiment.provenance import (
     DRY_RUN,
     UNKNOWN_TIMING,
@@ -22,10 +21,11 @@ from qiskit_lowdeg._experiment.provenance import (
     snapshot_metadata,
 )
 from qiskit_lowdeg._experiment.retrieval import PatientJob
+from qiskit_lowdeg._internals import Intercepting
 
 
 # Stored JSON names this class by its module, so it stays here.
-class PackedData(InterceptingData):
+class PackedData(Intercepting, ExperimentData):
     """Experiment data that outlast a dropped request, and keep a sampler's shots packed.
 
     ``packed_memory`` takes the place of ``memory`` and ``counts``. Strings take about twenty times

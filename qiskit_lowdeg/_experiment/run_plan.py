@@ -73,6 +73,18 @@ class RunPlan:
         size = self.recipe["repetitions"], self.recipe["num_settings"], shots
         return jobs.quote(self.placed, self.backend, *size, rep_delay=delay, **limits)
 
+    def job_info(self) -> dict[str, Any]:
+        """Return the size and the cost, as the experiment's method of that name describes them."""
+        settings = self.recipe["num_settings"]
+        return {
+            "Total number of circuits in the experiment": settings,
+            "Maximum number of circuits per job": self.quote.settings_per_job,
+            "Total number of jobs": self.quote.jobs,
+            "Shots per setting": self.shots,
+            "Total number of shots": self.shots * settings,
+            "Estimated device seconds": self.quote.seconds,
+        }
+
     def job_ranges(self) -> list[range]:
         """Return the settings of each job."""
         rows, size = range(self.recipe["num_settings"]), self.quote.settings_per_job

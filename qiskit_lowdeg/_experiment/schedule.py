@@ -9,8 +9,8 @@ from qiskit.circuit import Barrier, Delay
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
-from qiskit_lowdeg._experiment.backends import reported
 from qiskit_lowdeg._experiment.native import Step
+from qiskit_lowdeg._planning.qubits import reported
 
 
 def pad(steps: list[Step], qubits: Sequence[int], target: Target) -> tuple[list[Step], float]:

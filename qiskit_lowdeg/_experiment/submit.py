@@ -12,7 +12,6 @@ from qiskit.primitives import BackendSamplerV2, SamplerPubResult
 
 from qiskit_lowdeg._experiment import aer
 from qiskit_lowdeg._experiment.backends import is_ibm, is_simulator
-from qiskit_lowdeg._experiment.internals import copy_of_sampler
 from qiskit_lowdeg._experiment.jobs import pub_size, pubs_of
 from qiskit_lowdeg._experiment.local import LocalJob, Progress, Simulation
 from qiskit_lowdeg._experiment.program import Program
@@ -24,6 +23,7 @@ from qiskit_lowdeg._experiment.run_options import (
     takes_a_seed,
     takes_dry_run,
 )
+from qiskit_lowdeg._internals import copy_of_sampler
 
 _SPLIT_PUB_SHOTS = 2**16
 # The packages whose samplers are known to hand a fake device's circuits to Aer.

@@ -16,10 +16,11 @@ from qiskit_experiments.framework import (
     Options,
 )
 
+from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._checks import as_int
 from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._duals.designs import draw_settings
-from qiskit_lowdeg._experiment import arguments, internals, record, run_options
+from qiskit_lowdeg._experiment import arguments, budget, record, run_options
 from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis
 from qiskit_lowdeg._experiment.backends import is_simulator
 from qiskit_lowdeg._experiment.local import Progress
@@ -28,6 +29,7 @@ from qiskit_lowdeg._experiment.program import Program
 from qiskit_lowdeg._experiment.results import PackedData
 from qiskit_lowdeg._experiment.run_plan import RunPlan
 from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._planning.forecast import Precision
 from qiskit_lowdeg._planning.hopeless import hopeless_variance
 
 
@@ -44,6 +46,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
 
     Args:
         layer: Gates that fall into small disjoint blocks. Qubits without a gate are measured too.
+            A box of Qiskit's mitigation tools serves as well, and brings its physical qubits.
         backend: Where to run.
         physical_qubits: The device qubit of each of the layer's qubits; by default the same. For a
             device-wide layer, it may instead list the qubits to keep; the estimate's qubit i is
@@ -87,7 +90,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
                 "physical_qubits)."
             )
         run_options.check_backend_run(backend, backend_run)
-        self._layer, qubits = arguments.layer_on_qubits(layer, physical_qubits, backend)
+        self._layer, qubits = arguments.placed_layer(layer, physical_qubits, backend)
         self._blocks = split_layer(self._layer)
         self._degree = as_int(degree, "degree", 1)
         self._drawn: Settings | None = None
@@ -109,6 +112,38 @@ class LowDegreeNoiseTomography(BaseExperiment):
         )
         arguments.announce(filter(None, [hopeless_variance(self._layer)]))
         arguments.announce(self._plan().notes)
+
+    @classmethod
+    def for_budget(
+        cls, layer: QuantumCircuit, backend: Backend | None, seconds: float, **options: Any
+    ) -> LowDegreeNoiseTomography:
+        """Return the experiment whose depths, settings and shots use some device time best.
+
+        Best means the least product of the three errors that :meth:`expected_precision` gives.
+
+        Args:
+            layer: As for the constructor.
+            backend: Its reported errors, durations, ``rep_delay`` and couplers decide the size.
+            seconds: What ``job_info()["Estimated device seconds"]`` will be just under.
+            **options: The constructor's, but for ``num_settings``; ``shots``, ``rep_delay`` and
+                ``max_circuits``; the analysis's ``slow_noise``; and ``noise`` and ``readout_error``
+                as for :meth:`expected_precision`. Given ``repetitions`` or ``shots`` are kept.
+
+        Returns:
+            The experiment, with its ``shots`` set as a run option.
+
+        Raises:
+            ValueError: If an option is invalid, or the time is too short for honest error bars.
+
+        >>> layer = QuantumCircuit(1)
+        >>> experiment = LowDegreeNoiseTomography.for_budget(layer, None, 60)
+        >>> 59 < experiment.job_info()["Estimated device seconds"] <= 60
+        True
+        """
+        budget.check_request(seconds, options)
+        experiment = cls(layer, backend, **budget.chosen(options, *budget.CONSTRUCTOR))
+        budget.spend(experiment, seconds, options)
+        return experiment
 
     @classmethod
     def _default_experiment_options(cls) -> Options:
@@ -188,16 +223,22 @@ class LowDegreeNoiseTomography(BaseExperiment):
         Raises:
             ValueError: If the layer or the run options do not suit the backend.
         """
-        plan = self._plan(backend, **({} if shots is None else {"shots": shots}))
-        settings = self.experiment_options.num_settings
-        return {
-            "Total number of circuits in the experiment": settings,
-            "Maximum number of circuits per job": plan.quote.settings_per_job,
-            "Total number of jobs": plan.quote.jobs,
-            "Shots per setting": plan.shots,
-            "Total number of shots": plan.shots * settings,
-            "Estimated device seconds": plan.quote.seconds,
-        }
+        return self._plan(backend, **({} if shots is None else {"shots": shots})).job_info()
+
+    def expected_precision(self, noise: Any = None, readout_error: Any = None) -> Precision:
+        """Return the standard errors to expect for the fidelity, a gate and a ZZ angle.
+
+        Args:
+            noise: A guess, as for :func:`plan_experiment`. By default it is what the backend
+                reports or, if that models no device, an infidelity of 0.005 for each gate.
+            readout_error: In place of the guess's; 0.01 if the guess is a number.
+
+        Returns:
+            The errors ``fidelity``, ``gate`` and ``zz_angle``, which print as a sentence.
+        """
+        plan = self._plan()
+        size = plan.recipe["repetitions"], plan.recipe["num_settings"], plan.shots
+        return budget.forecaster(plan, self.analysis, noise, readout_error).precision(*size)
 
     def _job_ranges(self) -> list[range]:
         """Return the settings of each job, as :meth:`_submit` takes them."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit.library import UnitaryGate
 from qiskit_aer.noise import NoiseModel, QuantumError
+
+from qiskit_lowdeg._internals import copy_errors, declare_noise
 
 _Step = tuple[Any, tuple[int, ...]]
 
@@ -35,13 +36,12 @@ class NonlocalNoiseModel(NoiseModel):
 
     def _add_nonlocal(self, entry: NonlocalError) -> None:
         self._nonlocal_errors.append(entry)
-        self._noise_instructions.add(entry.tag)
-        self._noise_qubits.update(entry.qubits)
+        declare_noise(self, entry.tag, entry.qubits)
 
     def _localised(self, steps: Iterable[_Step]) -> tuple[list[_Step], NoiseModel]:
         """Return the same noisy steps with a plain model: an identity carries each far error."""
         plain = NoiseModel()
-        vars(plain).update({name: copy.deepcopy(getattr(self, name)) for name in vars(plain)})
+        copy_errors(self, plain)
         carriers: dict[tuple[str, tuple[int, ...]], list[_Step]] = {}
         for index, (error, tag, trigger, qubits) in enumerate(self._nonlocal_errors):
             carrier = UnitaryGate(np.eye(2 ** len(qubits)), label=f"nonlocal_{index}")
@@ -61,11 +61,10 @@ class NonlocalNoiseModel(NoiseModel):
         result = super().to_dict(serializable)
         for error, tag, trigger, qubits in self._nonlocal_errors:
             single = NoiseModel()
-            single.add_all_qubit_quantum_error(
-                error, "placeholder"
-            )  # a known gate would fix its width
+            # The name of a known gate would fix the error's width.
+            single.add_all_qubit_quantum_error(error, "placeholder")
             where = {"operations": [tag], "gate_qubits": [[*trigger]], "noise_qubits": [[*qubits]]}
-            result["errors"] += [own | where for own in single.to_dict(serializable)["errors"]]
+            result["errors"] += [entry | where for entry in single.to_dict(serializable)["errors"]]
         return result
 
     def __eq__(self, other: object) -> bool:

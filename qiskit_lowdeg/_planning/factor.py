@@ -38,13 +38,13 @@ class BlockFactor:
 
     def squared(self, conjugate: bool) -> np.ndarray:
         """Return the coefficients of |g|², or of g²."""
-        own = self.coefficients
-        other = own.conj() if conjugate else own
+        terms = self.coefficients
+        other = terms.conj() if conjugate else terms
         # The square of an outcome less its offset is 1 - offset² on average.
-        squares, subsets = subset_products(1 - self.offsets**2), np.arange(own.shape[1])
-        total = np.zeros_like(own)
+        squares, subsets = subset_products(1 - self.offsets**2), np.arange(terms.shape[1])
+        total = np.zeros_like(terms)
         for subset in subsets:
-            total[:, subsets ^ subset] += own[:, [subset]] * other * squares[subsets & subset]
+            total[:, subsets ^ subset] += terms[:, [subset]] * other * squares[subsets & subset]
         return total
 
     def quadratic(self, columns: np.ndarray, conjugate: bool) -> np.ndarray:
@@ -55,11 +55,11 @@ class BlockFactor:
         k = len(self.qubits)
         if k <= 2 and columns.shape[1] > 16**k:
             return self.quadratic(np.eye(16**k), conjugate) @ columns
-        own, rows = self.coefficients, frame(k)
-        other = self.probabilities[:, None] * (own.conj() if conjugate else own)
+        terms, rows = self.coefficients, frame(k)
+        other = self.probabilities[:, None] * (terms.conj() if conjugate else terms)
         pieces = []
         for part in np.array_split(columns, -(-columns.shape[1] // (_CHUNK // 36**k)), axis=1):
-            means = own[:, None, :] @ _real_times(rows, part).reshape(18**k, 2**k, -1)
+            means = terms[:, None, :] @ _real_times(rows, part).reshape(18**k, 2**k, -1)
             pieces.append(_real_times(rows.T, (other[:, :, None] * means).reshape(36**k, -1)))
         return np.hstack(pieces)
 

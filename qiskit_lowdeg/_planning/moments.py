@@ -14,6 +14,10 @@ from qiskit_lowdeg.simulation._exact import Factor, by_option, combinations, con
 _MAX_ELEMENTS = 2**24
 
 
+class TooLinked(ValueError):
+    """The noise joins more qubits than an exact variance can take."""
+
+
 class Part:
     """A cluster's PTMs, one for each combination of actions, with an axis for each block."""
 
@@ -22,7 +26,7 @@ class Part:
         self.factors = factors
         actions = combinations(cluster)
         if len(actions) * max(16**cluster.width, len(actions)) > _MAX_ELEMENTS:
-            raise ValueError(
+            raise TooLinked(
                 f"The gates and the guessed noise join qubits {list(cluster.qubits)}, which is too "
                 "much for an exact variance: the limit is six qubits, or five with far-reaching "
                 "errors. Weak crosstalk hardly changes the variance, so leave it out."
@@ -70,13 +74,13 @@ def mean_square_of_means(parts: Sequence[Part], conjugate: bool) -> complex:
 def contrast_slopes(parts: Sequence[Part]) -> dict[int, complex]:
     """Return how much of the estimator's mean is divided by each qubit's contrast."""
     functionals = [[f.functional(f.coefficients) for f in part.factors] for part in parts]
-    whole = [part.linear(own) for part, own in zip(parts, functionals, strict=True)]
+    whole = [part.linear(of_part) for part, of_part in zip(parts, functionals, strict=True)]
     slopes = {}
-    for i, (part, own) in enumerate(zip(parts, functionals, strict=True)):
+    for i, (part, of_part) in enumerate(zip(parts, functionals, strict=True)):
         for j, factor in enumerate(part.factors):
             for place, qubit in enumerate(factor.qubits):
-                measured = np.arange(len(own[j]))[:, None] // 4**place % 4 > 0
-                changed = part.linear([*own[:j], own[j] * measured, *own[j + 1 :]])
+                measured = np.arange(len(of_part[j]))[:, None] // 4**place % 4 > 0
+                changed = part.linear([*of_part[:j], of_part[j] * measured, *of_part[j + 1 :]])
                 slopes[qubit] = _total([*whole[:i], changed, *whole[i + 1 :]])
     return slopes
 

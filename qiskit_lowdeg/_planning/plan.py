@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,19 +15,32 @@ from scipy import special
 
 from qiskit_lowdeg._checks import as_choice, as_fraction, as_int
 from qiskit_lowdeg._data.settings import MAX_SETTING_ENTRIES, as_repetitions
-from qiskit_lowdeg._layer import MAX_REPEATED_BLOCK_QUBITS, check_repeatable, split_layer
-from qiskit_lowdeg._planning.fidelity import fidelity_variance
-from qiskit_lowdeg._planning.guess import as_noise
+from qiskit_lowdeg._files.limits import MAX_FRAME_ENTRIES
+from qiskit_lowdeg._layer import (
+    MAX_REPEATED_BLOCK_QUBITS,
+    check_interleave,
+    check_repeatable,
+    split_layer,
+)
+from qiskit_lowdeg._planning.expected import ExpectedNoise
+from qiskit_lowdeg._planning.forecast import Forecaster
+from qiskit_lowdeg._planning.guess import as_noise, target_of
 from qiskit_lowdeg._planning.hopeless import HOPELESS, REMEDY
-from qiskit_lowdeg._planning.variance import Model
+from qiskit_lowdeg._planning.moments import TooLinked
+from qiskit_lowdeg._planning.qubits import layer_on_qubits
+from qiskit_lowdeg._planning.sizing import DEEPEST
+from qiskit_lowdeg._planning.variance import EntryVariance, Model
 from qiskit_lowdeg._statistics import MEDIAN_GROUPS
-from qiskit_lowdeg.simulation._exact import marginal_ptm
+from qiskit_lowdeg.simulation._backend import ReportedDevice
+from qiskit_lowdeg.simulation._clusters import MAX_CLUSTER_QUBITS, Channel, widest_cluster
 
 # With fewer settings at a depth, the error bars are themselves uncertain.
 _LEAST_SETTINGS = 256
 _MOST_SETTINGS = 1e300
-_ACCUMULATED_INFIDELITY = 0.25
-_DEEPEST = 64
+# Under a twirl the errors only decay, and a decay is measured best where about 1/e is left.
+_ACCUMULATED_INFIDELITY, _TWIRLED_INFIDELITY = 1 / 4, 2 / 3
+_DEEPEST_UNTWIRLED = 64
+_MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -74,6 +89,8 @@ def plan_experiment(
     site: str = "after",
     readout_error: Any = None,
     physical_qubits: Any = None,
+    interleave: str | None = None,
+    slow_noise: bool = True,
 ) -> Plan:
     """Return the settings that put an estimate within ``precision`` of its mean.
 
@@ -95,7 +112,16 @@ def plan_experiment(
         dual: As for :func:`estimate_noise`; ``"shadow"`` needs an ``entry``.
         site: As for :func:`estimate_noise`.
         readout_error: One probability, or one per qubit, in place of the guess's own.
-        physical_qubits: The layer's qubits on the backend.
+        physical_qubits: The layer's qubits on the backend. For the fidelity they mean what they do
+            in the experiment, so a device-wide layer loses its dead qubits.
+        interleave: As for :func:`draw_settings`.
+        slow_noise: As for :func:`estimate_noise`. Fitting it widens the fidelity's error bar.
+
+    Returns:
+        The settings, and the standard error that they give.
+
+    Raises:
+        ValueError: If an argument is invalid, or the layer cannot be repeated or interleaved so.
 
     Warns:
         UserWarning: If the variance is hopeless, or the plan is too large to run. The plan's
@@ -111,8 +137,7 @@ def plan_experiment(
     multiple = _multiple(as_fraction(confidence, "confidence"), average)
     shots, depths = as_int(shots, "shots", 1), as_repetitions(repetitions)
     check_repeatable(split_layer(layer), depths)
-    guess = as_noise(layer, noise, readout_error, physical_qubits)
-    model = Model(layer, guess, design=design, dual=dual, site=site, calibrated=0 in depths)
+    check_interleave(split_layer(layer), interleave)
     warning = None
     if entry is None:
         if marginal is not None or (average, dual) != ("mean", "optimal") or site == "gate":
@@ -120,14 +145,27 @@ def plan_experiment(
                 "marginal, average, dual and site='gate' apply to one entry: give "
                 "entry=(left, right) too."
             )
-        variance, second = fidelity_variance(model, depths, shots).tolist()
-        method = "process_fidelity, from each block's Cramér–Rao bound"
+        as_choice(site, "site", ("after", "before"))
+        expected = _expected(layer, noise, readout_error, physical_qubits, site)
+        if (blind := np.flatnonzero(expected.contrast * expected.noise._polarisation <= 0)).size:
+            raise ValueError(f"The readout of qubit {blind[0]} is no better than a coin's.")
+        forecaster = Forecaster(expected, design, interleave, slow_noise)
+        each, stderr = _enough(
+            lambda each: forecaster.precision(depths, each * len(depths), shots).fidelity,
+            precision / multiple,
+        )
+        method = "process_fidelity, from the derivatives of the fitted model"
     else:
         if not isinstance(entry, (tuple, list)) or len(entry) != 2:
             raise ValueError(f"entry must be a pair (left, right), not {entry!r}.")
-        parts = model.entry(entry[0], entry[1], marginal)
+        guess = as_noise(layer, noise, readout_error, physical_qubits, with_zz=False)
+        options = {"design": design, "dual": dual, "site": site, "calibrated": 0 in depths}
+        parts = _entry_variance(layer, guess, (*entry, marginal), options)
         error = parts.stderr(depths.count(1), shots, depths.count(0))
-        variance, second = len(depths) * max(error.real, error.imag) ** 2, 0.0
+        of_one = max(error.real, error.imag)
+        needed = min(of_one * multiple / precision, math.sqrt(_MOST_SETTINGS)) ** 2
+        each = max(math.ceil(needed), _LEAST_SETTINGS)
+        stderr = of_one / math.sqrt(each)
         method = f"the {'whole-layer' if marginal is None else 'marginal'} entry"
         method += ", from the exact variance of its dual"
         single = parts.between + parts.within
@@ -136,20 +174,66 @@ def plan_experiment(
                 f"This whole-layer entry is hopeless: its variance is {worst:.2g} per shot, and "
                 f"grows exponentially with the layer's width. {REMEDY}"
             )
-    # S settings give variance / S + second / S².
-    wanted = (precision / multiple) ** 2
-    root = (variance + math.hypot(variance, 2 * math.sqrt(second * wanted))) / (2 * wanted)
-    needed = min(root, _MOST_SETTINGS) / len(depths)
-    count = len(depths) * max(math.ceil(needed), _LEAST_SETTINGS)
-    if warning is None and count * layer.num_qubits > MAX_SETTING_ENTRIES:
+    count, frames = each * len(depths), each * sum(depths) * bool(interleave)
+    if warning is None and (
+        count * layer.num_qubits > MAX_SETTING_ENTRIES
+        or frames * layer.num_qubits > MAX_FRAME_ENTRIES
+    ):
         warning = (
             f"{count:.3g} settings are more than one experiment can hold. Ask for less precision, "
             "take more shots per setting, or repeat the layer."
         )
     if warning:
         warnings.warn(warning, stacklevel=2)
-    stderr = math.sqrt((variance + second / count) / count)
     return Plan(count, shots, depths, stderr, method, warning)
+
+
+def _expected(
+    layer: QuantumCircuit, noise: Any, readout_error: Any, physical_qubits: Any, site: str = "after"
+) -> ExpectedNoise:
+    """Return the guess for the qubits that the experiment would keep, with a backend's couplers."""
+    if (target := target_of(noise)) is None:
+        guess = as_noise(layer, noise, readout_error, physical_qubits)
+        return ExpectedNoise(split_layer(layer), guess, site=site)
+    kept, qubits = layer_on_qubits(layer, physical_qubits, target)
+    if len(qubits) < layer.num_qubits and np.shape(readout_error) == (layer.num_qubits,):
+        readout_error = np.asarray(readout_error)[list(qubits)]
+    guess = as_noise(kept, noise, readout_error, qubits)
+    couplers = ReportedDevice(kept, noise, qubits).zz_frequencies()
+    return ExpectedNoise(split_layer(kept), guess, couplers, site)
+
+
+def _entry_variance(
+    layer: QuantumCircuit, guess: Any, entry: tuple[Any, ...], options: dict[str, Any]
+) -> EntryVariance:
+    """Return an entry's variance; without crosstalk, which hardly changes it, if that joins all."""
+    blocks = split_layer(layer)
+    joining = [*guess._operations, *(Channel(block.qubits, block.ptm) for block in blocks)]
+    if len(widest_cluster(joining, layer.num_qubits)) <= MAX_CLUSTER_QUBITS:
+        with contextlib.suppress(TooLinked):
+            return Model(layer, guess, **options).entry(*entry)
+    return Model(layer, ExpectedNoise(blocks, guess).without_crosstalk(), **options).entry(*entry)
+
+
+def _enough(stderr_of: Callable[[int], float], wanted: float) -> tuple[int, float]:
+    """Return the settings for each entry of the depths that give an error, and the error.
+
+    An error falls as 1 / √settings, or up to twice as fast where terms of second order matter.
+    """
+    each, stderr, power = _LEAST_SETTINGS, stderr_of(_LEAST_SETTINGS), 0.5
+    for _ in range(_MOST_STEPS):
+        if stderr <= wanted and (each == _LEAST_SETTINGS or stderr > 0.998 * wanted):
+            break
+        factor = min(stderr / (0.999 * wanted), 1e50) ** (1 / power)
+        later = max(math.ceil(each * factor), _LEAST_SETTINGS)
+        if later == each:
+            break
+        if each > MAX_SETTING_ENTRIES:  # no run is this large, so the trend will do
+            return later, stderr * (each / later) ** power
+        error = stderr_of(later)
+        power = float(np.clip(math.log(stderr / error) / math.log(later / each), 0.3, 1))
+        each, stderr = later, error
+    return each, stderr
 
 
 def _multiple(confidence: float, average: str) -> float:
@@ -164,31 +248,47 @@ def _multiple(confidence: float, average: str) -> float:
 
 
 def recommend_repetitions(
-    layer: QuantumCircuit, noise: Any, *, physical_qubits: Any = None
+    layer: QuantumCircuit, noise: Any, *, physical_qubits: Any = None, interleave: str | None = None
 ) -> tuple[int, ...]:
-    """Return depths 0, 1, 2, 4, ... that suit the expected errors.
+    """Return depths that suit the expected errors.
 
-    The depths double, up to 64, while nine gates in ten accumulate an infidelity below 1/4. A layer
-    with a block of more than two qubits cannot be repeated, and gets ``(0, 1)``.
+    The depths double, up to 64, while nine gates in ten accumulate an infidelity below 1/4 and the
+    fit can follow the crosstalk of most. A twirl needs no depths in between, and gives three
+    shares to one of up to 128, at which the infidelity has added up to at most 2/3. A layer with a
+    block of more than two qubits cannot be repeated, and gets ``(0, 1)``.
 
     Args:
         layer: The layer of gates.
         noise: A backend, each gate's process infidelity, or a
             :class:`~qiskit_lowdeg.simulation.PlantedNoise`.
         physical_qubits: The layer's qubits on the backend.
+        interleave: As for :func:`draw_settings`.
+
+    Returns:
+        The ``repetitions`` for the experiment.
+
+    Raises:
+        ValueError: If the guess does not fit the layer, or a gate cannot be interleaved so.
 
     >>> layer = QuantumCircuit(2)
     >>> _ = layer.cz(0, 1)
     >>> recommend_repetitions(layer, 0.005)
     (0, 1, 2, 4, 8, 16, 32)
+    >>> recommend_repetitions(layer, 0.005, interleave="twirl")
+    (0, 1, 128, 128, 128)
     """
-    blocks, guess = split_layer(layer), as_noise(layer, noise, None, physical_qubits)
-    widest = max(block.width for block in blocks)
+    expected, twirl = _expected(layer, noise, None, physical_qubits), interleave == "twirl"
+    forecaster = Forecaster(expected, "uniform", interleave, True)
+    widths = np.array([block.width * (block.name != "idle") for block in expected.blocks])
+    if widths.max() > MAX_REPEATED_BLOCK_QUBITS:
+        return 0, 1
+    gates = np.flatnonzero(widths == widths.max()).tolist()
+    infidelity = np.quantile([expected.infidelity(index) for index in gates], 0.9)
+    limit = _TWIRLED_INFIDELITY if twirl else _ACCUMULATED_INFIDELITY
     depths = [0, 1]
-    if widest <= MAX_REPEATED_BLOCK_QUBITS:
-        gates = [block for block in blocks if block.name != "idle" and block.width == widest]
-        ptms = [marginal_ptm(guess._clusters(), block.qubits, False) for block in gates or blocks]
-        infidelity = np.quantile([1 - np.trace(ptm) / len(ptm) for ptm in ptms], 0.9)
-        while depths[-1] < _DEEPEST and 2 * depths[-1] * infidelity <= _ACCUMULATED_INFIDELITY:
-            depths.append(2 * depths[-1])
-    return tuple(depths)
+    while (depth := 2 * depths[-1]) <= (DEEPEST if twirl else _DEEPEST_UNTWIRLED):
+        tangled = [forecaster.untangled(index, [depth]) < depth for index in gates]
+        if depth * infidelity > limit or np.mean(tangled) > 0.5:
+            break
+        depths.append(depth)
+    return (0, 1, *depths[-1:] * 3) if twirl and depths[-1] > 1 else tuple(depths)

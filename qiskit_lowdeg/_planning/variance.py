@@ -93,7 +93,7 @@ def entry_variance(
     >>> round(variance.unsubtracted.real, 3)
     1.125
     """
-    guess = as_noise(layer, noise, readout_error, physical_qubits)
+    guess = as_noise(layer, noise, readout_error, physical_qubits, with_zz=False)
     model = Model(layer, guess, design=design, dual=dual, site=site, calibrated=calibrated)
     return model.entry(left, right, marginal)
 
@@ -153,8 +153,8 @@ class Model:
     def cells(self, block: Block, depth: int = 1, deepest: int = 1) -> np.ndarray:
         """Return the chance of each of a block's cells."""
         if depth == 0:
-            own = digits(18, block.width)
-            return np.all(own // 6 == own // 2 % 3, axis=1) / 6**block.width
+            cells = digits(18, block.width)
+            return np.all(cells // 6 == cells // 2 % 3, axis=1) / 6**block.width
         if self.design == "uniform" or block.width > 2:
             return uniform_cells(block.width)
         return cell_probabilities(suited_choices(block.ptm, self.design, depth, deepest))
@@ -167,9 +167,9 @@ class Model:
         return shared_dual(block.ptm, self.cells(block), contrast)
 
     def _factor(self, block: Block, sides: np.ndarray, kept: Collection[int]) -> BlockFactor:
-        own, k, cells = list(block.qubits), block.width, self.cells(block)
-        if places := [i for i, qubit in enumerate(own) if qubit in kept]:
-            left, right = from_digits(sides[:, [own[i] for i in places]], 4)
+        qubits, k, cells = list(block.qubits), block.width, self.cells(block)
+        if places := [i for i, qubit in enumerate(qubits) if qubit in kept]:
+            left, right = from_digits(sides[:, [qubits[i] for i in places]], 4)
             target = np.zeros((4**k, 4**k), dtype=complex)
             index = np.ix_(embedded(places), embedded(places))
             target[index] = chi_functionals([left], [right], len(places))[0]
@@ -180,7 +180,12 @@ class Model:
         else:
             coefficients = np.repeat(np.eye(1, 2**k), 18**k, axis=0)
         return block_factor(
-            block.qubits, cells, coefficients, block.ptm, self.contrast[own], self.offsets[own]
+            block.qubits,
+            cells,
+            coefficients,
+            block.ptm,
+            self.contrast[qubits],
+            self.offsets[qubits],
         )
 
     def _variance(self, parts: list[Part]) -> EntryVariance:

@@ -2,7 +2,8 @@
 
 Each stands here because nothing public serves, for the reason given. If a new release of one of
 them breaks the package, look here first. The methods that the frameworks ask subclasses to
-override, such as ``_run_jobs``, are not counted.
+override, such as ``_run_jobs``, are not counted. Only Qiskit is imported when this file loads, so
+any part of the package may use it.
 """
 
 from __future__ import annotations
@@ -10,16 +11,16 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable
 from concurrent.futures import Future
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Delay
-from qiskit.primitives import BackendSamplerV2
-from qiskit.transpiler import Target
-from qiskit_aer.backends.aerbackend import AerBackend
-from qiskit_aer.noise import NoiseModel
-from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
+from qiskit.circuit import CircuitInstruction, Delay, Qubit
+
+if TYPE_CHECKING:
+    from qiskit.transpiler import Target
+    from qiskit_aer.backends.aerbackend import AerBackend
+    from qiskit_aer.noise import NoiseModel
+    from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 
 # Qiskit
 
@@ -28,6 +29,11 @@ def append_unchecked(circuit: QuantumCircuit, instructions: Iterable[CircuitInst
     """Append instructions. ``append`` checks and broadcasts each, which is many times slower."""
     for instruction in instructions:
         circuit._append(instruction)
+
+
+def place_in_register(qubit: Qubit) -> tuple[Any, int]:
+    """Return a qubit's register and index, which otherwise only its circuit can tell."""
+    return qubit._register, qubit._index
 
 
 # Aer. A noise model shows its errors only through ``to_dict``, which loses their circuits.
@@ -53,6 +59,17 @@ def without_passes(noise: NoiseModel) -> NoiseModel:
     plain = copy.copy(noise)
     plain._custom_noise_passes = []
     return copy.deepcopy(plain)
+
+
+def declare_noise(noise: NoiseModel, name: str, qubits: Iterable[int]) -> None:
+    """Have Aer count an instruction and qubits as noisy, for an error that it cannot add itself."""
+    noise._noise_instructions.add(name)
+    noise._noise_qubits.update(qubits)
+
+
+def copy_errors(source: NoiseModel, plain: NoiseModel) -> None:
+    """Give a plain model the errors of a subclass's instance, without what the subclass adds."""
+    vars(plain).update({name: copy.deepcopy(getattr(source, name)) for name in vars(plain)})
 
 
 def quantum_errors(noise: NoiseModel) -> list[Any]:
@@ -97,6 +114,9 @@ def copy_of_sampler(sampler: Any, seed: int | None = None) -> Any:
     Most samplers have no setter for their options, and building a new one would lose a subclass's
     state. ``seed`` is for Aer's sampler, which keeps it outside its options.
     """
+    from qiskit.primitives import BackendSamplerV2
+    from qiskit_aer.primitives import SamplerV2 as AerSampler
+
     twin = copy.copy(sampler)
     if isinstance(sampler, AerSampler):
         twin._seed = seed
@@ -163,8 +183,8 @@ def add_result(data: ExperimentData, result: Any, job_id: str) -> None:
     data._add_result_data(result, job_id)
 
 
-class InterceptingData(ExperimentData):
-    """Experiment data with a say in how a job is awaited and how its result is kept."""
+class Intercepting:
+    """Gives ``ExperimentData`` a say in how a job is awaited and how its result is kept."""
 
     def _awaited(self, job: Any) -> Any:
         """Return what to ask for the job's result."""
@@ -175,11 +195,11 @@ class InterceptingData(ExperimentData):
         raise NotImplementedError
 
     def _add_job_data(self, job: Any) -> tuple[str, bool]:
-        return super()._add_job_data(self._awaited(job))
+        return super()._add_job_data(self._awaited(job))  # type: ignore[misc]
 
     def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
         entries = None if job_id is None else self._entries(result, job_id)
         if entries is None:
-            super()._add_result_data(result, job_id)
+            super()._add_result_data(result, job_id)  # type: ignore[misc]
         else:
             add_entries(self, entries)

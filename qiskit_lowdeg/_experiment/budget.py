@@ -1,0 +1,101 @@
+"""An experiment's expected precision, and its size for some device time."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import replace
+from typing import Any
+
+from qiskit_lowdeg._data.settings import check_num_settings
+from qiskit_lowdeg._experiment.backends import coupled_pairs, device_target
+from qiskit_lowdeg._experiment.run_plan import RunPlan
+from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._planning.expected import ExpectedNoise
+from qiskit_lowdeg._planning.forecast import Forecaster
+from qiskit_lowdeg._planning.guess import GATE_ERROR, READOUT_ERROR, as_noise, target_of
+from qiskit_lowdeg._planning.sizing import Budget, Size, best_size
+
+#: The options of ``for_budget`` that the constructor takes.
+CONSTRUCTOR = "physical_qubits", "degree", "design", "interleave", "seed", "backend_run"
+_OTHERS = (
+    "repetitions",
+    "shots",
+    "rep_delay",
+    "max_circuits",
+    "slow_noise",
+    "noise",
+    "readout_error",
+)
+
+
+def check_request(seconds: Any, options: dict[str, Any]) -> None:
+    """Refuse a budget that is not a time, and options that ``for_budget`` does not have."""
+    is_number = isinstance(seconds, numbers.Real) and not isinstance(seconds, bool)
+    if not is_number or not 0 < seconds < math.inf:
+        raise ValueError(f"seconds must be a positive number, not {seconds!r}.")
+    if "num_settings" in options:
+        raise ValueError("for_budget chooses the number of settings; leave out num_settings.")
+    if unknown := sorted(options.keys() - {*CONSTRUCTOR, *_OTHERS}):
+        raise ValueError(f"for_budget has no options {unknown}. It has {[*CONSTRUCTOR, *_OTHERS]}.")
+
+
+def reports_errors(backend: Any) -> bool:
+    """Whether a backend models a device, whose reported errors can serve as the guess."""
+    return backend is not None and device_target(backend) is not None
+
+
+def forecaster(plan: RunPlan, analysis: Any, noise: Any, readout_error: Any) -> Forecaster:
+    """Return what predicts the errors of a run's analysis, by default from the backend's report."""
+    if noise is None and reports_errors(plan.backend):
+        noise = plan.backend
+    elif noise is None:
+        noise = GATE_ERROR
+    if readout_error is None and isinstance(noise, numbers.Real):
+        readout_error = READOUT_ERROR
+    qubits = None if target_of(noise) is None else plan.qubits
+    guess = as_noise(plan.layer, noise, readout_error, qubits)
+    options = {} if analysis is None else dict(analysis.options)
+    if (couplers := options.get("coupling_map")) is None:
+        column = {qubit: index for index, qubit in enumerate(plan.qubits)}
+        edges = (plan.backend and coupled_pairs(plan.backend)) or ()
+        couplers = [(column[a], column[b]) for a, b in edges if a in column and b in column]
+    expected = ExpectedNoise(split_layer(plan.layer), guess, couplers)
+    recipe = plan.recipe["design"], plan.recipe["interleave"]
+    return Forecaster(expected, *recipe, options.get("slow_noise", True))
+
+
+def chosen(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Return those of the named options that have a value."""
+    return {name: options[name] for name in names if options.get(name) is not None}
+
+
+def spend(experiment: Any, seconds: float, options: dict[str, Any]) -> None:
+    """Give an experiment the options of ``for_budget``, and the size that suits the time."""
+    experiment.set_experiment_options(**chosen(options, "repetitions", "max_circuits"))
+    experiment.set_run_options(**chosen(options, "shots", "rep_delay"))
+    experiment.analysis.set_options(**chosen(options, "slow_noise"))
+    plan, guess = experiment._plan(), (options.get("noise"), options.get("readout_error"))
+    size = _size_for(plan, forecaster(plan, experiment.analysis, *guess), seconds, options)
+    experiment.set_experiment_options(repetitions=size.repetitions, num_settings=size.num_settings)
+    experiment.set_run_options(shots=size.shots)
+
+
+def _size_for(plan: RunPlan, forecast: Forecaster, seconds: float, fixed: dict[str, Any]) -> Size:
+    """Return the best run within a budget; ``fixed`` says if the depths or shots are the user's."""
+    placed, interleave = plan.placed, plan.recipe["interleave"]
+    _ = plan.quote  # what is wrong with any run is an error here, and not an infinite price
+
+    def cost(size: Size) -> tuple[float, float]:
+        recipe = plan.recipe | {"repetitions": size.repetitions, "num_settings": size.num_settings}
+        other = replace(plan, recipe=recipe, options=plan.options | {"shots": size.shots})
+        other.placed = placed
+        try:
+            check_num_settings(size.num_settings, size.repetitions, len(plan.qubits), interleave)
+            return other.quote.seconds, other.quote.jobs
+        except ValueError:
+            return math.inf, math.inf
+
+    shots = None if fixed.get("shots") is None else plan.shots
+    depths = None if fixed.get("repetitions") is None else plan.recipe["repetitions"]
+    return best_size(forecast, Budget(float(seconds), cost, interleave, shots), depths)

@@ -1,0 +1,231 @@
+"""The error bars that a run will give, from the derivatives of the model that will be fitted."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from qiskit import QuantumCircuit
+from scipy.cluster import hierarchy
+
+from qiskit_lowdeg._checks import as_choice
+from qiskit_lowdeg._data.settings import Settings, draw
+from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
+from qiskit_lowdeg._layer import check_interleave
+from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
+from qiskit_lowdeg._model.environment import unmodelled_spread
+from qiskit_lowdeg._planning.block_information import BlockForecast, BlockInformation
+from qiskit_lowdeg._planning.expected import ExpectedNoise
+from qiskit_lowdeg._planning.variance import EntryVariance, Model
+from qiskit_lowdeg._threads import small_matrices
+from qiskit_lowdeg.simulation._clusters import Channel
+from qiskit_lowdeg.simulation._noise import PlantedNoise
+
+#: Blocks with the same gate and similar errors share one calculation. These are the most that are
+#: worked out for a forecast, and for a comparison of designs, unless the gates differ more.
+GROUPS, FEW_GROUPS = 16, 4
+# The information is averaged over drawn settings: the fewest for a block, and how many all groups
+# share. Those of depths 0 and 1 are cheap, and alone tell most parameters.
+_SHALLOW_SAMPLE, _DEEP_SAMPLE = (512, 4096), (192, 768)
+_ZZ = 14  # among the Paulis of two qubits other than I
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The standard errors to expect from a run, if the noise is as guessed."""
+
+    #: Of the layer's process fidelity.
+    fidelity: float
+    #: Of a gate's process infidelity: the median over the widest gates, or over idle qubits.
+    gate: float
+    #: Of a ZZ angle, in radians: the median over the couplers between gates or, without any, over
+    #: the two-qubit gates themselves. None if there are neither.
+    zz_angle: float | None
+
+    def __str__(self) -> str:
+        parts = [f"{self.fidelity:.2g} on the layer's fidelity"]
+        parts.append(f"{self.gate:.2g} on a typical gate's infidelity")
+        if self.zz_angle is not None:
+            parts.append(f"{1000 * self.zz_angle:.2g} mrad on a typical ZZ angle")
+        return f"Expect standard errors of {', '.join(parts[:-1])} and {parts[-1]}."
+
+
+class Forecaster:
+    """Predicts the precision of runs of one layer, and keeps what their predictions share.
+
+    Args:
+        expected: The layer's blocks and their noise.
+        design: As for ``draw_settings``.
+        interleave: Likewise.
+        slow_noise: As for ``estimate_noise``.
+    """
+
+    def __init__(
+        self, expected: ExpectedNoise, design: str, interleave: str | None, slow_noise: bool
+    ) -> None:
+        check_interleave(expected.blocks, interleave)
+        if not isinstance(slow_noise, (bool, np.bool_)):
+            raise ValueError(f"slow_noise must be True or False, not {slow_noise!r}.")
+        self.expected, self.interleave = expected, interleave
+        self.design = as_choice(design, "design", DESIGNS)
+        self._blocks = {
+            index: BlockInformation(model, expected.links(index), interleave, slow_noise)
+            for index, model in expected.models.items()
+        }
+        self._kinds = {index: self._link_kinds(index) for index in self._blocks}
+        self._groups = {most: self._representatives(most) for most in (GROUPS, FEW_GROUPS)}
+        self._samples: dict[tuple[int, bytes], Settings] = {}
+        self._spreads: dict[int, Counter[int]] = {}
+        self._wide: dict[tuple[int, bool], EntryVariance] = {}
+
+    @small_matrices
+    def precision(
+        self, depths: Sequence[int], num_settings: float, shots: int, groups: int = GROUPS
+    ) -> Precision:
+        """Return the standard errors of a run whose settings are shared among ``depths``."""
+        expected, blocks = self.expected, self.expected.blocks
+        settings = {k: count * num_settings / len(depths) for k, count in Counter(depths).items()}
+        forecasts = self.block_forecasts({k: x * shots for k, x in settings.items()}, groups)
+        fidelities = 1 - np.array([expected.infidelity(index) for index in range(len(blocks))])
+        relative = np.array(
+            [
+                forecasts[index].fidelity_variance
+                if index in forecasts
+                else self._wide_variance(index, settings, shots)
+                for index in range(len(blocks))
+            ]
+        )
+        widths = np.array([block.width * (block.name != "idle") for block in blocks])
+        return Precision(
+            float(fidelities.prod() * np.sqrt(relative.sum())),
+            float(np.median((fidelities * np.sqrt(relative))[widths == widths.max()])),
+            self._zz_error(forecasts, self._groups[groups]),
+        )
+
+    def block_forecasts(self, shots: dict[int, float], groups: int) -> dict[int, BlockForecast]:
+        """Return the errors of each block of at most two qubits, given the shots at each depth."""
+        chosen, deepest = self._groups[groups], max(shots)
+        samples = {depth: self._sample(depth, deepest) for depth in shots}
+        worked_out = {
+            index: self._blocks[index].forecast(
+                shots, samples.__getitem__, self.untangled(index, sorted(shots))
+            )
+            for index in sorted(set(chosen.values()))
+        }
+        return {index: worked_out[representative] for index, representative in chosen.items()}
+
+    def _sample(self, depth: int, deepest: int) -> Settings:
+        """Return settings of one depth, drawn as those of a run with this greatest depth."""
+        tables = {
+            (depth, block.qubits): suited_choices(block.ptm, self.design, depth, deepest)
+            for block in (information.model.block for information in self._blocks.values())
+            if depth and self.design != "uniform"
+        }
+        key = depth, b"".join(table.tobytes() for table in tables.values())
+        if key not in self._samples:
+            least, shared = _SHALLOW_SAMPLE if depth <= 1 else _DEEP_SAMPLE
+            count = max(least, shared // max(len(set(self._groups[GROUPS].values())), 1))
+            width = self.expected.noise.num_qubits
+            self._samples[key] = draw(width, count, [depth], depth, tables, self.interleave)
+        return self._samples[key]
+
+    def untangled(self, index: int, depths: Sequence[int]) -> int:
+        """Return the last depth before the neighbours' other links spoil a block's model."""
+        usable = 1
+        for depth in filter(lambda depth: depth > 1, depths):
+            if depth not in self._spreads:
+                totals = self._spreads[depth] = Counter()
+                for other, block in self._blocks.items():
+                    if len(block.links) > 1:
+                        spread = unmodelled_spread(block.model, block.links, depth, self.interleave)
+                        totals.update(dict(zip(self.expected.angles[other], spread, strict=True)))
+            if self._spreads[depth][index] > LARGEST_MODEL_ERROR:
+                break
+            usable = depth
+        return usable
+
+    def _link_kinds(self, index: int) -> dict[tuple[int, int, int], tuple[bool, bool]]:
+        """Return, for each neighbour and pair of Paulis, whether either gate keeps its Pauli."""
+        gates = [block.ptm for block in self.expected.blocks]
+        return {
+            (other, p, q): (gates[index][p + 1, p + 1] > 0.5, gates[other][q + 1, q + 1] > 0.5)
+            for other, terms in self.expected.angles[index].items()
+            for p, q in terms
+        }
+
+    def _representatives(self, most: int) -> dict[int, int]:
+        """Return, for each block, the block that is worked out in its place."""
+        alike: dict[tuple[bytes, frozenset], list[int]] = {}
+        for index, block in self._blocks.items():
+            gate = np.round(block.model.block.ptm, 6) + 0.0
+            alike.setdefault((gate.tobytes(), frozenset(self._kinds[index].values())), []).append(
+                index
+            )
+        chosen = {}
+        for members in alike.values():
+            features = np.array([self._features(index) for index in members])
+            labels = np.zeros(len(members), int)
+            if len(members) > 1:
+                count = max(1, round(most * len(members) / len(self._blocks)))
+                tree = hierarchy.linkage(np.round(features, 2), "ward")
+                labels = hierarchy.fcluster(tree, count, "maxclust")
+            for label in np.unique(labels):
+                group = np.flatnonzero(labels == label)
+                distances = np.linalg.norm(features[group] - features[group].mean(axis=0), axis=1)
+                chosen |= {members[i]: members[group[distances.argmin()]] for i in group}
+        return chosen
+
+    def _features(self, index: int) -> list[float]:
+        """Return the sizes that a block's variances follow, as logarithms.
+
+        Each has a constant added, below which it no longer matters at the depths in use.
+        """
+        block = self._blocks[index]
+        values, places = block.model.values, block.model.layout
+        misread = np.sum(1 - values[places.contrast[:, 0]]) / 2
+        shared = sum(np.sum(link.angles**2) for link in block.links)
+        dephasing = np.sqrt(shared + values[places.slow_noise].sum())
+        sizes = self.expected.infidelity(index) + 1e-3, misread + 0.01, dephasing + 0.02
+        return (np.log(sizes) * [1, 0.5, 0.5]).tolist()
+
+    def _zz_error(
+        self, forecasts: dict[int, BlockForecast], chosen: dict[int, int]
+    ) -> float | None:
+        def information(index: int, term: tuple[int, int, int]) -> float:
+            kinds = self._kinds[chosen[index]]
+            same = [kind == self._kinds[index][term] for kind in kinds.values()]
+            if chosen[index] == index:
+                same = [other == term for other in kinds]
+            return float(forecasts[index].link_information[same].mean())
+
+        variances = [
+            1 / (information(a, (b, p, q)) + information(b, (a, q, p)))
+            for a, kinds in self._kinds.items()
+            for b, p, q in kinds
+            if a < b and {p, q} <= {2, 11}  # the Z of a block's first or second qubit
+        ] or [x.angle_variances[_ZZ] for x in forecasts.values() if len(x.angle_variances) > _ZZ]
+        return float(np.median(np.sqrt(variances))) if variances else None
+
+    def _wide_variance(self, index: int, settings: dict[int, float], shots: int) -> float:
+        """Return the relative variance of the fidelity of a block that is solved by its dual."""
+        expected, block, calibrated = self.expected, self.expected.blocks[index], 0 in settings
+        if (index, calibrated) not in self._wide:
+            on, qubits = range(block.width), list(block.qubits)
+            layer = QuantumCircuit(block.width)
+            layer.unitary(block.unitary, on)
+            noise = PlantedNoise(block.width)._add(Channel(tuple(on), expected.channels[index]))
+            noise._polarisation = expected.noise._polarisation[qubits]
+            mean, offset = (1 - expected.contrast[qubits]) / 2, expected.offset[qubits]
+            noise.add_readout_error(*np.clip([mean - offset / 2, mean + offset / 2], 0, 1))
+            model = partial(Model, design="uniform", dual="optimal", site="after")
+            identity = "", []
+            self._wide[index, calibrated] = model(layer, noise, calibrated=calibrated).entry(
+                identity, identity
+            )
+        parts = self._wide[index, calibrated]
+        variance = (parts.between + parts.within / shots) / settings[1]
+        variance += parts.calibration / shots / settings.get(0, 1)
+        return variance.real / (1 - expected.infidelity(index)) ** 2

@@ -1,0 +1,152 @@
+"""The depths, settings and shots that make the best use of some device time."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_lowdeg._layer import MAX_REPEATED_BLOCK_QUBITS
+from qiskit_lowdeg._planning.forecast import FEW_GROUPS, Forecaster
+
+#: The fewest settings at a depth. Their scatter gives the error bars, and it needs a hundred.
+LEAST_SETTINGS = 128
+#: Past this many settings for an entry of the depths, more shots serve as well and cost the
+#: computer less. Under a twirl each setting is a circuit to build and send.
+_MOST_SETTINGS, _MOST_TWIRLED_SETTINGS = 1024, 256
+_LEAST_SHOTS, _USUAL_SHOTS, _MOST_SHOTS = 8, 64, 10**7
+#: No device reports its slow noise, and a few milliradians of it use up the signal past this depth.
+DEEPEST = 128
+# The sampling of the forecast is no more accurate than this, so a smaller gain is none.
+_LEAST_GAIN = 0.02
+
+
+class Size(NamedTuple):
+    """The depths through which the settings cycle, the settings in all, and the shots of each."""
+
+    repetitions: tuple[int, ...]
+    num_settings: int
+    shots: int
+
+
+#: Gives the seconds and the number of jobs that a run takes; infinite if it cannot be run.
+Cost = Callable[[Size], tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Device time to spend.
+
+    Attributes:
+        seconds: The most that a run may take.
+        cost: The price of a run.
+        interleave: The mode of the Paulis between repetitions.
+        shots: The shots per setting, if the user has fixed them.
+    """
+
+    seconds: float
+    cost: Cost
+    interleave: str | None
+    shots: int | None = None
+
+    def smallest(self, depths: tuple[int, ...]) -> Size:
+        """Return the smallest run with these depths whose error bars can be trusted."""
+        rarest = min(map(depths.count, depths))
+        return Size(depths, -(-LEAST_SETTINGS // rarest) * len(depths), self.shots or _LEAST_SHOTS)
+
+    def filled(self, depths: tuple[int, ...]) -> Size | None:
+        """Return the run with these depths that just fits, or None if even the smallest is over."""
+        size, cycle = self.smallest(depths), len(depths)
+        if self.cost(size)[0] > self.seconds:
+            return None
+        if self.shots is None:
+            size = self._most_shots(size)
+            # More settings are better than more shots, unless they need further jobs.
+            total, jobs = size.num_settings * size.shots, self.cost(size)[1]
+            most = _MOST_TWIRLED_SETTINGS if self.interleave == "twirl" else _MOST_SETTINGS
+            counts = range(size.num_settings, min(most * cycle, total // _USUAL_SHOTS) + 1, cycle)
+            fitting = bisect_right(
+                counts, jobs, key=lambda count: self.cost(Size(depths, count, total // count))[1]
+            )
+            if fitting:
+                size = size._replace(num_settings=counts[fitting - 1])
+            size = self._most_shots(size)
+        counts = range(size.num_settings, 2**31, cycle)
+        fitting = bisect_right(
+            counts, self.seconds, key=lambda n: self.cost(size._replace(num_settings=n))[0]
+        )
+        return size._replace(num_settings=counts[max(fitting - 1, 0)])
+
+    def _most_shots(self, size: Size) -> Size:
+        shots = range(1, _MOST_SHOTS)
+        fitting = bisect_right(
+            shots, self.seconds, key=lambda count: self.cost(size._replace(shots=count))[0]
+        )
+        return size._replace(shots=max(fitting, 1))
+
+
+def best_size(forecaster: Forecaster, budget: Budget, depths: Sequence[int] | None = None) -> Size:
+    """Return the run within a budget whose three expected errors have the least product.
+
+    The depths double, so that each fixes the angles well enough to unwrap the next one's phase. A
+    twirl needs none in between. The search is over the greatest depth, and then over the shares of
+    that depth and of depth 1, which alone shows the angles that a gate echoes away.
+
+    Args:
+        forecaster: Predicts the errors.
+        budget: The time, and the price of a run.
+        depths: The depths, if the user has fixed them.
+
+    Raises:
+        ValueError: If the budget is too small for any run with honest error bars.
+    """
+    first = (0, 1) if depths is None else tuple(depths)
+    if (size := budget.filled(first)) is None:
+        least = budget.smallest(first)
+        needed = budget.cost(least)[0]
+        run = f"{least.num_settings} settings of {least.shots} shots at repetitions {first}"
+        raise ValueError(
+            f"A budget of {budget.seconds:.3g} s is too small: the smallest run with honest error "
+            f"bars, {run}, "
+            + (f"takes {np.ceil(10 * needed) / 10:g} s." if needed < np.inf else "is too large.")
+        )
+    widest = max(block.width for block in forecaster.expected.blocks)
+    if depths is not None or widest > MAX_REPEATED_BLOCK_QUBITS:
+        return size
+    twirl, sizes = budget.interleave == "twirl", {}
+    scores: dict[tuple[int, int, int], float] = {}
+
+    def score(shape: tuple[int, int, int]) -> float:
+        if shape not in scores:
+            sizes[shape], scores[shape] = budget.filled(_depths(*shape, twirl)), np.inf
+            if (run := sizes[shape]) is not None:
+                errors = vars(forecaster.precision(*run, groups=FEW_GROUPS)).values()
+                scores[shape] = float(np.mean(np.log([x for x in errors if x is not None])))
+        return scores[shape]
+
+    def improved(shape: tuple[int, int, int], place: int, values: Iterable[int]) -> tuple:
+        """Raise one of the three numbers for as long as that pays."""
+        for value in values:
+            other = (*shape[:place], value, *shape[place + 1 :])
+            if score(other) > score(shape) - _LEAST_GAIN:  # type: ignore[arg-type]
+                break
+            shape = other  # type: ignore[assignment]
+        return shape
+
+    # At the first depths, freeing slow noise and leakage can cost more than the depth gains.
+    doublings = [2**power for power in range(DEEPEST.bit_length())]
+    shape = min(((deepest, 1, 1) for deepest in doublings[:4]), key=score)
+    shape = improved(shape, 0, [deepest for deepest in doublings if deepest > shape[0]])
+    for _ in range(2):
+        shape = improved(shape, 1, [count for count in (2, 4) if count > shape[1]])
+        shape = improved(shape, 2, [count for count in (2, 4, 6) if count > shape[2]])
+    return sizes[shape] or size
+
+
+def _depths(deepest: int, at_one: int, at_deepest: int, twirl: bool) -> tuple[int, ...]:
+    """Return the depths up to ``deepest``, with that many entries for depth 1 and for the last."""
+    between = [] if twirl else [2**power for power in range(1, deepest.bit_length() - 1)]
+    return 0, *[1] * at_one, *between, *[deepest] * (at_deepest * (deepest > 1))
