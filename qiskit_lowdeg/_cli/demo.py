@@ -14,10 +14,10 @@ from qiskit_aer import AerSimulator, noise
 from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg._cli import outputs
 from qiskit_lowdeg._cli.jobs import finish
-from qiskit_lowdeg._cli.results import Results, listed, size, work_out
+from qiskit_lowdeg._cli.results import Results, listed, work_out
 from qiskit_lowdeg._cli.terminal import aligned, progress
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
-from qiskit_lowdeg._results.summary import UNITS, term_name
+from qiskit_lowdeg._results.wording import UNITS, size, term_name
 
 _NUM_QUBITS, _SETTINGS, _SHOTS = 8, 2048, 128
 _READOUT_ERROR = 0.01

@@ -6,30 +6,30 @@ import json
 import math
 import os
 import sys
-import textwrap
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pandas import DataFrame
+from pandas import DataFrame, concat
 
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.report import report
-from qiskit_lowdeg._cli.results import Results, listed
+from qiskit_lowdeg._cli.results import Results, listed, overview
 from qiskit_lowdeg._cli.terminal import aligned, one_line, say
 from qiskit_lowdeg._files.atomic import atomic_write
+from qiskit_lowdeg._results.wording import folded
 
 JSON_VERSION = 1
 _JSON_ERRORS = 1000
 _SHOWN_ERRORS, _SHOWN_GATES = 20, 10
 _STDOUT = Path("-")
+_WIDTH = 100
 
 
 def requested(args: Namespace, inputs: Iterable[Path] = ()) -> dict[str, Path]:
     """Return the files to write, by kind, after checking that nothing would be lost."""
-    files: dict[str, Path] = given(args, *_WRITERS)
+    files: dict[str, Path] = given(args, "json", "csv", "gates_csv", "html")
     places = [os.path.realpath(path) for path in files.values()]
     if len(set(places)) < len(places):
         raise ValueError("Two outputs have the same file; give each its own.")
@@ -49,10 +49,36 @@ def requested(args: Namespace, inputs: Iterable[Path] = ()) -> dict[str, Path]:
     return files
 
 
-def deliver(results: Results, files: dict[str, Path], text: str | None = None) -> None:
-    """Write the files, and print ``text`` or the summary unless a file goes to standard output."""
-    writers = {kind: partial(writer, results) for kind, writer in _WRITERS.items()}
-    publish(lambda: text or summary(results), results.warnings, writers, files)
+def deliver(
+    results: Results | Sequence[Results],
+    files: dict[str, Path],
+    text: str | None = None,
+    *,
+    title: str | None = None,
+) -> None:
+    """Write the files, and print the summary unless a file goes to standard output.
+
+    Args:
+        results: One layer's analysis, or several with distinct names in ``source["layer"]``. Of
+            several, each CSV gains a first column ``layer``, and the JSON lists them as ``layers``.
+        files: The path for each kind of output that is wanted.
+        text: What to print in place of the summary.
+        title: The heading over several layers.
+    """
+    layers = [results] if isinstance(results, Results) else list(results)
+    title = title or f"Noise of {len(layers)} layers"
+    writers = {  # the report comes last, because its figures are the slowest to make
+        "json": lambda: _json(layers, title),
+        "csv": lambda: as_csv(_joined(layers, "errors")),
+        "gates_csv": lambda: as_csv(_joined(layers, "gates")),
+        "html": lambda: report(layers, title),
+    }
+    warnings = [
+        f"{layer.source['layer']}: " * (len(layers) > 1) + warning
+        for layer in layers
+        for warning in layer.warnings
+    ]
+    publish(lambda: text or _summaries(layers, title), warnings, writers, files)
 
 
 def publish(
@@ -78,22 +104,51 @@ def publish(
                 say(f"Wrote {files[kind]}")
 
 
+def _summaries(layers: Sequence[Results], title: str) -> str:
+    if len(layers) == 1:
+        return summary(layers[0])
+    opening = f"{one_line(title)}\n\n{aligned(overview(layers))}"
+    return f"\n\n{'-' * _WIDTH}\n".join([opening, *map(summary, layers)])
+
+
 def summary(results: Results) -> str:
-    """Return the results as text."""
-    parts = [aligned(results.facts()), *warning_lines(results), results.verdict()]
-    if found := int(results.errors.significant.sum()):
-        parts.append(aligned(results.error_table(_SHOWN_ERRORS)) + _more(found, _SHOWN_ERRORS))
+    """Return the results as text: the verdict, the budget, the gates and then the terms."""
+    verdict = results.assessment
+    parts = [aligned(results.facts()), folded(f"Can this be trusted? {verdict.trust}", _WIDTH)]
+    parts += warning_lines(results)
+    for heading, sentences in [
+        ("What costs the most fidelity?", verdict.findings),
+        ("What to do next:", verdict.steps),
+    ]:
+        if sentences:
+            items = [folded(f"  - {sentence}", _WIDTH, "    ") for sentence in sentences]
+            parts.append("\n".join([heading, *items]))
+    if budget := results.budget_table():
+        parts.append(f"Error budget:\n{aligned(budget)}")
     gates = aligned(results.gate_table(_SHOWN_GATES)) + _more(len(results.gates), _SHOWN_GATES)
-    return "\n\n".join([*parts, "Gates and idle qubits, the worst first:", gates])
+    parts.append(f"Gates and idle qubits, the worst first:\n{gates}")
+    terms = results.verdict()
+    if found := int(results.errors.significant.sum()):
+        terms += f"\n{aligned(results.error_table(_SHOWN_ERRORS))}{_more(found, _SHOWN_ERRORS)}"
+    return "\n\n".join([*parts, terms])
 
 
 def warning_lines(results: Results) -> list[str]:
     """Return each warning as a paragraph."""
-    return [textwrap.fill(f"Warning: {one_line(text)}", 100) for text in results.warnings]
+    return [folded(f"Warning: {one_line(text)}", _WIDTH) for text in results.warnings]
 
 
 def _more(count: int, shown: int) -> str:
     return f"\n  ... and {count - shown:,} more, in the CSV output" if count > shown else ""
+
+
+def _joined(layers: Sequence[Results], name: str) -> DataFrame:
+    """Return the table of this name; of several layers, their rows under the layers' names."""
+    if len(layers) == 1:
+        return getattr(layers[0], name)
+    tables = [getattr(layer, name).assign(layer=layer.source["layer"]) for layer in layers]
+    table = concat(tables, ignore_index=True)
+    return table[["layer", *table.columns.drop("layer")]]
 
 
 def as_csv(table: DataFrame) -> str:
@@ -114,32 +169,45 @@ def _text_cell(cell: Any) -> str:
     return f"'{text}" if text.startswith(tuple("=+-@")) else text
 
 
-def _json(results: Results) -> str:
-    noise, errors = results.noise, results.errors
-    fidelity = noise.process_fidelity
+def _json(layers: Sequence[Results], title: str) -> str:
+    documents = [_document(layer) for layer in layers]
+    if len(layers) == 1:
+        return as_json(documents[0])
+    header = {"format": "qiskit-lowdeg results", "version": JSON_VERSION, "title": title}
+    return as_json({**header, "layers": documents})
+
+
+def _document(results: Results) -> dict[str, Any]:
+    noise, errors, budget = results.noise, results.errors, results.budget
+    fidelity, verdict = noise.process_fidelity, results.assessment
     count = max(_JSON_ERRORS, int(errors.significant.sum()))
     kept = errors.sort_values("significant", ascending=False, kind="stable").head(count)
-    return as_json(
-        {
-            "format": "qiskit-lowdeg result",
-            "version": JSON_VERSION,
-            "source": results.source,
-            "num_qubits": noise.snapshots.num_qubits,
-            "physical_qubits": noise.physical_qubits,
-            "settings": noise.snapshots.num_settings,
-            "shots": int(noise.snapshots.shots.sum()),
-            "degree": noise.degree,
-            "site": noise.site,
-            "false_alarm": results.false_alarm,
-            "warnings": results.warnings,
-            "process_fidelity": {
-                name: getattr(fidelity, name) for name in ("value", "stderr", "method")
-            },
-            "gates": results.gates.to_dict("records"),
-            "errors_scanned": len(errors),
-            "errors": kept.to_dict("records"),
-        }
-    )
+    causes = budget.table.drop(columns=["cost", "cost_stderr"]) if budget else DataFrame()
+    return {
+        "format": "qiskit-lowdeg result",
+        "version": JSON_VERSION,
+        "source": results.source,
+        "num_qubits": noise.snapshots.num_qubits,
+        "physical_qubits": noise.physical_qubits,
+        "settings": noise.snapshots.num_settings,
+        "shots": int(noise.snapshots.shots.sum()),
+        "duration": results.duration,
+        "degree": noise.degree,
+        "site": noise.site,
+        "false_alarm": results.false_alarm,
+        "warnings": results.warnings,
+        "verdict": {
+            name: getattr(verdict, name) for name in ("level", "trust", "findings", "steps")
+        },
+        "process_fidelity": {
+            name: getattr(fidelity, name) for name in ("value", "stderr", "method")
+        },
+        "budget": causes.reset_index(names="cause").to_dict("records"),
+        "gates": results.gates.to_dict("records"),
+        "qubits": results.qubits.to_dict("records"),
+        "errors_scanned": len(errors),
+        "errors": kept.to_dict("records"),
+    }
 
 
 def as_json(value: Any) -> str:
@@ -154,12 +222,3 @@ def as_json(value: Any) -> str:
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
     return json.dumps(plain(value), indent=1) + "\n"
-
-
-# The report comes last, because its figures are the slowest to make.
-_WRITERS: dict[str, Callable[[Results], str]] = {
-    "json": _json,
-    "csv": lambda results: as_csv(results.errors),
-    "gates_csv": lambda results: as_csv(results.gates),
-    "html": report,
-}

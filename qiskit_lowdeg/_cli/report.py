@@ -4,87 +4,196 @@ from __future__ import annotations
 
 import base64
 import io
-from html import escape
-from importlib.metadata import version
+import math
+from collections.abc import Iterator, Sequence
 
-from qiskit_lowdeg._cli.results import Results
-from qiskit_lowdeg._cli.terminal import Table, one_line, progress
+from qiskit_lowdeg._cli import report_markup as markup
+from qiskit_lowdeg._cli.report_markup import element, text
+from qiskit_lowdeg._cli.results import Results, overview
+from qiskit_lowdeg._cli.terminal import progress
+from qiskit_lowdeg._limits import FALSE_ALARM, FLAG_LEVEL
+from qiskit_lowdeg._results.wording import renumbered
 
-_SHOWN_ERRORS = 500
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
-       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
-h1 { font-size: 1.6rem; }
-h2 { font-size: 1.2rem; margin-top: 2.2rem; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
-th, td { text-align: left; vertical-align: top; padding: 0.2rem 1.6rem 0.2rem 0; }
-tbody tr { border-top: 1px solid #d8dee4; }
-thead th { position: sticky; top: 0; background: #fff; }
-img { display: block; max-width: 100%; height: auto; margin: 1.5rem 0; }
-.scroll { overflow: auto; max-height: 32rem; }
-.fidelity { font-size: 1.3rem; }
-.warning { border-left: 4px solid #b35900; background: #fff4e5; padding: 0.5rem 0.8rem; }
-.note, footer { color: #57606a; font-size: 0.9rem; }
-footer { margin-top: 2.5rem; }
-@media print { .scroll { max-height: none; } }
-"""
+_SHOWN_ERRORS, _UNFOLDED_ROWS = 500, 12
+_CAUSES = {
+    "rotations": "coherent, other than ZZ",
+    "ZZ": "in gates and between them",
+    "decay": "relaxation, T1",
+    "dephasing": "Z flips of one qubit",
+    "slow noise": "detuning that varies by shot",
+    "leakage": "population that is lost",
+    "rest": "all other stochastic errors",
+    "the layer": "1 − process fidelity",
+}
+_FIGURES = {
+    "device_map": "Each gate's infidelity and the significant crosstalk, on the device",
+    "errors": "The largest coherent and stochastic errors, with error bars",
+    "chi": "The χ matrix of the worst gate's noise",
+    "growth": "The accumulated infidelity against the repetitions of the layer",
+}
 _LEGEND = (
     "Letter i acts on the i-th listed qubit. A rotation by θ about P is exp(−iθP/2). A flip is the "
-    "probability of that Pauli error. A shift moves the centre of the Bloch sphere; decay is a "
-    "positive Z shift. Crosstalk joins qubits that share no gate. ± is one standard error."
+    "probability of that Pauli error. A shift is a non-unital term, which moves the centre of the "
+    "Bloch sphere; decay is a positive Z shift. Crosstalk joins qubits that share no gate."
 )
 
 
-def report(results: Results) -> str:
-    """Return the page."""
-    title = _text(f"Noise of {results.source['layer']}")
-    found = int(results.errors.significant.sum())
-    shown = f" The first {_SHOWN_ERRORS} are listed." if found > _SHOWN_ERRORS else ""
-    facts = [
-        f'<tr><th scope="row">{_text(name)}</th><td>{_text(value)}</td></tr>'
-        for name, value in results.facts()
-    ]
-    numbering = "physical" if results.noise.physical_qubits else "the layer's"
-    lines = [
-        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
-        '<p class="fidelity">Process fidelity '
-        f"<strong>{_text(str(results.noise.process_fidelity))}</strong></p>",
-        *(f'<p class="warning">Warning: {_text(text)}</p>' for text in results.warnings),
-        f"<h2>Errors</h2>\n<p>{_text(results.verdict())}{shown}</p>",
-        _table(results.error_table(_SHOWN_ERRORS)) if found else "",
-        f'<p class="note">Qubit numbers are {numbering}. {_LEGEND}</p>',
-        *_figures(results),
-        "<h2>Gates and idle qubits</h2>",
-        _table(results.gate_table(len(results.gates))),
-        "<h2>The run</h2>\n<table><tbody>",
-        *facts,
-        f"</tbody></table>\n<footer>qiskit-lowdeg {version('qiskit-lowdeg')}</footer>",
-        "</body>\n</html>\n",
-    ]
-    return "\n".join(lines)
+def report(layers: Sequence[Results], title: str) -> str:
+    """Return the page for one layer, or for several under an overview.
+
+    Args:
+        layers: The analysis of each layer.
+        title: The heading over several layers.
+
+    Returns:
+        The HTML.
+    """
+    if len(layers) == 1:
+        return markup.page(_title(layers[0]), _article(layers[0]))
+    styles = ["marked" * (layer.assessment.level != "good") for layer in layers]
+    body = [element("h1", title), markup.table(overview(layers), styles)]
+    return markup.page(title, body + [part for layer in layers for part in _article(layer)])
 
 
-def _text(text: str) -> str:
-    return escape(one_line(text))
+def _title(results: Results) -> str:
+    return f"Noise of {results.source['layer']}"
 
 
-def _table(table: Table) -> str:
-    header = "".join(f'<th scope="col">{_text(cell)}</th>' for cell in table[0])
-    rows = ["<tr>" + "".join(f"<td>{_text(c)}</td>" for c in row) + "</tr>\n" for row in table[1:]]
-    return (
-        f'<div class="scroll" tabindex="0"><table>\n<thead><tr>{header}</tr></thead>\n'
-        f"<tbody>\n{''.join(rows)}</tbody></table></div>"
+def _article(results: Results) -> Iterator[str]:
+    figures = _figures(results)
+    yield f"<article>\n{element('h1', _title(results))}"
+    yield from _verdict(results)
+    yield from _budget(results)
+    yield from _gates(results)
+    yield figures.pop("device_map", "")
+    yield from _couplers(results)
+    yield from _qubits(results)
+    yield from _terms(results)
+    yield from figures.values()
+    yield "<h2>The run</h2>\n<table><tbody>"
+    for name, value in results.facts():
+        yield f'<tr><th scope="row">{text(name)}</th>{element("td", value)}</tr>'
+    yield "</tbody></table>\n</article>"
+
+
+def _verdict(results: Results) -> Iterator[str]:
+    verdict, fidelity = results.assessment, results.noise.process_fidelity
+    yield f'<p class="fidelity">Process fidelity {element("strong", str(fidelity))}</p>'
+    yield f'<section class="verdict {verdict.level}">\n<h2>Can this be trusted?</h2>'
+    yield element("p", verdict.trust)
+    yield from (element("p", f"Warning: {warning}", "warning") for warning in results.warnings)
+    if verdict.findings:
+        yield f"<h2>What costs the most fidelity?</h2>\n{markup.items('ul', verdict.findings)}"
+    if verdict.steps:
+        yield f"<h2>What to do next</h2>\n{markup.items('ol', verdict.steps)}"
+    yield "</section>"
+    physical = results.noise.physical_qubits
+    numbering = "Qubits are numbered as in the layer; no physical qubits were given."
+    if renumbered(physical):
+        numbering = (
+            "Physical qubits are the device's numbers, which the figures use. Layer qubits count "
+            "from 0, as the column “qubits” does in Python and in the CSV and JSON files."
+        )
+    elif physical:
+        numbering = "The physical qubits have the same numbers as the layer's."
+    yield element(
+        "p",
+        f"{numbering} ± is one standard error. The chance that shot noise alone makes any term "
+        f"significant is at most {100 * results.false_alarm:.3g} %. For a false cause, a wrong "
+        f"largest cause or a gate falsely called worse, it is at most {100 * FLAG_LEVEL:g} % each.",
+        "note",
     )
 
 
-def _figures(results: Results) -> list[str]:
+def _budget(results: Results) -> Iterator[str]:
+    budget = results.budget
+    if budget is None or results.assessment.level == "bad":
+        return
+    cells = [list(row) for row in results.budget_table()]
+    bars = [
+        "" if math.isnan(row["share"]) else markup.bar(row["share"], row["share_stderr"])
+        for row in budget.table.to_dict("records")
+    ]
+    for row, bar in zip(cells, ["", *bars, ""], strict=True):
+        if budget.resolved:
+            row.insert(3, bar)
+        row.insert(1, _CAUSES.get(row[0], ""))
+    styles = ["faint" * (not resolved) for resolved in [*budget.table.resolved, budget.resolved]]
+    yield "<h2>Error budget</h2>"
+    yield markup.table(cells, styles)
+    note = "Grey rows are not significantly above zero, and may be negative."
+    if results.noise.process_fidelity.warning:
+        note = "The warning on the layer's fidelity applies to this budget too. " + note
+    if budget.table.infidelity.isna().any():
+        note += " What was not measured counts in dephasing and in the rest."
+    yield element("p", note, "note")
+
+
+def _gates(results: Results) -> Iterator[str]:
+    gates = results.ranked_gates
+    styles = ["marked" * bool(marked) for marked in gates.worse | (gates.flag != "")]
+    cells = results.gate_table(len(gates), terms=True)
+    yield "<h2>Gates and idle qubits</h2>"
+    yield markup.folded_table(cells, _UNFOLDED_ROWS, "gates and idle qubits", styles)
+    note = (
+        "The infidelity is 1 − process fidelity within this layer, crosstalk included. Flagged "
+        "gates come first, then those that are worse than reported, then the highest estimates."
+    )
+    if gates.reported.notna().any():
+        note += (
+            " The backend's average gate error is converted to the same convention: × 5/4 for two "
+            "qubits and × 3/2 for one. For an idle qubit it comes from the reported T1 and T2. The "
+            "backend measured at another time, and perhaps without the neighbouring gates."
+        )
+        if results.noise.snapshots.settings.interleave == "twirl":
+            note += " The measured infidelity also includes the twirl's pulses."
+    yield element("p", note, "note")
+
+
+def _couplers(results: Results) -> Iterator[str]:
+    if len(cells := results.coupler_table()) > 1:
+        column = cells[0].index("significant")
+        styles = ["faint" * (row[column] == "no") for row in cells[1:]]
+        yield "<h2>ZZ on the couplers</h2>"
+        yield markup.folded_table(cells, _UNFOLDED_ROWS, "couplers", styles)
+        if results.duration:
+            note = "ZZ is E₁₁ − E₁₀ − E₀₁ + E₀₀, averaged over the layer, without the ideal gate's."
+            yield element("p", note, "note")
+
+
+def _qubits(results: Results) -> Iterator[str]:
+    cells = results.qubit_table()
+    if any(not name.endswith("qubits") for name in cells[0]):
+        yield "<h2>Qubits</h2>"
+        yield markup.folded_table(cells, _UNFOLDED_ROWS, "qubits")
+    if results.duration is None:
+        note = "Give the layer's duration, with --duration, to see T1, T2 and frequencies."
+    else:
+        note = (
+            "T1 and T2 hold while this layer runs, so a gate's errors can shorten them. T2 leaves "
+            "out slow noise, as an echo does."
+        )
+    if any("(" in cell for row in cells for cell in row):
+        note += " The backend's figures are in brackets."
+    yield element("p", note, "note")
+
+
+def _terms(results: Results) -> Iterator[str]:
+    found = int(results.errors.significant.sum())
+    shown = f" The {_SHOWN_ERRORS} most costly are listed." if found > _SHOWN_ERRORS else ""
+    yield f"<h2>Error terms</h2>\n{element('p', results.verdict() + shown)}"
+    if found:
+        yield markup.folded_table(results.error_table(_SHOWN_ERRORS), _UNFOLDED_ROWS, "terms")
+    note = _LEGEND
+    if results.false_alarm != FALSE_ALARM:
+        note += f" The figures keep the default false-alarm level of {100 * FALSE_ALARM:g} %."
+    yield element("p", note, "note")
+
+
+def _figures(results: Results) -> dict[str, str]:
     from qiskit_lowdeg.plots._standard import standard_figures
 
-    images = []
+    images = {}
     figures = standard_figures(results.noise, results.coupling_map)
     with progress("Drawing", len(figures)) as bar:
         for name, figure in figures.items():
@@ -92,7 +201,7 @@ def _figures(results: Results) -> list[str]:
             figure.savefig(buffer, format="png", dpi=160)
             data = base64.b64encode(buffer.getvalue()).decode("ascii")
             width = round(figure.get_figwidth() * 100)
-            label = _text(f"Figure: {name.replace('_', ' ')}")
-            images.append(f'<img alt="{label}" width="{width}" src="data:image/png;base64,{data}">')
+            source = f"data:image/png;base64,{data}"
+            images[name] = f'<img alt="{text(_FIGURES[name])}" width="{width}" src="{source}">'
             bar.update()
     return images

@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pandas import DataFrame
 
 from qiskit_lowdeg._cli.terminal import Table, progress
-from qiskit_lowdeg._limits import FALSE_ALARM
-from qiskit_lowdeg._results.summary import (
-    UNITS,
+from qiskit_lowdeg._limits import FALSE_ALARM, RESOLVED_LEVEL
+from qiskit_lowdeg._results.budget import Budget, error_budget
+from qiskit_lowdeg._results.reported import device_seconds, gates_beside_reported, qubit_figure
+from qiskit_lowdeg._results.verdict import Verdict, judge
+from qiskit_lowdeg._results.wording import (
+    Row,
     by_size,
+    frequency,
     in_units,
+    percent,
+    renumbered,
+    rounded,
     shown_qubits,
+    size,
     term_name,
+    where,
 )
+from qiskit_lowdeg._statistics import critical_score
+
+__all__ = ["LAYER_COLUMN", "Results", "listed", "overview", "work_out"]
+
+#: The heading of the layer's numbers, which stand last where the device's differ from them.
+LAYER_COLUMN = "layer qubits"
+_TRUST = {"good": "yes", "caution": "see its warnings", "bad": "no"}
+_RESOLVED = critical_score(RESOLVED_LEVEL, 1)
 
 
 @dataclass(frozen=True)
@@ -28,18 +47,59 @@ class Results:
     coupling_map: list[list[int]] | None
     false_alarm: float
     errors: DataFrame
-    gates: DataFrame
     warnings: list[str]
+
+    @cached_property
+    def budget(self) -> Budget | None:
+        """The shares of the infidelity."""
+        return error_budget(self.noise._results)
+
+    @cached_property
+    def ranked_gates(self) -> DataFrame:
+        """The gates beside the backend's figures, those that need attention first."""
+        return gates_beside_reported(self.noise._results)
+
+    @cached_property
+    def gates(self) -> DataFrame:
+        """The same in the layer's order, with the columns of ``gates()`` first."""
+        return self.ranked_gates.sort_index()
+
+    @cached_property
+    def qubits(self) -> DataFrame:
+        """The table of ``qubits()``."""
+        return self.noise.qubits()
+
+    @cached_property
+    def assessment(self) -> Verdict:
+        """Whether to trust the result, what costs the most, and what to do next."""
+        significant = self.errors[self.errors.significant]
+        return judge(self.noise._results, self.budget, self.ranked_gates, significant)
+
+    @property
+    def duration(self) -> float | None:
+        """The length of the layer in seconds, if it is known."""
+        return self.noise._options.duration
+
+    @cached_property
+    def _significant(self) -> list[Row]:
+        return by_size(list(self.errors[self.errors.significant].to_dict("records")))
 
     def facts(self) -> Table:
         """Return the fidelity and what it was measured on."""
         snapshots, fidelity = self.noise.snapshots, self.noise.process_fidelity
         depths = ", ".join(map(str, sorted(set(snapshots.repetitions.tolist()))))
-        size = f"{snapshots.num_settings:,} settings, {snapshots.shots.sum():,} shots"
+        amount = f"{snapshots.num_settings:,} settings, {snapshots.shots.sum():,} shots"
+        seconds = device_seconds(self.noise._results)
         return [
             *([name.capitalize(), value] for name, value in self.source.items()),
             ["Qubits", str(snapshots.num_qubits)],
-            ["Size", f"{size}, repetitions {depths}"],
+            ["Size", f"{amount}, repetitions {depths}"],
+            *([["Device time", f"{rounded(seconds, 3)} s, as quoted"]] if seconds else []),
+            *(
+                [["Layer duration", f"{rounded(1e9 * self.duration, 4)} ns"]]
+                if self.duration
+                else []
+            ),
             ["Process fidelity", str(fidelity)],
             ["Method", fidelity.method],
         ]
@@ -51,33 +111,118 @@ class Results:
             f"error terms (chance of any false alarm: {self.false_alarm:.3g})."
         )
 
-    def error_table(self, limit: int) -> Table:
-        """Return the significant errors: crosstalk first, and then the largest."""
-        rows = by_size(list(self.errors[self.errors.significant].to_dict("records")))
-        rows.sort(key=lambda row: not row["crosstalk"])
-        cells = [
-            [term_name(row), listed(shown_qubits(row)), size(row), "crosstalk" * row["crosstalk"]]
-            for row in rows[:limit]
-        ]
-        return _headed(["error", "qubits", "size", "note"], cells)
+    def budget_table(self) -> Table:
+        """Return each cause's part of the infidelity, and last the layer's; empty if unknown."""
+        if self.budget is None or self.assessment.level == "bad":
+            return []
+        cells = []
+        for cause, row in self.budget.table.to_dict("index").items():
+            worst = self.budget.worst.get(str(cause))
+            cells.append(
+                {
+                    "cause": str(cause),
+                    "infidelity": _measured(row, "infidelity", 100, "%", "not measured"),
+                    "share": _measured(row, "share", 100, "%"),
+                    "largest on": where(worst.qubits, self.noise.physical_qubits) if worst else "",
+                }
+            )
+        fidelity = self.noise.process_fidelity
+        infidelity = in_units(1 - fidelity.value, fidelity.stderr, 100, "%")
+        whole = "the layer", infidelity, "100 %" * self.budget.resolved, ""
+        return _tabulated([*cells, dict(zip(cells[0], whole, strict=True))])
 
-    def gate_table(self, limit: int) -> Table:
-        """Return the worst gates, those with a flag first."""
-        rows = self.gates.sort_values("infidelity", ascending=False).to_dict("records")
-        rows.sort(key=lambda row: not row["flag"])
+    def error_table(self, limit: int) -> Table:
+        """Return the significant errors, the most costly first."""
+        rows = self._significant[:limit]
         cells = [
-            [
-                row["gate"],
-                listed(shown_qubits(row)),
-                _percent(row, "infidelity"),
-                _percent(row, "coherent_share")
-                if row["coherent_share_stderr"] < 0.5
-                else "unresolved",
-                row["flag"],
-            ]
-            for row in rows[:limit]
+            {
+                "error": term_name(row),
+                **self._places(row),
+                "size": size(row),
+                "frequency": frequency(row, self.duration),
+                "note": ", ".join(filter(None, ["crosstalk" * row["crosstalk"], row["flag"]])),
+            }
+            for row in rows
         ]
-        return _headed(["gate", "qubits", "infidelity", "coherent share", "flag"], cells)
+        return _tabulated(cells)
+
+    def gate_table(self, limit: int, *, terms: bool = False) -> Table:
+        """Return the rows of ``ranked_gates``, if wanted with each one's worst term."""
+        cells = []
+        for row in self.ranked_gates.head(limit).to_dict("records"):
+            ratio = row["infidelity"] / row["reported"]
+            resolved = row["coherent_share_stderr"] < 0.5
+            cells.append(
+                {
+                    "gate": row["gate"],
+                    **self._places(row),
+                    "infidelity": percent(row, "infidelity"),
+                    "reported": _figure(row["reported"], 100, "%"),
+                    "comparison": f"worse, × {ratio:.1f}" if row["worse"] else "",
+                    "coherent share": percent(row, "coherent_share") if resolved else "unresolved",
+                    "most costly significant term": self._worst_term(row) if terms else "",
+                    "flag": row["flag"],
+                }
+            )
+        return _tabulated(cells)
+
+    def coupler_table(self) -> Table:
+        """Return ZZ on each declared coupler and inside each gate, the largest first."""
+        pairs = {tuple(sorted(pair)) for pair in self.noise._options.coupling_map or ()}
+        zz = self.errors[(self.errors.pauli == "ZZ") & (self.errors.kind == "coherent")]
+        rows = zz[~zz.crosstalk | zz.qubits.isin(pairs)] if pairs else zz[:0]
+        cells = [
+            {
+                **self._places(row),
+                "ZZ": frequency(row, self.duration),
+                "angle": size(row),
+                "place": "between gates" if row["crosstalk"] else "within a gate",
+                "significant": "yes" if row["significant"] else "no",
+                "flag": row["flag"],
+            }
+            for row in by_size(list(rows.to_dict("records")))
+        ]
+        return _tabulated(cells)
+
+    def qubit_table(self) -> Table:
+        """Return each qubit's figures beside the backend's, in the order of the shown numbers."""
+        table, cells = self.qubits, []
+        physical = self.noise.physical_qubits
+        for row in table.sort_values("physical_qubit" if physical else "qubit").to_dict("records"):
+            cell = self._places({"qubits": (row["qubit"],)})
+            cell |= {
+                "T1": self._beside_reported(row, "t1", 1e6, "µs"),
+                "T2": self._beside_reported(row, "t2", 1e6, "µs"),
+                "detuning": _measured(row, "detuning", 1e-3, "kHz"),
+                "slow noise σ": _slow_noise(row, self.duration),
+                "leakage": _measured(row, "leakage", 100, "%"),
+                "readout error": self._beside_reported(row, "readout_error", 100, "%"),
+                "flag": row["flag"],
+            }
+            cells.append(cell)
+        return _tabulated(cells)
+
+    def _beside_reported(self, row: Row, column: str, factor: float, unit: str) -> str:
+        measured = _measured(row, column, factor, unit, "unresolved")
+        figure = qubit_figure(self.noise._results, row["qubit"], column)
+        if not measured or math.isnan(figure):
+            return measured
+        return f"{measured} ({rounded(factor * figure, 3)})"
+
+    def _places(self, row: Row) -> dict[str, str]:
+        """Return a row's qubits under a heading that names their numbering, or under two."""
+        physical, inside = self.noise.physical_qubits, listed(row["qubits"])
+        if physical is None:
+            return {"qubits": inside}
+        shown = listed(physical[qubit] for qubit in row["qubits"])
+        return {"physical qubits": shown, LAYER_COLUMN: inside * renumbered(physical)}
+
+    def _worst_term(self, gate: Row) -> str:
+        for row in self._significant:
+            if not set(row["qubits"]).isdisjoint(gate["qubits"]):
+                amount = frequency(row, self.duration) or size(row)
+                return f"{term_name(row)} on {listed(shown_qubits(row))}: {amount}"
+        return ""
 
 
 def work_out(
@@ -88,10 +233,30 @@ def work_out(
     with progress("Analysing", 3) as bar:
         errors = noise.errors(false_alarm=false_alarm)
         bar.update()
-        gates = noise.gates()
+        noise.gates()
         bar.update()
         notes = dict.fromkeys([*noise.warnings, noise.process_fidelity.warning])
-    return Results(noise, source, coupling_map, false_alarm, errors, gates, [*filter(None, notes)])
+    return Results(noise, source, coupling_map, false_alarm, errors, [*filter(None, notes)])
+
+
+def overview(layers: Sequence[Results]) -> Table:
+    """Return a row for each of several layers."""
+    cells = []
+    for layer in layers:
+        verdict, gates = layer.assessment, layer.ranked_gates
+        compared = gates.reported.notna().sum() * (verdict.level != "bad")
+        cells.append(
+            {
+                "layer": layer.source["layer"],
+                "process fidelity": str(layer.noise.process_fidelity),
+                "can it be trusted?": _TRUST[verdict.level],
+                "largest cause": " or ".join(verdict.causes) or "not resolved",
+                "worse than reported": (
+                    f"{gates.worse.sum()} of {compared}" if compared else "not compared"
+                ),
+            }
+        )
+    return _tabulated(cells)
 
 
 def listed(qubits: Iterable[int]) -> str:
@@ -99,16 +264,31 @@ def listed(qubits: Iterable[int]) -> str:
     return " ".join(map(str, qubits))
 
 
-def size(row: Mapping[Any, Any]) -> str:
-    """Return the value of a row of ``errors()``, with its error and unit."""
-    return in_units(row["value"], row["stderr"], *UNITS[row["kind"]])
+def _measured(row: Row, column: str, factor: float, unit: str, unknown: str = "") -> str:
+    if column not in row:
+        return ""
+    if math.isnan(row[column]):
+        return unknown
+    return in_units(row[column], row[f"{column}_stderr"], factor, unit)
 
 
-def _percent(row: Mapping[Any, Any], column: str) -> str:
-    return in_units(row[column], row[f"{column}_stderr"], 100, "%")
+def _figure(value: float, factor: float, unit: str) -> str:
+    return "" if math.isnan(value) else f"{rounded(factor * value, 3)} {unit}"
 
 
-def _headed(header: list[str], rows: list[list[str]]) -> Table:
-    """Return a table, without its last column if that is empty."""
-    width = len(header) - (not any(row[-1] for row in rows))
-    return [row[:width] for row in [header, *rows]]
+def _slow_noise(row: Row, duration: float | None) -> str:
+    """Return the spread of the slow angle or frequency, or an upper limit if it is not resolved."""
+    variance, error = row["slow_noise"], row["slow_noise_stderr"]
+    if math.isnan(variance):
+        return ""
+    factor, unit = (1e3, "mrad") if duration is None else (1e-3 / (2 * math.pi * duration), "kHz")
+    if variance < _RESOLVED * error:
+        return f"< {rounded(factor * math.sqrt(max(variance, 0) + _RESOLVED * error))} {unit}"
+    return in_units(math.sqrt(variance), error / math.sqrt(4 * variance), factor, unit)
+
+
+def _tabulated(rows: Sequence[dict[str, str]]) -> Table:
+    """Return a heading and rows, without the columns that are empty."""
+    names = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
+    names.sort(key=lambda name: name == LAYER_COLUMN)
+    return [names, *([row[name] for name in names] for row in rows)]

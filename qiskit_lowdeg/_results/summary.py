@@ -2,58 +2,35 @@
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any
 
 import numpy as np
 
-from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._limits import FALSE_ALARM
+from qiskit_lowdeg._results.budget import error_budget
+from qiskit_lowdeg._results.reported import gates_beside_reported
 from qiskit_lowdeg._results.results import Results
+from qiskit_lowdeg._results.verdict import longer_run_advice
+from qiskit_lowdeg._results.wording import (
+    Row,
+    by_size,
+    folded,
+    frequency,
+    gate_name,
+    percent,
+    printable,
+    rounded,
+    size,
+    term_name,
+    where,
+)
 
-#: The factor and the unit in which each kind of error is shown.
-UNITS = {"coherent": (1e3, "mrad"), "pauli": (100.0, "%"), "nonunital": (100.0, "%")}
-_KINDS = {"coherent": "rotation", "pauli": "flip", "nonunital": "shift"}
+__all__ = ["Row", "Summary", "summarise", "term_name"]
+
 _SHOWN_ERRORS, _SHOWN_GATES = 6, 3
-_LONGEST_NAME = 24
 _WIDTH = 88
-
-Row = Mapping[Any, Any]
-
-
-def term_name(row: Row) -> str:
-    """Return the name of a row of ``errors()``, such as "ZZ rotation"."""
-    return f"{row['pauli']} {_KINDS[row['kind']]}"
-
-
-def gate_name(row: Row) -> str:
-    """Return the name of a row of ``gates()``, on one short line."""
-    name = _printable(row["gate"])
-    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
-
-
-def shown_qubits(row: Row) -> tuple[int, ...]:
-    """Return a row's qubits as the reader knows them: the physical ones if there are any."""
-    return row.get("physical_qubits", row["qubits"])
-
-
-def place(row: Row) -> str:
-    """Return a row's qubits as text."""
-    return ", ".join(map(str, shown_qubits(row)))
-
-
-def by_size(rows: list[Row]) -> list[Row]:
-    """Sort rows of ``errors()`` by the infidelity that each would cause alone."""
-
-    def cost(row: Row) -> float:
-        size = abs(row["value"])
-        return {"coherent": np.sin(size / 2) ** 2, "pauli": size, "nonunital": size / 2}[
-            row["kind"]
-        ]
-
-    return sorted(rows, key=cost, reverse=True)
 
 
 @dataclass
@@ -67,12 +44,12 @@ class Summary:
 
     def text(self) -> str:
         """Return the summary for a terminal."""
-        lines = [_wrapped(line) for line in (self.title, *self.facts)]
+        lines = [folded(line, _WIDTH) for line in (self.title, *self.facts)]
         for caption, rows in self.tables.items():
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             lines.append(caption)
             lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join(lines + [_wrapped(f"Warning: {text}") for text in self.warnings])
+        return "\n".join(lines + [folded(f"Warning: {text}", _WIDTH) for text in self.warnings])
 
     def html(self) -> str:
         """Return the summary for a notebook."""
@@ -103,12 +80,12 @@ def summarise(noise: Results) -> Summary:
         ],
     )
     missing = []
-    for add in _add_fidelity, _add_errors, _add_gates, _add_warnings:
+    for add in _add_fidelity, _add_budget, _add_gates, _add_errors, _add_warnings:
         try:
             add(summary, noise)
         except ValueError as error:
             missing.append(str(error))
-    summary.warnings = [_printable(text) for text in dict.fromkeys(summary.warnings + missing)]
+    summary.warnings = [printable(text) for text in dict.fromkeys(summary.warnings + missing)]
     return summary
 
 
@@ -117,61 +94,79 @@ def _add_fidelity(summary: Summary, noise: Results) -> None:
     summary.facts.append(f"{name}: {noise.process_fidelity} ({noise.process_fidelity.method})")
 
 
+def _add_budget(summary: Summary, noise: Results) -> None:
+    if noise.options.site == "gate" or noise.process_fidelity.warning:
+        return
+    if (budget := error_budget(noise)) is None:
+        return
+    causes = budget.table[budget.table.resolved].sort_values("share", ascending=False)
+    causes = causes.rename(index={"rest": "other stochastic errors"})
+    if advice := longer_run_advice(noise, budget, gates_beside_reported(noise)):
+        what = "No cause of the infidelity is" if budget.resolved else "The infidelity is not"
+        summary.facts.append(f"{what} resolved. {advice}")
+    else:
+        shares = [
+            f"{name} {percent(row, 'share')}" for name, row in causes.to_dict("index").items()
+        ]
+        summary.facts.append(f"Resolved shares of the infidelity: {', '.join(shares)}")
+
+
+def _add_gates(summary: Summary, noise: Results) -> None:
+    if noise.options.site == "gate":
+        return
+    gates = gates_beside_reported(noise)
+    if len(gates) == 1 and gates.reported.isna().all():
+        return  # its infidelity is the layer's
+    caption = "Infidelity by gate:"
+    if len(gates) > _SHOWN_GATES:
+        caption = (
+            f"Infidelity of {_SHOWN_GATES} of {len(gates)} gates and idle qubits, worst first:"
+        )
+    summary.tables[caption] = _without_empty_columns(
+        [
+            gate_name(row),
+            where(row["qubits"], noise.options.physical_qubits),
+            percent(row, "infidelity"),
+            _reported(row),
+            row["flag"],
+        ]
+        for row in gates.head(_SHOWN_GATES).to_dict("records")
+    )
+
+
+def _reported(row: Row) -> str:
+    if np.isnan(row["reported"]):
+        return ""
+    return f"{'worse than ' * row['worse']}reported {rounded(100 * row['reported'])} %"
+
+
 def _add_errors(summary: Summary, noise: Results) -> None:
     if noise.options.site == "gate":
         return
     rows = by_size(noise.significant.to_dict("records"))
-    caption = "Significant errors:" if rows else "No single error is significant."
+    level = f"({FALSE_ALARM:.0%} chance of any false alarm)"
+    caption = f"Significant errors {level}:" if rows else "No single error is significant."
     if len(rows) > _SHOWN_ERRORS:
-        caption = f"The largest {_SHOWN_ERRORS} of {len(rows):,} significant errors:"
-    summary.tables[caption] = [
+        caption = f"The largest {_SHOWN_ERRORS} of {len(rows):,} significant errors {level}:"
+    summary.tables[caption] = _without_empty_columns(
         [
             term_name(row),
-            _where(row),
-            in_units(row["value"], row["stderr"], *UNITS[row["kind"]]),
+            where(row["qubits"], noise.options.physical_qubits),
+            size(row),
+            frequency(row, noise.options.duration),
             "crosstalk" * row["crosstalk"],
         ]
         for row in rows[:_SHOWN_ERRORS]
-    ]
-
-
-def _add_gates(summary: Summary, noise: Results) -> None:
-    if noise.options.site == "gate" or len(gates := noise.gates) == 1:
-        return
-    caption = "Infidelity by gate:"
-    if len(gates) > _SHOWN_GATES:
-        caption = f"The highest infidelities among {len(gates)} gates and idle qubits:"
-    summary.tables[caption] = [
-        [
-            gate_name(row),
-            _where(row),
-            in_units(row["infidelity"], row["infidelity_stderr"], 100, "%"),
-            row["flag"],
-        ]
-        for row in gates.nlargest(_SHOWN_GATES, "infidelity").to_dict("records")
-    ]
+    )
 
 
 def _add_warnings(summary: Summary, noise: Results) -> None:
     summary.warnings += noise.warnings
 
 
-def _where(row: Row) -> str:
-    physical = "physical " * (shown_qubits(row) != row["qubits"])
-    return f"{physical}qubit{'s' * (len(row['qubits']) > 1)} {place(row)}"
-
-
-def in_units(value: float, stderr: float, factor: float, unit: str) -> str:
-    """Return a value with its error, scaled to a unit."""
-    return f"{Estimate(value * factor, stderr * factor)} {unit}"
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
-def _wrapped(text: str) -> str:
-    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+def _without_empty_columns(rows: Iterable[list[str]]) -> list[list[str]]:
+    columns = [column for column in zip(*rows, strict=True) if any(column)]
+    return [list(row) for row in zip(*columns, strict=True)]
 
 
 def _inert(text: str) -> str:

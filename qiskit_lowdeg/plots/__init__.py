@@ -1,7 +1,7 @@
 """Figures of a :class:`~qiskit_lowdeg.NoiseEstimate`.
 
 Each function returns a Matplotlib figure, which a notebook displays and ``savefig`` writes. To show
-it in a window or as a panel, pass an empty figure or subfigure of your own as ``figure``.
+it in a window or as a panel, pass an empty figure or subfigure that you made as ``figure``.
 """
 
 from qiskit_lowdeg.plots._chi import plot_chi

@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from qiskit_lowdeg._checks import as_qubits
 from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._exports.qubit_order import marginal_qubits
 from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._paulis import LETTERS, digits
-from qiskit_lowdeg._results.summary import gate_name
+from qiskit_lowdeg._results.wording import gate_name, where
 from qiskit_lowdeg._statistics import critical_score
 from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
 from qiskit_lowdeg.plots import _style
@@ -29,6 +30,7 @@ def plot_chi(
     noise: NoiseEstimate | Reconstruction,
     qubits: Sequence[int] | None = None,
     *,
+    physical_qubits: Sequence[int] | None = None,
     figure: Any = None,
 ) -> Figure:
     """Draw the real and imaginary parts of χ, with a dot on the entries that differ from zero.
@@ -40,16 +42,26 @@ def plot_chi(
         noise: An estimate, whose marginal is drawn, or the result of its ``reconstruct()``.
         qubits: Up to four of the layer's qubits; letter i of a label is on the i-th. By default,
             the whole of a layer of one or two qubits, or else two qubits of the worst gate.
+        physical_qubits: In place of ``qubits``, the same in the device's numbering.
         figure: An empty figure or subfigure to draw on.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the qubits are given both ways, are too many, or were not measured.
     """
     if isinstance(noise, Reconstruction):
-        if qubits is not None:
+        if qubits is not None or physical_qubits is not None:
             raise ValueError("qubits applies to a NoiseEstimate, not to a reconstruction.")
         chi, labels = noise.chi, [_short(label) for label in noise.paulis.to_labels()]
-        title = f"χ of the layer; weight left out {noise.left_out}"
+        title = f"χ of the layer, on layer qubits; weight left out {noise.left_out}"
         caveat = "\nRead the reconstruction's warnings" if noise.warnings else ""
     else:
         _style.check_estimate(noise)
+        if physical_qubits is not None:
+            width = noise.layer.num_qubits
+            qubits = marginal_qubits(qubits, physical_qubits, noise.physical_qubits, width)
         chi, labels, title = _marginal(noise, qubits)
         caveat = _style.caveat(noise)
     value = np.array([chi.value.real, chi.value.imag])
@@ -93,9 +105,7 @@ def _marginal(noise: NoiseEstimate, qubits: Any) -> tuple[Estimate, list[str], s
     qubits = as_qubits(qubits, count)
     chi = noise.marginal(qubits[::-1])
     labels = ["".join(LETTERS[i] for i in row[::-1]) for row in digits(4, len(qubits))]
-    names = ", ".join(str((noise.physical_qubits or range(count))[qubit]) for qubit in qubits)
-    noun = "physical " * bool(noise.physical_qubits) + ("qubits" if len(qubits) > 1 else "qubit")
-    return chi, labels, f"χ of {what} on {noun} {names}"
+    return chi, labels, f"χ of {what} on {where(qubits, noise.physical_qubits)}"
 
 
 def _short(label: str) -> str:

@@ -11,7 +11,14 @@ from matplotlib.ticker import MaxNLocator
 
 from qiskit_lowdeg._checks import as_int
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
-from qiskit_lowdeg._results.summary import UNITS, Row, place, term_name
+from qiskit_lowdeg._results.wording import (
+    UNITS,
+    Row,
+    kilohertz_per_radian,
+    place,
+    rounded,
+    term_name,
+)
 from qiskit_lowdeg.plots import _style
 
 # In a long table, the largest insignificant terms are only the tail of the shot noise.
@@ -28,19 +35,26 @@ def plot_errors(noise: NoiseEstimate, *, count: int = 12, figure: Any = None) ->
     """Draw the largest significant errors, coherent beside stochastic, with one standard error.
 
     For a layer of a few qubits, the terms closest to significance fill up a short list, hollow.
+    If the duration is known, a significant Z or ZZ rotation is also labelled in kHz.
 
     Args:
         noise: The estimate.
         count: The most errors in each of the two panels.
         figure: An empty figure or subfigure to draw on.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If an argument is of the wrong kind, or the data give no error rates.
     """
     _style.check_estimate(noise)
     count = as_int(count, "count", 1)
     table = noise.errors() if noise.layer.num_qubits <= _MOST_QUBITS_TO_FILL else noise._significant
     panels = []
-    for own in table[table.kind == "coherent"], table[table.kind != "coherent"]:
-        found = own[own.significant].sort_values("value", key=abs, ascending=False)
-        filler = own[~own.significant].head(max(0, min(count, _FILLED_TO) - len(found)))
+    for terms in table[table.kind == "coherent"], table[table.kind != "coherent"]:
+        found = terms[terms.significant].sort_values("value", key=abs, ascending=False)
+        filler = terms[~terms.significant].head(max(0, min(count, _FILLED_TO) - len(found)))
         panels.append(
             (found.head(count).to_dict("records") + filler.to_dict("records"), len(found))
         )
@@ -48,7 +62,7 @@ def plot_errors(noise: NoiseEstimate, *, count: int = 12, figure: Any = None) ->
     figure = _style.canvas(figure, 9.0, 1.7 + 0.25 * lines)
     names = ("Coherent", "angle (mrad)"), ("Stochastic", "probability or shift (%)")
     for axes, (rows, total), (name, unit) in zip(figure.subplots(1, 2), panels, names, strict=True):
-        _panel(axes, rows, lines)
+        _panel(axes, rows, lines, noise._options.duration)
         shown = f"largest {count} of {total}" if total > count else total or "none"
         axes.set_title(f"{name}: {shown} significant", fontsize=10)
         axes.set_xlabel(unit, **_style.PLAIN)
@@ -67,13 +81,20 @@ def _mark(row: Row) -> str:
     return "crosstalk" if row["crosstalk"] else "within a gate or qubit"
 
 
-def _panel(axes: Axes, rows: list[Row], lines: int) -> None:
+def _name(row: Row, duration: float | None) -> str:
+    name, factor = f"{term_name(row)} on {place(row)}", kilohertz_per_radian(row, duration)
+    return (
+        f"{name} ({rounded(factor * row['value'])} kHz)" if factor and row["significant"] else name
+    )
+
+
+def _panel(axes: Axes, rows: list[Row], lines: int, duration: float | None) -> None:
     _style.tidy(axes)
     for line, row in enumerate(rows):
         factor, mark = UNITS[row["kind"]][0], _MARKS[_mark(row)]
         value, error = factor * row["value"], factor * row["stderr"]
         axes.errorbar(value, line, xerr=error, capsize=3, markersize=5, linestyle="", **mark)
-    labels = [f"{term_name(row)} on {place(row)}" for row in rows]
+    labels = [_name(row, duration) for row in rows]
     axes.set_yticks(range(len(rows)), labels)
     axes.set_ylim(lines - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)

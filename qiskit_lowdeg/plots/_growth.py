@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
-from qiskit_lowdeg._results.summary import gate_name, place
+from qiskit_lowdeg._results.wording import gate_name, place
 from qiskit_lowdeg.plots import _style
 
 _COLOURS = _style.VERMILION, _style.BLUE, _style.GREEN, _style.PURPLE, _style.INK
@@ -27,6 +27,12 @@ def plot_growth(noise: NoiseEstimate, *, figure: Any = None) -> Figure:
     Args:
         noise: An estimate from more than one depth.
         figure: An empty figure or subfigure to draw on.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the layer was applied only once, or the data give no error rates.
     """
     _style.check_estimate(noise)
     if len(noise._data.depths) < 2:
@@ -44,11 +50,11 @@ def plot_growth(noise: NoiseEstimate, *, figure: Any = None) -> Figure:
     _style.tidy(axes)
     handles = []
     for row, colour, marker in zip(gates, _COLOURS, _MARKERS, strict=False):
-        own = curves[row["qubits"]]
+        curve = curves[row["qubits"]]
         mark: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5}
-        axes.plot(*_fitted(own).T, color=colour, linewidth=1.3)
-        values, errors = 100 * own.infidelity, 100 * own.stderr
-        axes.errorbar(own.repetitions, values, errors, linestyle="", capsize=2, zorder=3, **mark)
+        axes.plot(*_fitted(curve).T, color=colour, linewidth=1.3)
+        values, errors = 100 * curve.infidelity, 100 * curve.stderr
+        axes.errorbar(curve.repetitions, values, errors, linestyle="", capsize=2, zorder=3, **mark)
         flag = f" ({row['flag']})" if row["flag"] else ""
         handles.append(Line2D([], [], label=f"{gate_name(row)} on {place(row)}{flag}", **mark))
     if others := [_fitted(curves[row["qubits"]]) for row in gates[len(handles) :]]:

@@ -9,6 +9,9 @@ import rustworkx as rx
 
 Positions = dict[int, np.ndarray]
 
+#: The radius of a qubit's disc, and the distance within which two are drawn as neighbours.
+RADIUS, ADJACENT = 0.31, 1.5
+
 _LONGEST_ROW = 16
 _MOST_RELAXED = 400  # stress majorisation is cubic in the number of qubits
 _ASPECT = 1.5

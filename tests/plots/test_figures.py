@@ -23,6 +23,7 @@ from tests.results.cases import (
     three_qubits,
     undetermined,
 )
+from tests.results.reported_device import calibrated
 
 LINE = CouplingMap.from_line(12)
 
@@ -42,9 +43,15 @@ def test_the_map_colours_gates_and_joins_the_right_physical_qubits():
     at = {t.get_text(): np.array(t.get_position()) for t in axes.texts}
     assert "5" in at and "7" not in at  # cut to the layer's surroundings
     # XZ on physical (3, 1) is labelled in ascending order; YY is on (4, 1).
-    assert any(name.startswith("ZX -150 mrad") for name in at)
-    for style, ends in ("-", "13"), ("--", "14"):
-        (arc,) = [line.get_xydata() for line in axes.lines if line.get_linestyle() == style]
+    (label,) = [name for name in at if name.startswith("ZX ")]
+    error = 1000 * significant(noise)["coherent", "XZ", (1, 2)].stderr
+    assert label.split()[2] == "mrad"
+    assert float(label.split()[1]) == pytest.approx(-150, abs=4 * error + 5)  # two digits are shown
+    kinds = {line.get_label(): line.get_color() for line in figure.legends[0].get_lines()}
+    arcs = {line.get_color(): line.get_xydata() for line in axes.lines if len(line.get_xdata()) > 2}
+    assert len(arcs) == 2
+    for kind, ends in ("other rotation", "13"), ("flip", "14"):
+        arc = arcs[kinds[kind]]
         for name in ends:
             assert np.linalg.norm(arc[[0, -1]] - at[name], axis=1).min() < 0.45
     fills = axes.collections[-1]
@@ -154,3 +161,32 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             draw()
+
+
+def test_zz_on_every_coupler_is_a_bar_whose_width_gives_its_size():
+    planted = PlantedNoise(12)
+    for qubit in range(11):
+        planted.add_rotation("ZZ", [qubit, qubit + 1], 0.32 if qubit == 4 else 0.08)
+    noise = learn(QuantumCircuit(12), planted, 2000, 64, coupling_map=LINE, duration=1e-6)
+    figure = plot_device_map(noise)
+    bars = [line for line in figure.axes[0].lines if line.get_linestyle() == "-"]
+    bars.sort(key=lambda line: line.get_xdata()[0])
+    assert [np.ptp(line.get_ydata()) for line in bars] == [0] * 11
+    widths = np.array([line.get_linewidth() for line in bars])
+    angles = np.array([significant(noise)["coherent", "ZZ", (q, q + 1)].value for q in range(11)])
+    assert widths / widths[4] == pytest.approx(np.sqrt(angles / angles[4]))
+    (label,) = [text for text in texts(figure) if text.startswith("ZZ 1")]
+    assert label == "ZZ 100 kHz"  # 0.32 rad = π × 102 kHz × 1 µs
+    assert "300 mrad (ZZ: 95 kHz)" in texts(figure)
+
+
+def test_the_map_marks_the_gate_that_is_worse_than_reported():
+    (axes, _) = plot_device_map(calibrated()).axes
+    at = {text.get_text(): np.array(text.get_position()) for text in axes.texts}
+    ((star,),) = [line.get_xydata() for line in axes.lines if line.get_marker() == "*"]
+    assert np.linalg.norm(star - at["13"]) < 0.5
+
+
+def test_chi_takes_physical_qubits():
+    title = plot_chi(three_qubits(), physical_qubits=[3, 1]).get_suptitle()
+    assert "physical qubits 3, 1 (layer 1, 2)" in title

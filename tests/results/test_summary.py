@@ -1,3 +1,5 @@
+import math
+import re
 from html.parser import HTMLParser
 
 from qiskit import QuantumCircuit
@@ -13,6 +15,7 @@ from tests.results.cases import (
     three_qubits,
     undetermined,
 )
+from tests.results.reported_device import DURATION, calibrated
 
 
 def test_it_gives_the_fidelity_and_the_errors_on_physical_qubits():
@@ -63,3 +66,11 @@ def test_repr_runs_no_fit():
     noise = estimate_noise(repeated().layer, repeated().snapshots)
     assert "2 qubits" in repr(noise)
     assert "_fit" not in vars(noise)
+
+
+def test_gates_come_before_terms_which_are_in_kilohertz():
+    for form in str(calibrated()), calibrated()._repr_html_():
+        assert form.index("worse than reported") < form.index("ZZ rotation")
+        assert "physical qubits 13, 12 (layer 2, 3)" in form
+        value, stderr = re.search(r"ZZ rotation.*?([\d.]+) ± ([\d.]+) kHz", form).groups()
+        assert abs(float(value) - 0.03 / math.pi / DURATION / 1e3) < 4 * float(stderr)
