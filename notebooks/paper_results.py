@@ -74,13 +74,13 @@ def shot_values(layer: QuantumCircuit, data: Snapshots, which: Entry, dual: str)
     rows, bits = np.arange(data.num_settings), data.outcomes[:, 0]
     values = np.ones(len(rows), dtype=complex)
     for block in split_layer(layer):
-        own, k = list(block.qubits), block.width
-        left, right = from_digits(sides[:, own], 4)
+        qubits, k = list(block.qubits), block.width
+        left, right = from_digits(sides[:, qubits], 4)
         estimator = shared_dual(block.ptm * (dual == "optimal")).estimator(
             chi_functionals([left], [right], k) @ block.ptm
         )
         table = estimator(np.arange(18**k))[:, :, 0] @ walsh(k)
-        values *= table[cells_of(data.settings, own, rows), from_digits(bits[:, own], 2)]
+        values *= table[cells_of(data.settings, qubits, rows), from_digits(bits[:, qubits], 2)]
     return values
 
 

@@ -49,12 +49,12 @@ def uniform_cells(num_qubits: int) -> np.ndarray:
 def frame_rows(num_qubits: int, cells: np.ndarray) -> sparse.csr_array:
     """Return the matrix from a flattened PTM to the flattened y[cells, subsets]."""
     size = 2**num_qubits
-    own = digits(18, num_qubits)[cells]
+    qubit_cells = digits(18, num_qubits)[cells]
     places = (digits(2, num_qubits) * 4 ** np.arange(num_qubits)).T
-    measured = ((own // 2 % 3 + 1) @ places).astype(np.int32)
-    prepared = ((own // 6 + 1) @ places).astype(np.int32)
+    measured = ((qubit_cells // 2 % 3 + 1) @ places).astype(np.int32)
+    prepared = ((qubit_cells // 6 + 1) @ places).astype(np.int32)
     columns = measured[:, :, None] * np.int32(size**2) + prepared[:, None, :]
-    signs = np.repeat(walsh(num_qubits)[from_digits(own % 2, 2)], size, axis=0)
+    signs = np.repeat(walsh(num_qubits)[from_digits(qubit_cells % 2, 2)], size, axis=0)
     starts = np.arange(len(cells) * size + 1, dtype=np.int32) * np.int32(size)
     return sparse.csr_array(
         (signs.ravel(), columns.ravel(), starts), shape=(len(cells) * size, size**4)

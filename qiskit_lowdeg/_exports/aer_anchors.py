@@ -41,8 +41,8 @@ class Anchors:
 
     def __init__(self, layer: QuantumCircuit, blocks: Sequence[Block]) -> None:
         placed = list(_opened(layer, range(layer.num_qubits)))
-        self.steps = [Step(index, *own) for index, own in enumerate(placed)]
-        counts = Counter(key for own in placed for key in _keys(*own))
+        self.steps = [Step(index, *gate) for index, gate in enumerate(placed)]
+        counts = Counter(key for gate in placed for key in _keys(*gate))
         self._inside: dict[Block, list[Step]] = {block: [] for block in blocks}
         block_of = {qubit: block for block in blocks for qubit in block.qubits}
         for step in self.steps:

@@ -28,7 +28,7 @@ _Placed = tuple[list[np.ndarray], tuple[int, ...]]
 def noise_model(noise: Results) -> tuple[NoiseModel, list[str]]:
     """Return the model, and what it leaves out."""
     parts = Parts(noise)
-    anchors = Anchors(noise.layer, [own.block for own in parts.blocks])
+    anchors = Anchors(noise.layer, [part.block for part in parts.blocks])
     if anchors.of(parts.blocks[0].block) is None:
         return NoiseModel(), [
             *parts.omitted,
@@ -37,16 +37,16 @@ def noise_model(noise: Results) -> tuple[NoiseModel, list[str]]:
             "this layer. Add an id gate to the layer, and estimate again from the same snapshots.",
         ]
     attached: dict[int, list[_Placed]] = {}
-    for own, kraus in zip(parts.blocks, _channels(parts), strict=True):
-        if kraus and (anchor := anchors.of(own.block)):
-            frame, qubits = anchors.frame(own.block, anchor, noise.options.site), own.block.qubits
+    for part, kraus in zip(parts.blocks, _channels(parts), strict=True):
+        if kraus and (anchor := anchors.of(part.block)):
+            frame, qubits = anchors.frame(part.block, anchor, noise.options.site), part.block.qubits
             order = anchor.qubits if set(anchor.qubits) == set(qubits) else qubits
             moved = [_widened(frame @ k @ frame.conj().T, qubits, order) for k in kraus]
             attached.setdefault(anchor.index, []).append((moved, order))
     too_wide = []
     for link in parts.links:
-        touched = [own for own in parts.blocks if set(own.block.qubits) & set(link.qubits)]
-        last = max(step.index for own in touched if (step := anchors.of(own.block)))
+        touched = [part for part in parts.blocks if set(part.block.qubits) & set(link.qubits)]
+        last = max(step.index for part in touched if (step := anchors.of(part.block)))
         if placed := _crosstalk(link, touched, anchors, anchors.steps[last], noise.options.site):
             attached.setdefault(last, []).append(placed)
         else:
@@ -68,35 +68,35 @@ def _channels(parts: Parts) -> Iterator[list[np.ndarray]]:
     shrunk to suit a less well measured fidelity.
     """
     chis = [
-        own.residual.linear(
+        part.residual.linear(
             ptm_to_chi,
-            np.hypot(np.linalg.norm(own.residual.floor) / 8**own.block.width, parts.event),
+            np.hypot(np.linalg.norm(part.residual.floor) / 8**part.block.width, parts.event),
         )
-        for own in parts.blocks
+        for part in parts.blocks
     ]
     stderrs = [chi.stderr for chi in chis]
     infidelities = without_negatives(
         np.array([1 - chi.value[0, 0].real for chi in chis]),
         np.array([stderr[0, 0].real for stderr in stderrs]),
     )
-    for own, chi, stderr, loss in zip(parts.blocks, chis, stderrs, infidelities, strict=True):
-        rotation = own.half @ own.half
+    for part, chi, stderr, loss in zip(parts.blocks, chis, stderrs, infidelities, strict=True):
+        rotation = part.half @ part.half
         if loss < _NEGLIGIBLE:
             yield [] if _is_identity(rotation) else [rotation]
             continue
         target = chi.value.copy()
         target[0, 0] = 1 - loss
-        weights, vectors = np.linalg.eigh(fit_channel(target, stderr, own.covariance))
+        weights, vectors = np.linalg.eigh(fit_channel(target, stderr, part.covariance))
         kept = weights > _NEGLIGIBLE
         roots = (vectors[:, kept] * np.sqrt(weights[kept])).T
-        yield list(rotation @ np.tensordot(roots, matrices(own.block.width), 1))
+        yield list(rotation @ np.tensordot(roots, matrices(part.block.width), 1))
 
 
 def _crosstalk(
     link: Link, touched: list[BlockNoise], anchors: Anchors, anchor: Step, site: str
 ) -> _Placed | None:
     """Return a link as an error just after the anchor, or None if that is too wide."""
-    frames = {own.block: anchors.frame(own.block, anchor, site) @ own.half for own in touched}
+    frames = {part.block: anchors.frame(part.block, anchor, site) @ part.half for part in touched}
     frames = {block: frame for block, frame in frames.items() if not _is_identity(frame)}
     qubits = tuple(sorted({*link.qubits, *(qubit for block in frames for qubit in block.qubits)}))
     if len(qubits) > MAX_ERROR_QUBITS:
@@ -116,15 +116,15 @@ def _assemble(
         step = steps[index]
         trigger = tuple(physical[qubit] for qubit in step.qubits)
         local += [(_error(kraus), step.tag, trigger) for kraus, on in errors if on == step.qubits]
-        for kraus, on in _merged([own for own in errors if own[1] != step.qubits]):
+        for kraus, on in _merged([error for error in errors if error[1] != step.qubits]):
             qubits = tuple(physical[qubit] for qubit in on)
             far.append(NonlocalError(_error(kraus), step.tag, trigger, qubits))
     model = NonlocalNoiseModel() if far else NoiseModel()
     # A transpiler then leaves the layer's gates as they are.
     names = {step.operation.name for step in steps} & {"unitary", *get_standard_gate_name_mapping()}
     model.add_basis_gates(sorted(names))
-    for own in local:
-        model.add_quantum_error(*own)
+    for arguments in local:
+        model.add_quantum_error(*arguments)
     for entry in far:
         model._add_nonlocal(entry)
     return model
@@ -134,17 +134,17 @@ def _merged(errors: list[_Placed]) -> list[_Placed]:
     """Compose errors that share qubits, as Aer keeps no order among one gate's non-local errors."""
     done: list[_Placed] = []
     for kraus, on in errors:
-        earlier = [own for own in done if set(own[1]) & set(on)]
+        earlier = [error for error in done if set(error[1]) & set(on)]
         union = tuple(sorted({*on, *(qubit for _, qubits in earlier for qubit in qubits)}))
-        count = len(kraus) * np.prod([len(own) for own, _ in earlier])
+        count = len(kraus) * np.prod([len(operators) for operators, _ in earlier])
         if not earlier or len(union) > _MOST_MERGED_QUBITS or count > _MOST_MERGED_OPERATORS:
             done.append((kraus, on))
             continue
         total = [np.eye(2 ** len(union))]
-        for part, qubits in [*earlier, (kraus, on)]:
-            wide = [_widened(matrix, qubits, union) for matrix in part]
+        for operators, qubits in [*earlier, (kraus, on)]:
+            wide = [_widened(matrix, qubits, union) for matrix in operators]
             total = [second @ first for first in total for second in wide]
-        done = [own for own in done if not set(own[1]) & set(on)] + [(total, union)]
+        done = [error for error in done if not set(error[1]) & set(on)] + [(total, union)]
     return done
 
 

@@ -1,4 +1,4 @@
-"""The Pauli twirl of the learned noise, as rates of independent flips."""
+"""The Pauli twirl of the learned noise, as rates of independent Pauli errors."""
 
 from __future__ import annotations
 
@@ -22,25 +22,26 @@ _STIFFNESS = 1e4
 def pauli_lindblad_map(noise: Results, physical: bool) -> tuple[PauliLindbladMap, list[str]]:
     """Return the map, and what the user should hear about it."""
     parts = Parts(noise)
-    measured = [_block_rates(parts, own) for own in parts.blocks]
-    rates = [own.value for own in measured]
+    measured = [_block_rates(parts, part) for part in parts.blocks]
+    rates = [block_rates.value for block_rates in measured]
     if physical:
-        # A significant rotation is often known far better than the flips that it causes.
+        # A significant rotation is often known far better than the rates of its twirl.
         least = [
-            _rates(parts, np.diag(own.rotation), own.block.qubits).clip(0) for own in parts.blocks
+            _rates(parts, np.diag(part.rotation), part.block.qubits).clip(0)
+            for part in parts.blocks
         ]
-        rest = [own - bound for own, bound in zip(measured, least, strict=True)]
-        sums = [own.linear(lambda x: x.sum(axis=-1), parts.event) for own in rest]
-        totals = without_negatives(*np.array([(own.value, own.stderr) for own in sums]).T)
+        rest = [block_rates - bound for block_rates, bound in zip(measured, least, strict=True)]
+        sums = [block_rates.linear(lambda x: x.sum(axis=-1), parts.event) for block_rates in rest]
+        totals = without_negatives(*np.array([(total.value, total.stderr) for total in sums]).T)
         rates = [a + _nearest(b, total) for a, b, total in zip(least, rest, totals, strict=True)]
-    supports = [own.block.qubits for own in parts.blocks]
+    supports = [part.block.qubits for part in parts.blocks]
     for link in parts.links:
         twirled = _rates(parts, np.diag(link.ptm), link.qubits)
         rates.append(twirled.clip(0) if physical else twirled)
         supports.append(link.qubits)
     terms: dict[tuple[str, tuple[int, ...]], float] = defaultdict(float)
-    for qubits, own in zip(supports, rates, strict=True):
-        for letters, rate in zip(digits(4, len(qubits))[1:], own, strict=True):
+    for qubits, block_rates in zip(supports, rates, strict=True):
+        for letters, rate in zip(digits(4, len(qubits))[1:], block_rates, strict=True):
             on = tuple(qubit for qubit, letter in zip(qubits, letters, strict=True) if letter)
             terms["".join(LETTERS[letter] for letter in letters if letter), on] += float(rate)
     kept = [(label, on, rate) for (label, on), rate in terms.items() if abs(rate) > _NEGLIGIBLE]
@@ -58,15 +59,16 @@ def _rates(parts: Parts, fidelities: np.ndarray, qubits: Sequence[int]) -> np.nd
     return np.log(fidelities) @ signs(len(qubits))[:, 1:] / len(fidelities)
 
 
-def _block_rates(parts: Parts, own: BlockNoise) -> Grouped:
+def _block_rates(parts: Parts, part: BlockNoise) -> Grouped:
     """Return the rate of every Pauli on a block, significant or not."""
-    rotation, size = own.rotation, 4**own.block.width
-    fidelities = own.residual.linear(lambda x: np.einsum("ab,...ba->...a", rotation, x))
-    rates = _rates(parts, fidelities.value, own.block.qubits)
-    slopes = signs(own.block.width)[:, 1:] / size / fidelities.value[:, None]
-    hidden = np.linalg.norm(np.diag(np.broadcast_to(own.residual.floor, (size, size)))) / size
-    floor = np.hypot(hidden, parts.event)
-    return Grouped(rates, fidelities.deviations @ slopes, fidelities.dof, floor)
+    rotation, size = part.rotation, 4**part.block.width
+    fidelities = part.residual.linear(lambda x: np.einsum("ab,...ba->...a", rotation, x))
+    rates = _rates(parts, fidelities.value, part.block.qubits)
+    # λ_b = Σ_a s_ab log f_a / 4ⁿ, with s_ab = ±1 as a and b commute or not; these are ∂λ_b/∂f_a.
+    slopes = signs(part.block.width)[:, 1:] / size / fidelities.value[:, None]
+    hidden = np.linalg.norm(np.diag(np.broadcast_to(part.residual.floor, (size, size)))) / size
+    least_error = np.hypot(hidden, parts.event)
+    return Grouped(rates, fidelities.deviations @ slopes, fidelities.dof, least_error)
 
 
 def _nearest(rates: Grouped, total: float) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The learned noise as a product of parts that count no error twice.
 
 One layer's noise is each block's channel, and then the significant crosstalk. A block's marginal
-holds the crosstalk's *shadow*, the error that is left when the other blocks are traced out, so that
-is divided out. Insignificant crosstalk stays in the blocks as its shadow.
+also holds the crosstalk's reduced channel, which is what remains of it when the other blocks are
+traced out, so that channel is divided out. Insignificant crosstalk stays in the blocks' marginals.
 """
 
 from __future__ import annotations
@@ -45,14 +45,14 @@ class Link:
         """The transfer matrix."""
         return np.tensordot(self.chances, [unitary_ptm(u) for u in self.unitaries], 1)
 
-    def shadow(self, qubits: Sequence[int]) -> np.ndarray:
+    def reduced_ptm(self, qubits: Sequence[int]) -> np.ndarray:
         """Return the PTM on ``qubits``, with the link's others traced out."""
         shared = [i for i, qubit in enumerate(qubits) if qubit in self.qubits]
         letters = digits(4, len(qubits))
-        own = embedded([self.qubits.index(qubits[i]) for i in shared])
-        own = own[from_digits(letters[:, shared], 4)]
+        in_link = embedded([self.qubits.index(qubits[i]) for i in shared])
+        in_link = in_link[from_digits(letters[:, shared], 4)]
         rest = from_digits(np.delete(letters, shared, axis=1), 4)
-        return self.ptm[np.ix_(own, own)] * (rest[:, None] == rest)
+        return self.ptm[np.ix_(in_link, in_link)] * (rest[:, None] == rest)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class BlockNoise:
     Attributes:
         block: The block.
         half: The unitary of half its significant rotation. The fit puts crosstalk at the half-way
-            point of a block's own noise, so a link that acts afterwards is conjugated by it.
+            point of a block's noise, so a link that acts afterwards is conjugated by it.
         residual: The PTM of the rest. Shot noise leaves it slightly unphysical.
         covariance: That of the residual's entries below its first row, if known.
     """
@@ -82,10 +82,10 @@ class Parts:
     """The parts of an estimate.
 
     Attributes:
-        blocks: Each block's own noise.
+        blocks: Each block's noise, without the significant crosstalk.
         links: The significant crosstalk.
         event: The error that one event adds to a probability.
-        omitted: What the parts leave out, and the estimate's own warnings.
+        omitted: What the parts leave out, and the estimate's warnings.
     """
 
     def __init__(self, noise: Results) -> None:
@@ -106,36 +106,42 @@ class Parts:
 
     def _links(self, rows: list[Row]) -> list[Link]:
         rotations: dict[tuple[int, ...], list[Row]] = {}
-        flips = []
+        pauli_errors = []
         for row in rows:
             qubits, chance = row["qubits"], row["value"]
             if row["kind"] == "coherent":
                 rotations.setdefault(qubits, []).append(row)
             elif chance > 0:
                 unitaries = np.eye(2 ** len(qubits)), _pauli(row, qubits)
-                flips.append(Link(qubits, (1 - chance, chance), unitaries))
+                pauli_errors.append(Link(qubits, (1 - chance, chance), unitaries))
             else:
                 self.omitted.append(
                     f"The {term_name(row)} on {self.name([qubits])} is left out, because its "
                     "probability is negative."
                 )
-        return [Link(on, (1.0,), (_rotation(own, on),)) for on, own in rotations.items()] + flips
+        return [
+            Link(on, (1.0,), (_rotation(terms, on),)) for on, terms in rotations.items()
+        ] + pauli_errors
 
     def _block(self, block: Block, rows: list[Row]) -> BlockNoise:
-        own = [row for row in rows if row["qubits"][0] in block.qubits]
-        half = _rotation([row for row in own if row["kind"] == "coherent"], block.qubits, 0.5)
-        turn, shadow = unitary_ptm(half), np.eye(4**block.width)
+        terms = [row for row in rows if row["qubits"][0] in block.qubits]
+        half = _rotation([row for row in terms if row["kind"] == "coherent"], block.qubits, 0.5)
+        half_ptm, crosstalk = unitary_ptm(half), np.eye(4**block.width)
         for link in self.links:
             if set(link.qubits) & set(block.qubits):
-                shadow = link.shadow(block.qubits) @ shadow
-        undo = turn.T @ np.linalg.pinv(shadow) @ turn.T
+                crosstalk = link.reduced_ptm(block.qubits) @ crosstalk
+        # The marginal is H C H E, with H half the rotation, C the crosstalk's reduced channel and
+        # E the residual. H is orthogonal, so E = Hᵀ C⁻¹ Hᵀ × the marginal.
+        undo = half_ptm.T @ np.linalg.pinv(crosstalk) @ half_ptm.T
         channel = self._noise.channels[self._data.blocks.index(block)]
         # What leaks cannot leave a qubit channel, so it counts as depolarising noise.
         ptm, kept = channel.ptm(), np.arange(4**block.width)[:, None] > 0
         ptm = ptm * kept + np.diag(~kept[:, 0])
         if block.width > _WIDEST_DENSE:
-            shifts = [row for row in own if row["kind"] == "nonunital"]
-            return BlockNoise(block, half, _flips_and_decay(block, ptm, undo, shifts), None)
+            nonunital = [row for row in terms if row["kind"] == "nonunital"]
+            return BlockNoise(
+                block, half, _pauli_errors_and_decay(block, ptm, undo, nonunital), None
+            )
         assert isinstance(channel, FittedChannel)
         on_entries = np.kron(undo[1:, 1:], np.eye(len(undo)))
         covariance = on_entries @ channel.chi(range(block.width))[1].covariance @ on_entries.T
@@ -146,7 +152,7 @@ class Parts:
         """Say so if errors that span blocks carry weight, yet are not among the links."""
         if self._noise.data.lossy or len(self.blocks) == 1:
             return
-        ptms = [own.rotation @ own.residual.value for own in self.blocks]
+        ptms = [part.rotation @ part.residual.value for part in self.blocks]
         ptms += [link.ptm for link in self.links]
         fidelities = np.array([np.trace(ptm) / len(ptm) for ptm in ptms])
         # The product misses errors of two parts that undo each other.
@@ -160,13 +166,15 @@ class Parts:
             )
 
 
-def _flips_and_decay(block: Block, ptm: Grouped, undo: np.ndarray, shifts: list[Row]) -> Grouped:
-    """Return a wide block's residual from its flips of every weight and its significant shifts.
+def _pauli_errors_and_decay(
+    block: Block, ptm: Grouped, undo: np.ndarray, nonunital: list[Row]
+) -> Grouped:
+    """Return a wide block's residual from its Pauli errors and significant non-unital terms.
 
     Its thousands of other entries are nearly all shot noise.
     """
     paulis, pattern = np.arange(4**block.width), np.eye(4**block.width)
-    for row in shifts:
+    for row in nonunital:
         place = 4 ** block.qubits.index(row["qubits"][0])
         inputs = paulis[paulis // place % 4 == 0]
         pattern[inputs + place * LETTERS.index(row["pauli"]), inputs] = row["value"]

@@ -46,10 +46,10 @@ def probability(cell: str) -> Probability:
 
 
 class Rounding:
-    """Turns probabilities into counts, and notices where their digits leave a count in doubt."""
+    """Turns probabilities into counts, and notices where their digits do not fix a count."""
 
     def __init__(self) -> None:
-        self._doubtful_line = 0
+        self._inexact_line = 0
         self._first_line = 0
         self._coarse_values: set[float] = set()
         self._all_coarse = True
@@ -67,17 +67,17 @@ class Rounding:
         if chance.rounding * shots > 0.5 * (1 + _RELATIVE_ROUNDING):
             self._coarse_values.add(chance.value)
             if abs(exact - count) > _RELATIVE_ROUNDING * exact:
-                self.doubt(line)
+                self.mark_inexact(line)
         elif chance.value:
             self._all_coarse = False
         return count
 
-    def doubt(self, line: int) -> None:
+    def mark_inexact(self, line: int) -> None:
         """Record that the counts of this line are not exact."""
-        self._doubtful_line = self._doubtful_line or line
+        self._inexact_line = self._inexact_line or line
 
-    def doubtful_line(self) -> int:
+    def inexact_line(self) -> int:
         """Return the first line whose counts may not be exact, or 0."""
         if self._all_coarse and len(self._coarse_values) >= _TOO_MANY_ROUND_VALUES:
             return self._first_line
-        return self._doubtful_line
+        return self._inexact_line

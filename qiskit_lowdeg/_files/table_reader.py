@@ -183,7 +183,7 @@ class _Table:
                 if total.counted == runs * stated:
                     continue
                 if abs(total.share - runs) <= min(total.rounding, MAX_ROUNDED_SHARE):
-                    self.rounding.doubt(total.line)
+                    self.rounding.mark_inexact(total.line)
                     continue
                 message = (
                     f"{self.at(total.line)}: this setting has {stated} shots, but its outcomes add "
@@ -194,7 +194,7 @@ class _Table:
                     raise ValueError(message)
                 mismatch = mismatch or message
         warnings = [mismatch] if mismatch else []
-        if line := self.rounding.doubtful_line():
+        if line := self.rounding.inexact_line():
             warnings.append(
                 f"{self.at(line)}: the probabilities have too few digits to give the exact counts, "
                 "so the nearest are used. The error bars do not include this rounding."

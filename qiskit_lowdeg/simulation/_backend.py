@@ -70,9 +70,11 @@ class ReportedDevice:
         channels = []
         for qubits, infidelity, seconds in self.gates:
             relaxed = np.prod([np.trace(self._relaxation(q, seconds)) / 4 for q in qubits])
-            floor = 0.25 ** len(qubits)
+            # Depolarising with probability p takes a fidelity F to (1 - p) F + p / 4ⁿ. Solve that
+            # for the reported fidelity; the depolarising noise's infidelity is p (1 - 1/4ⁿ).
+            fully_mixed = 0.25 ** len(qubits)
             if relaxed > 1 - infidelity:
-                rest = (1 - floor) * (relaxed - 1 + infidelity) / (relaxed - floor)
+                rest = (1 - fully_mixed) * (relaxed - 1 + infidelity) / (relaxed - fully_mixed)
                 channels.append(Channel(qubits, depolarising_ptm(len(qubits), rest)))
         qubit_range = range(len(self.physical))
         return channels + [Channel((q,), self._relaxation(q, duration)) for q in qubit_range]

@@ -16,7 +16,7 @@ PAULI_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1
 PAULI_BASIS = matrices(1).reshape(4, 4).T / np.sqrt(2)
 
 #: The chance of each Pauli, which is a set of (qubit, letter).
-Flips = dict[frozenset[tuple[int, int]], float]
+PauliChannel = dict[frozenset[tuple[int, int]], float]
 
 
 def is_close(first: np.ndarray, second: np.ndarray | float) -> bool:
@@ -77,11 +77,11 @@ def pauli_chances(ptm: np.ndarray) -> np.ndarray | None:
     return np.where(chances > ROUNDING, chances, 0)
 
 
-def with_flip(flips: Flips, letters: dict[int, int], chance: float) -> Flips:
-    """Compose a Pauli channel with one more independent flip."""
-    result = {flip: (1 - chance) * weight for flip, weight in flips.items()}
-    for flip, weight in flips.items():
-        product = dict(flip)
+def with_pauli_error(channel: PauliChannel, letters: dict[int, int], chance: float) -> PauliChannel:
+    """Compose a Pauli channel with one more independent Pauli error."""
+    result = {pauli: (1 - chance) * weight for pauli, weight in channel.items()}
+    for pauli, weight in channel.items():
+        product = dict(pauli)
         product |= {qubit: product.get(qubit, 0) ^ letter for qubit, letter in letters.items()}
         key = frozenset(item for item in product.items() if item[1])
         result[key] = result.get(key, 0.0) + chance * weight

@@ -18,7 +18,12 @@ from qiskit_lowdeg.simulation._arguments import (
     as_sizes,
 )
 from qiskit_lowdeg.simulation._backend import ReportedDevice
-from qiskit_lowdeg.simulation._channels import Flips, relaxation_ptm, superoperator_ptm, with_flip
+from qiskit_lowdeg.simulation._channels import (
+    PauliChannel,
+    relaxation_ptm,
+    superoperator_ptm,
+    with_pauli_error,
+)
 from qiskit_lowdeg.simulation._clusters import (
     MAX_CLUSTER_QUBITS,
     Channel,
@@ -58,7 +63,7 @@ class PlantedNoise:
         self._operations: list[Channel | Mixture] = []
         self._split: list[Cluster] | None = None
         # If the last operation is made of Pauli errors, the chance of each of their products.
-        self._flips: Flips = {}
+        self._last_paulis: PauliChannel = {}
         self._lossy = False
         self._readout: list[ReadoutFlip] = []
         # The length of each prepared Bloch vector.
@@ -176,15 +181,15 @@ class PlantedNoise:
         """
         letters = self._letters(pauli, qubits)
         (chance,) = as_probabilities(probability, "probability", 1)
-        before: Flips = {frozenset(): 1.0}
-        # Flips in a row on the same few qubits share one mixture, which keeps the exact χ cheap.
-        if self._flips and len({*letters, *self._operations[-1].qubits}) <= 2:
-            before = self._flips
+        before: PauliChannel = {frozenset(): 1.0}
+        # Pauli errors in a row on the same few qubits share one mixture, so the exact χ is cheap.
+        if self._last_paulis and len({*letters, *self._operations[-1].qubits}) <= 2:
+            before = self._last_paulis
             self._operations.pop()
-        flips = with_flip(before, letters, chance)
-        options = [{q: _PAULI_PTMS[letter] for q, letter in flip} for flip in flips if flip]
-        self._add(Mixture(np.array([flips[flip] for flip in flips if flip]), options))
-        self._flips = flips
+        chances = with_pauli_error(before, letters, chance)
+        options = [{q: _PAULI_PTMS[letter] for q, letter in pauli} for pauli in chances if pauli]
+        self._add(Mixture(np.array([chances[pauli] for pauli in chances if pauli]), options))
+        self._last_paulis = chances
         return self
 
     def add_correlated_kraus(self, strength: float, qubits: Any = None) -> PlantedNoise:
@@ -366,7 +371,7 @@ class PlantedNoise:
 
     def _add(self, operation: Channel | Mixture) -> PlantedNoise:
         self._operations.append(operation)
-        self._split, self._flips = None, {}
+        self._split, self._last_paulis = None, {}
         return self
 
     def _is_clustered(self) -> bool:

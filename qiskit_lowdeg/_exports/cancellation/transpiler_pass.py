@@ -118,7 +118,18 @@ class CancelCoherentErrors(TransformationPass):
             warnings.warn(note, stacklevel=3)
 
     def __call__(self, circuit: QuantumCircuit, property_set: dict | None = None) -> QuantumCircuit:
-        """Return the corrected circuit, with the layout that it had."""
+        """Correct a circuit.
+
+        Args:
+            circuit: The circuit, transpiled for the device on which the layers were measured.
+            property_set: As for any transpiler pass.
+
+        Returns:
+            A corrected copy, with the layout that the circuit had.
+
+        Raises:
+            ValueError: If this is not a ``QuantumCircuit``.
+        """
         if not isinstance(circuit, QuantumCircuit):
             raise ValueError(f"circuit must be a QuantumCircuit, not {type(circuit).__name__}.")
         # Qiskit would drop the layout, which observables need, or reuse the last call's.
@@ -128,7 +139,14 @@ class CancelCoherentErrors(TransformationPass):
         return super().__call__(circuit, properties)
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        """Return the corrected circuit, and warn of what is left in it."""
+        """Correct a circuit inside a pass manager, and warn of what is left in it.
+
+        Args:
+            dag: The circuit.
+
+        Returns:
+            A corrected copy.
+        """
         circuit, account = dag_to_circuit(dag), _Account()
         qubits = range(circuit.num_qubits)
         used = set(qubits)
