@@ -315,6 +315,9 @@ def draw(
 
     Calibration rows are measured in the prepared basis, and every measured axis gets a random sign.
     The frames are drawn last, so that a seed gives the same bases with any ``interleave``.
+
+    Returns:
+        The settings, in the order in which to run them.
     """
     depths = as_repetitions(repetitions)
     shape = check_num_settings(num_settings, depths, num_qubits, interleave), num_qubits

@@ -38,6 +38,9 @@ class Snapshots:
         design: How the bases were drawn, if not uniformly; see :class:`Settings`.
         attempted: The shots attempted per setting, if some were discarded as leaked.
 
+    Raises:
+        ValueError: If the arrays do not fit together or hold a value out of range.
+
     >>> Snapshots([[2], [0]], [[0], [1]], [[2], [0]], [[[0], [0]], [[1], [0]]])
     <Snapshots: 2 settings and 4 shots on 1 qubits, repetitions [1]>
     """
@@ -48,8 +51,7 @@ class Snapshots:
     shots: np.ndarray
     #: The number of shots attempted for each setting.
     attempted: np.ndarray
-    #: Notes on the run, such as its timing, as plain JSON values. They are saved with the data,
-    #: and ``==`` ignores them.
+    #: Notes on the run, as plain JSON values. They are saved with the data; ``==`` ignores them.
     metadata: dict[str, Any]
     # For each setting, the job that ran it; jobs are numbered in order of time.
     _jobs: np.ndarray
@@ -95,9 +97,6 @@ class Snapshots:
 
         Raises:
             ValueError: If the outcomes are not bits, or do not fit the settings.
-
-        >>> Snapshots.from_settings(Settings([[2]], [[0]], [[2]]), [[[0], [1]]])
-        <Snapshots: 1 settings and 2 shots on 1 qubits, repetitions [1]>
         """
         if not isinstance(settings, Settings):
             raise ValueError(f"settings must be a Settings, not {type(settings).__name__}.")
@@ -218,12 +217,9 @@ class Snapshots:
         return merged
 
     def _with_reversed_outcomes(self, *, detector_bits: bool | None = None) -> Snapshots:
-        """Return the data as the other ``bit_order`` would have read them, shot for shot.
-
-        With a ``meas_sign`` it matters whether the detector's bits or the eigenvalues are reversed.
-        By default it is whichever the source gave: the former only for :meth:`from_counts`.
-        """
+        """Return the data as the other ``bit_order`` would have read them, shot for shot."""
         bits = mirror(self._bits, self.num_qubits)
+        # Reverse what the source gave: the detector's bits for from_counts, else the eigenvalues.
         if self._from_detector if detector_bits is None else detector_bits:
             signs = self.settings.meas_sign
             flips = np.packbits(signs ^ signs[:, ::-1], axis=1, bitorder="little")
@@ -279,9 +275,7 @@ class Snapshots:
             return cls._from_record(archive.read(file, str(path)), f"{path} is damaged")
 
     def to_csv(self, path: PathLike) -> None:
-        """Write the table of counts that :meth:`from_csv` reads.
-
-        Everything is kept but ``metadata`` and the order of the shots within a setting.
+        """Write the table that :meth:`from_csv` reads. It loses ``metadata`` and the shots' order.
 
         Args:
             path: Where to write, compressed if it ends in ``.gz``. A failed write changes nothing.
@@ -328,14 +322,19 @@ class Snapshots:
         frames: Any = None,
         bit_order: str = "qiskit",
     ) -> Snapshots:
-        """Read one counts dictionary per setting; :class:`Settings` explains the other arguments.
-
-        Equal settings are merged, unless a ``design`` (``{}`` is the uniform one) says that they
-        are separate random draws.
+        """Read one counts dictionary per setting.
 
         Args:
+            prep_basis: Shape (settings, qubits); 0, 1, 2 are X, Y, Z.
+            prep_sign: 0 for the eigenvalue +1, and 1 for -1.
+            meas_basis: The measured bases.
             counts: The keys are the detector's bits, flipped here wherever ``meas_sign`` is 1.
+            repetitions: How often the layer was applied: one number, or one per setting.
+            meas_sign: 1 where the measured axis was reversed.
+            design: How the bases were drawn; ``{}`` is uniformly. Without it, equal settings merge.
             attempted: The shots attempted per setting, if some were discarded as leaked.
+            interleave: ``"z"`` or ``"twirl"``, if Paulis followed the repetitions.
+            frames: Those Paulis, as in :class:`Settings`.
             bit_order: ``"qiskit"`` if the keys have qubit 0 on the right, or as their lowest bit;
                 ``"reversed"`` if on the left, or as their highest bit, as Cirq writes them.
 
