@@ -155,7 +155,8 @@ def _gates(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[_Placed]:
         elif isinstance(operation, ControlFlowOp):
             raise ValueError(
                 f"The layer holds control flow ('{operation.name}' on qubits {list(qubits)}); "
-                "it may hold only gates, delays and barriers."
+                "it may hold only gates, delays and barriers. distinct_layers(circuit) finds the "
+                "layers inside."
             )
         elif instruction.clbits or operation.name in ("reset", "initialize", "store"):
             raise ValueError(

@@ -8,6 +8,7 @@ import os
 import re
 import shutil
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 FORMAT = "qiskit-lowdeg run"
 VERSION = 2
 MANIFEST, LAYER, SETTINGS, SNAPSHOTS = "run.json", "layer.qpy", "settings.json", "snapshots.npz"
+CIRCUIT_MANIFEST = "circuit.json"
 _PARTS = "jobs"
 _RUN_OPTIONS = "rep_delay", "max_execution_time"
 
@@ -90,7 +92,7 @@ class Manifest:
 
 def check_new(path: Path) -> None:
     """Refuse a place for a new run that holds anything."""
-    if (path / MANIFEST).exists():
+    if (path / MANIFEST).exists() or (path / CIRCUIT_MANIFEST).exists():
         raise ValueError(
             f"{path} already holds a run. Finish it with 'lowdeg run --resume {path}', or choose "
             "another directory with --out."
@@ -99,12 +101,67 @@ def check_new(path: Path) -> None:
         raise ValueError(f"{path} exists and is not an empty directory; choose another with --out.")
 
 
-class RunDirectory:
-    """An existing run. Every file in it is written atomically."""
+class Directory(ABC):
+    """Where a command keeps a manifest and writes results. Every file is written atomically."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.manifest = _read_manifest(path / MANIFEST)
+        self.manifest = self._read_manifest()
+
+    @abstractmethod
+    def _read_manifest(self) -> Any:
+        """Return the manifest as it is stored."""
+
+    @abstractmethod
+    def save(self) -> None:
+        """Store the manifest."""
+
+    @abstractmethod
+    def unfinished(self) -> list[Job]:
+        """Return the jobs whose data are not stored."""
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other commands from submitting the same jobs, where the system has file locks."""
+        if sys.platform == "win32":
+            yield
+            return
+        import fcntl
+
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"Another lowdeg run is still working in {self.path}.") from None
+            except OSError:
+                pass  # some network file systems cannot lock
+            self.manifest = self._read_manifest()
+            yield
+        finally:
+            os.close(descriptor)
+
+    def may_write(self, name: str) -> bool:
+        """Whether a file of results is absent, or is an untouched one of the unfinished run."""
+        path, digest = self.path / name, self.manifest.provisional.get(name)
+        return not path.exists() or (digest is not None and _digest(path) == digest)
+
+    def note_written(self, paths: Iterable[Path]) -> None:
+        """Remember the results of an unfinished run, so that those of more data replace them."""
+        before = dict(self.manifest.provisional)
+        for path in paths:
+            if path.exists() and self.unfinished():
+                self.manifest.provisional[path.name] = _digest(path)
+            elif not self.may_write(path.name):
+                self.manifest.provisional.pop(path.name, None)
+        if self.manifest.provisional != before:
+            self.save()
+
+
+class RunDirectory(Directory):
+    """An existing run of one layer."""
+
+    manifest: Manifest
 
     @classmethod
     def create(
@@ -129,30 +186,12 @@ class RunDirectory:
         (path / _PARTS).mkdir()  # fails for the second of two commands that start at once
         with atomic_write(path / LAYER) as file:
             qpy.dump(metadata["layer"], file)
-        _write_json(path / SETTINGS, metadata["settings"])
+        write_json(path / SETTINGS, metadata["settings"])
         _write_manifest(path, manifest)
         return cls(path)
 
-    @contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Keep other commands from submitting the same jobs, where the system has file locks."""
-        if sys.platform == "win32":
-            yield
-            return
-        import fcntl
-
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"Another lowdeg run is still working in {self.path}.") from None
-            except OSError:
-                pass  # some network file systems cannot lock
-            self.manifest = _read_manifest(self.path / MANIFEST)
-            yield
-        finally:
-            os.close(descriptor)
+    def _read_manifest(self) -> Manifest:
+        return _read_manifest(self.path / MANIFEST)
 
     def save(self) -> None:
         """Store the state of the jobs."""
@@ -175,7 +214,7 @@ class RunDirectory:
         experiment.set_run_options(
             shots=manifest.shots, dry_run=manifest.dry_run, **manifest.run_options
         )
-        stored = _read_json(self.path / SETTINGS)
+        stored = read_json(self.path / SETTINGS)
         experiment._drawn = record.decode(stored)
         if experiment._checksum() != manifest.checksum:
             raise ValueError(
@@ -229,22 +268,6 @@ class RunDirectory:
             *arrays, jobs=numbers, ordered=whole._ordered, metadata=metadata
         )
 
-    def may_write(self, name: str) -> bool:
-        """Whether a file of results is absent, or is an untouched one of the unfinished run."""
-        path, digest = self.path / name, self.manifest.provisional.get(name)
-        return not path.exists() or (digest is not None and _digest(path) == digest)
-
-    def note_written(self, paths: Iterable[Path]) -> None:
-        """Remember the results of an unfinished run, so that those of more data replace them."""
-        before = dict(self.manifest.provisional)
-        for path in paths:
-            if path.exists() and self.unfinished():
-                self.manifest.provisional[path.name] = _digest(path)
-            elif not self.may_write(path.name):
-                self.manifest.provisional.pop(path.name, None)
-        if self.manifest.provisional != before:
-            self.save()
-
     def merge(self) -> None:
         """Replace the files of a finished run's jobs by one."""
         if not (self.path / SNAPSHOTS).exists():
@@ -257,11 +280,11 @@ def _digest(path: Path) -> str:
 
 
 def _write_manifest(directory: Path, manifest: Manifest) -> None:
-    _write_json(directory / MANIFEST, {"format": FORMAT, "version": VERSION, **asdict(manifest)})
+    write_json(directory / MANIFEST, {"format": FORMAT, "version": VERSION, **asdict(manifest)})
 
 
-def _write_json(path: Path, value: Any) -> None:
-    # Lists of numbers go on one line.
+def write_json(path: Path, value: Any) -> None:
+    """Write a JSON file in which each list of numbers is on one line."""
     text = re.sub(r"\[\n[-+.e0-9,\s]*\]", _on_one_line, json.dumps(value, indent=1))
     with atomic_write(path) as file:
         file.write(f"{text}\n".encode())
@@ -271,7 +294,8 @@ def _on_one_line(match: re.Match[str]) -> str:
     return json.dumps(json.loads(match[0]))
 
 
-def _read_json(path: Path) -> Any:
+def read_json(path: Path) -> Any:
+    """Return a JSON file's contents, or raise a ``ValueError`` that names the file."""
     try:
         return json.loads(path.read_bytes())
     except ValueError as error:
@@ -279,7 +303,12 @@ def _read_json(path: Path) -> Any:
 
 
 def _read_manifest(path: Path) -> Manifest:
-    fields = _read_json(path) if path.is_file() else None
+    if not path.exists() and path.with_name(CIRCUIT_MANIFEST).exists():
+        raise ValueError(
+            f"{path.parent} holds the layers of a circuit. Give the directory of one, such as "
+            f"{path.with_name('layer-1')}."
+        )
+    fields = read_json(path) if path.is_file() else None
     if not isinstance(fields, dict) or fields.pop("format", None) != FORMAT:
         raise ValueError(
             f"{path.parent} is not the directory of a run: it has no {MANIFEST} of ours."

@@ -54,15 +54,16 @@ def _settings(jobs: list[Job]) -> int:
     return sum(len(job.rows) for job in jobs)
 
 
-def ask(experiment: LowDegreeNoiseTomography, jobs: list[Job], yes: bool) -> None:
-    """Show what these jobs cost, and raise unless they are free or the user agrees."""
-    count, name, options = _settings(jobs), experiment.backend.name, experiment.run_options
-    size = cost(experiment, count / experiment.experiment_options.num_settings)
-    what = (
-        f"{name}: {count:,} settings × {size['shots_per_setting']:,} shots in {len(jobs)} "
-        f"job{'s' * (len(jobs) > 1)}"
-    )
-    seconds = duration(size["device_seconds"])
+def ask(work: list[tuple[LowDegreeNoiseTomography, list[Job]]], yes: bool) -> None:
+    """Show what each layer's jobs cost together, and raise unless that is free or is agreed to."""
+    name, options = work[0][0].backend.name, work[0][0].run_options
+    sizes, device_seconds, count = [], 0.0, sum(len(jobs) for _, jobs in work)
+    for experiment, jobs in work:
+        size = cost(experiment, _settings(jobs) / experiment.experiment_options.num_settings)
+        sizes.append(f"{_settings(jobs):,} settings × {size['shots_per_setting']:,} shots")
+        device_seconds += size["device_seconds"]
+    what = f"{name}: {' and '.join(sizes)} in {count} job{'s' * (count > 1)}"
+    seconds = duration(device_seconds)
     if options.get("dry_run") or not is_paid(name):
         say(f"{what}, as a dry run. A real run would take about {seconds} of device time.")
         return
@@ -73,48 +74,75 @@ def ask(experiment: LowDegreeNoiseTomography, jobs: list[Job], yes: bool) -> Non
         raise ValueError("Nothing was submitted. Answer yes, or pass --yes.")
 
 
-def run_on_device(run: RunDirectory, yes: bool, backend: Any = None) -> None:
-    """Submit what has no live job, and fetch everything.
+def run_on_device(runs: list[RunDirectory], yes: bool, backend: Any = None) -> None:
+    """Submit what has no live job, for all layers before any is awaited, and fetch everything.
 
-    ``backend`` is given for a new run, whose cost the user has already agreed to.
+    Args:
+        runs: The directories of layers that run on one device.
+        yes: Whether to submit without asking.
+        backend: Given for a new run, whose cost the user has already agreed to.
 
     Raises:
         ValueError: If some data are still missing at the end.
     """
-    service = connect(run.manifest.account) if backend is None else backend.service
-    receiver = _Receiver(run, service)
-    receiver.poll()
+    service = connect(runs[0].manifest.account) if backend is None else backend.service
+    receivers = [_Receiver(run, service) for run in runs]
+    for receiver in receivers:
+        receiver.poll()
     try:
-        _submit(run, service, yes, backend, receiver.spoiled)
+        _submit_missing(receivers, yes, backend)
     except Exception:
         # What is already paid for is fetched, whatever stops the rest.
-        if receiver.waiting():
+        if any(receiver.waiting() for receiver in receivers):
             say("Not every job is submitted; fetching those that are.")
-            receiver.wait()
+            _wait(receivers)
         raise
-    receiver.wait()
-    if failed := run.unfinished():
-        raise ValueError(f"{len(failed)} of {len(run.manifest.jobs)} jobs failed to give data.")
+    _wait(receivers)
+    if failed := sum(len(run.unfinished()) for run in runs):
+        total = sum(len(run.manifest.jobs) for run in runs)
+        raise ValueError(f"{failed} of {total} jobs failed to give data.")
 
 
-def _submit(run: RunDirectory, service: Any, yes: bool, backend: Any, spoiled: set[str]) -> None:
-    manifest = run.manifest
-    if not (jobs := [job for job in run.unfinished() if job.id is None or job.id in spoiled]):
+def _wait(receivers: list[_Receiver]) -> None:
+    """Poll until every job has given its data, or a reason for having none."""
+    total = sum(len(receiver.run.manifest.jobs) for receiver in receivers)
+    if any(receiver.waiting() for receiver in receivers):
+        say("Waiting for the device. Ctrl-C stops the waiting, and leaves the jobs running.")
+    with progress("Jobs", total) as bar:
+        while True:
+            statuses = [status for receiver in receivers for status in receiver.poll()]
+            if not (waiting := sum(len(receiver.waiting()) for receiver in receivers)):
+                return
+            bar.update(total - waiting - bar.n)
+            bar.set_postfix_str("running" if "RUNNING" in statuses else "queued")
+            time.sleep(POLL_SECONDS)
+
+
+def _submit_missing(receivers: list[_Receiver], yes: bool, backend: Any) -> None:
+    missing = {each.run: jobs for each in receivers if (jobs := each.to_submit())}
+    if not missing:
         return
-    for job in jobs:
-        if job.submitting:
+    for run, jobs in missing.items():
+        for job in filter(lambda job: job.submitting, jobs):
             say(
                 f"warning: The submission of settings {job.start} to {job.stop - 1} broke off. If "
                 f"your account shows a job for it, put its id in {run.path / MANIFEST} and "
                 "resume, so as not to pay twice."
             )
-    experiment = run.experiment(
-        backend
-        or service.backend(manifest.backend.lower(), use_fractional_gates=manifest.fractional)
+    manifest = receivers[0].run.manifest
+    device = backend or receivers[0].service.backend(
+        manifest.backend.lower(), use_fractional_gates=manifest.fractional
     )
+    work = [(run.experiment(device), jobs) for run, jobs in missing.items()]
     if backend is None:
-        experiment._validate()
-        ask(experiment, jobs, yes)
+        for experiment, _ in work:
+            experiment._validate()
+        ask(work, yes)
+    for run, (experiment, jobs) in zip(missing, work, strict=True):
+        _submit(run, experiment, jobs)
+
+
+def _submit(run: RunDirectory, experiment: LowDegreeNoiseTomography, jobs: list[Job]) -> None:
     submitted = experiment._submit([job.rows for job in jobs])
     for job in jobs:
         with _interruption_deferred():
@@ -170,19 +198,9 @@ class _Receiver:
         """Return the jobs that may yet give data."""
         return [job for job in self.run.unfinished() if job.id and job.id not in self._given_up]
 
-    def wait(self) -> None:
-        """Poll until every job has given its data, or a reason for having none."""
-        total = len(self.run.manifest.jobs)
-        if self.waiting():
-            say("Waiting for the device. Ctrl-C stops the waiting, and leaves the jobs running.")
-        with progress("Jobs", total) as bar:
-            while True:
-                statuses = self.poll()
-                if not (waiting := self.waiting()):
-                    return
-                bar.update(total - len(waiting) - bar.n)
-                bar.set_postfix_str("running" if "RUNNING" in statuses else "queued")
-                time.sleep(POLL_SECONDS)
+    def to_submit(self) -> list[Job]:
+        """Return the jobs that have no id, or whose result is known to be gone."""
+        return [job for job in self.run.unfinished() if job.id is None or job.id in self.spoiled]
 
     def poll(self) -> list[str]:
         """Ask once after each job, store what is ready, and return the statuses."""

@@ -15,6 +15,8 @@ RUN_OPTIONS = (
     "backend",
     "fractional",
     "qubits",
+    "distinct_layers",
+    "seconds",
     "settings",
     "shots",
     "repetitions",
@@ -26,8 +28,6 @@ RUN_OPTIONS = (
     "rep_delay",
     "dry_run",
 )
-#: What ``plan`` assumes where no device reports its errors.
-GATE_ERROR, READOUT_ERROR = 0.005, 0.01
 _MAX_LISTED = 10_000
 
 
@@ -83,6 +83,12 @@ def _seconds(text: str) -> float:
     return float(match[1]) / {"": 1, "m": 1e3, "u": 1e6, "µ": 1e6, "n": 1e9}[match[2]]
 
 
+def _budget(text: str) -> float:
+    if not (seconds := _seconds(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive time")
+    return seconds
+
+
 def _pairs(text: str) -> list[list[int]]:
     """Read couplers such as ``0-1,1-2``, or ``none``.
 
@@ -124,7 +130,7 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="X",
         help="choose the settings that give the layer's fidelity to ±X, with 95%% confidence",
     )
-    for name, guess in ("gate", GATE_ERROR), ("readout", READOUT_ERROR):
+    for name, guess in ("gate", 0.005), ("readout", 0.01):
         text = f"the expected {name} error; default: the device's own, or {guess}"
         plan.add_argument(f"--{name}-error", type=float, metavar="P", help=text)
     plan.add_argument("--json", action="store_true", help="print JSON")
@@ -176,15 +182,32 @@ def _add_experiment(parser: argparse.ArgumentParser) -> None:
     add("--account", metavar="NAME", help="a saved IBM account other than the default")
     add("--fractional", action="store_true", default=None, help="use IBM's fractional gates")
     add("--qubits", type=_integers, metavar="LIST", help="the physical qubits, as in 0,3,8-11")
-    add("--settings", type=_count, metavar="N", help="random settings in all; default: 1024")
-    add("--shots", type=_count, metavar="N", help="shots per setting; default: 64")
-    add("--repetitions", type=_integers, metavar="LIST", help="uses of the layer; default: 0,1")
+    add(
+        "--distinct-layers",
+        action="store_true",
+        default=None,
+        help="take LAYER as a whole circuit, and measure each of its different layers",
+    )
     add("--design", choices=("balanced", "pauli", "uniform"), help="how bases are drawn")
     add("--interleave", choices=("z", "twirl"), help="put known Paulis between the repetitions")
     _add_degree(group)
     add("--seed", type=int, metavar="N", help="fixes the settings, and a simulator's shots")
     add("--settings-per-job", type=_count, metavar="N", help="split the run into smaller jobs")
     add("--rep-delay", type=_seconds, metavar="TIME", help="the wait between shots, as in 250us")
+    add = parser.add_argument_group(
+        "its size",
+        "With none of these, each layer gets the best run that costs what 1024 settings of 64 "
+        "shots do: about 25 s on a Heron. The defaults below hold for a size that is set by hand.",
+    ).add_argument
+    add(
+        "--seconds",
+        type=_budget,
+        metavar="N",
+        help="the device time to spend in all; it chooses the depths, settings and shots",
+    )
+    add("--settings", type=_count, metavar="N", help="random settings in all; default: 1024")
+    add("--shots", type=_count, metavar="N", help="shots per setting; default: 64")
+    add("--repetitions", type=_integers, metavar="LIST", help="uses of the layer; default: 0,1")
 
 
 def _add_analysis(parser: argparse.ArgumentParser) -> None:

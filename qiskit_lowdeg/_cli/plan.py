@@ -2,73 +2,72 @@
 
 from __future__ import annotations
 
-import warnings
 from argparse import Namespace
 from typing import Any
 
-from qiskit_lowdeg import plan_experiment, recommend_repetitions
 from qiskit_lowdeg._cli.outputs import as_json
-from qiskit_lowdeg._cli.parser import GATE_ERROR, READOUT_ERROR, given
-from qiskit_lowdeg._cli.request import cost, duration, make_experiment
+from qiskit_lowdeg._cli.parser import given
+from qiskit_lowdeg._cli.request import Request, assumed_noise, cost, duration, make_requests
 from qiskit_lowdeg._cli.terminal import aligned
-from qiskit_lowdeg._experiment.backends import device_target
+from qiskit_lowdeg._experiment.budget import forecaster
+from qiskit_lowdeg._planning.plan import plan_for_fidelity, suitable_depths
 
 
 def command(args: Namespace) -> None:
     """Print a run's size, cost and expected precision. Nothing is submitted."""
-    if args.precision and args.settings:
-        raise ValueError("--precision chooses the number of settings; leave out --settings.")
-    experiment = make_experiment(args)
-    layer, options = experiment._layer, experiment.experiment_options
-    guess, readout, assumed = _guess(args, experiment)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # plan.warning repeats it, and matters only if it is used
-        plan = plan_experiment(
-            layer,
-            precision=args.precision or 0.5,
-            shots=experiment.run_options.shots,
-            repetitions=options.repetitions,
-            design=options.design,
-            readout_error=readout,
-            **guess,
-            **given(args, "interleave"),
-        )
+    for name in given(args, "settings", "seconds") if args.precision else ():
+        raise ValueError(f"--precision chooses the number of settings; leave out --{name}.")
+    guess = given(args, "readout_error", noise="gate_error")
+    requests = make_requests(args, guess, by_hand=bool(args.precision))
+    layers = [_facts(args, request, guess) for request in requests]
+    if not args.distinct_layers:
+        print(as_json(layers[0]) if args.json else _text(layers[0]), end="")
+        return
+    seconds = sum(facts["device_seconds"] for facts in layers)
+    if args.json:
+        whole = {"circuit": args.layer.name, "device_seconds": seconds, "layers": layers}
+        print(as_json(whole), end="")
+    else:
+        total = f"In all, about {duration(seconds)} on an IBM device."
+        print(*map(_text, layers), total, sep="\n")
+
+
+def _facts(args: Namespace, request: Request, guess: dict[str, float]) -> dict[str, Any]:
+    experiment = request.experiment
+    options, shots = experiment.experiment_options, experiment.run_options.shots
+    forecast, depths = (
+        forecaster(experiment._plan(), experiment.analysis, **guess),
+        options.repetitions,
+    )
     if args.precision:
+        plan = plan_for_fidelity(forecast, args.precision, depths, shots)
         if plan.warning:
             raise ValueError(plan.warning)
         experiment.set_experiment_options(num_settings=plan.num_settings)
     size = cost(experiment)
-    facts = {
-        "layer": args.layer.name,
+    precision = forecast.precision(depths, size["settings"], shots)
+    chosen = request.budgeted and not args.repetitions
+    return {
+        "layer": request.name,
         "backend": args.backend,
         "physical_qubits": experiment.physical_qubits,
         "blocks": len(experiment._blocks),
-        "repetitions": options.repetitions,
+        "repetitions": depths,
         "interleave": options.interleave,
         **size,
-        "assumed_noise": assumed,
-        "fidelity_stderr": plan.stderr * (plan.num_settings / size["settings"]) ** 0.5,
-        "recommended_repetitions": recommend_repetitions(layer, **guess),
+        "assumed_noise": assumed_noise(experiment, **guess),
+        "fidelity_stderr": precision.fidelity,
+        "gate_stderr": precision.gate,
+        "zz_angle_stderr": precision.zz_angle,
+        "recommended_repetitions": depths if chosen else suitable_depths(forecast),
     }
-    print(as_json(facts) if args.json else _text(facts), end="")
-
-
-def _guess(args: Namespace, experiment: Any) -> tuple[dict[str, Any], float | None, str]:
-    """Return the planner's noise keywords, its readout error, and the two in words."""
-    backend, readout = experiment.backend, args.readout_error
-    if args.gate_error is None and backend and device_target(backend) is not None:
-        words = "the backend's reported errors"
-        words += "" if readout is None else f", but readout error {readout:g}"
-        return {"noise": backend, "physical_qubits": experiment.physical_qubits}, readout, words
-    gate = GATE_ERROR if args.gate_error is None else args.gate_error
-    readout = READOUT_ERROR if readout is None else readout
-    return {"noise": gate}, readout, f"gate infidelity {gate:g} and readout error {readout:g}"
 
 
 def _text(facts: dict[str, Any]) -> str:
     used, better = (
         ",".join(map(str, facts[key])) for key in ("repetitions", "recommended_repetitions")
     )
+    angle = facts["zz_angle_stderr"]
     rows = [
         ["Layer", facts["layer"]],
         ["Qubits", f"{len(facts['physical_qubits'])}, in {facts['blocks']} blocks"],
@@ -80,6 +79,8 @@ def _text(facts: dict[str, Any]) -> str:
         ["Jobs", str(facts["jobs"])],
         ["Device time", f"about {duration(facts['device_seconds'])} on an IBM device"],
         ["Precision", f"a standard error of {facts['fidelity_stderr']:.2g} on the fidelity"],
+        ["", f"{facts['gate_stderr']:.2g} on a typical gate's infidelity"],
+        *([["", f"{1000 * angle:.2g} mrad on a typical ZZ angle"]] if angle else []),
         ["Assuming", facts["assumed_noise"]],
     ]
     return aligned(rows) + "\n"

@@ -1,30 +1,117 @@
-"""The experiment that the arguments of ``plan`` and ``run`` ask for, and its cost."""
+"""The experiments that the arguments of ``plan`` and ``run`` ask for, and their cost."""
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from qiskit_lowdeg._cli.backends import find_backend
+from qiskit_lowdeg._cli.circuit_file import Layers, layers_of_circuit, one_layer
 from qiskit_lowdeg._cli.parser import given
+from qiskit_lowdeg._experiment import budget
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
-from qiskit_lowdeg._files.layer_file import read_layer
 from qiskit_lowdeg._inputs.options import check_scan
+from qiskit_lowdeg._planning.guess import GATE_ERROR, READOUT_ERROR
 
 
-def make_experiment(args: Namespace) -> LowDegreeNoiseTomography:
-    """Return the experiment, checked against its backend."""
-    layer, named = read_layer(args.layer)
-    if named and args.qubits:
+class Request(NamedTuple):
+    """A layer's name, its experiment, and whether a time budget chose the experiment's size."""
+
+    name: str
+    experiment: LowDegreeNoiseTomography
+    budgeted: bool
+
+
+def make_requests(
+    args: Namespace, guess: dict[str, float] | None = None, *, by_hand: bool = False
+) -> list[Request]:
+    """Return an experiment for each layer, checked against the backend.
+
+    The layers share ``--seconds`` equally. With no option that sets a size, each gets the time that
+    the constructor's default size would take.
+
+    Args:
+        args: The command's arguments.
+        guess: The ``noise`` and ``readout_error`` to plan for, in place of the backend's.
+        by_hand: Whether the caller will set the size, so that no budget is needed.
+
+    Raises:
+        ValueError: If the options contradict each other, or a layer cannot run as they ask.
+    """
+    if args.seconds and args.settings:
+        raise ValueError("--seconds chooses the number of settings; leave out --settings.")
+    layers = layers_of_circuit(args.layer) if args.distinct_layers else one_layer(args.layer)
+    if layers.named_qubits and args.qubits:
         raise ValueError(f"{args.layer} names its physical qubits itself; leave out --qubits.")
     backend = args.backend and find_backend(args.backend, args.account, bool(args.fractional))
-    names = "degree", "repetitions", "design", "interleave", "seed"
-    options = given(args, *names, num_settings="settings")
-    experiment = LowDegreeNoiseTomography(layer, backend or None, named or args.qubits, **options)
+    requests = []
+    for index, name in enumerate(layers.by_name):
+        with _naming(name if args.distinct_layers else None):
+            experiment = _experiment(args, layers, index, backend or None)
+        requests.append(Request(name, experiment, False))
+    fixed = given(args, "repetitions", "shots") | (guess or {})
+    if args.seconds:
+        for name, experiment, _ in requests:
+            shared = f"{name} gets 1/{len(requests)} of the time" if requests[1:] else None
+            with _naming(shared):
+                budget.spend(experiment, args.seconds / len(requests), fixed)
+        return [request._replace(budgeted=True) for request in requests]
+    if by_hand or given(args, "settings", "shots", "repetitions"):
+        return requests
+    return [_at_default_cost(request, fixed) for request in requests]
+
+
+def _experiment(
+    args: Namespace, layers: Layers, index: int, backend: Any
+) -> LowDegreeNoiseTomography:
+    layer, qubits = list(layers.by_name.values())[index], layers.named_qubits or args.qubits
+    if not qubits and len(layers.used_qubits) < layer.num_qubits:
+        qubits, layer.metadata["device_wide"] = layers.used_qubits, True
+    options = given(args, "degree", "repetitions", "design", "interleave", num_settings="settings")
+    seed = None if args.seed is None else args.seed + index  # the layers' shots are independent
+    experiment = LowDegreeNoiseTomography(layer, backend, qubits, seed=seed, **options)
     check_scan(experiment.num_qubits, experiment._degree)
     experiment.set_run_options(**given(args, "shots", "rep_delay"))
     experiment.set_experiment_options(max_circuits=args.settings_per_job)
     return experiment
+
+
+@contextmanager
+def _naming(subject: str | None) -> Iterator[None]:
+    """Say in an error which of several layers it is about."""
+    try:
+        yield
+    except ValueError as error:
+        if subject is None:
+            raise
+        raise ValueError(f"{subject}: {error}") from error
+
+
+def _at_default_cost(request: Request, guess: dict[str, Any]) -> Request:
+    seconds = cost(request.experiment)["device_seconds"]
+    try:
+        budget.spend(request.experiment, seconds, guess)
+    except ValueError as error:  # the backend may run a layer for which it reports no usable errors
+        warnings.warn(f"{request.name} keeps the default size. {error}", stacklevel=1)
+        return request
+    return request._replace(budgeted=True)
+
+
+def assumed_noise(
+    experiment: LowDegreeNoiseTomography,
+    noise: float | None = None,
+    readout_error: float | None = None,
+) -> str:
+    """Return, in words, the guess that an expected precision rests on."""
+    if noise is None and budget.reports_errors(experiment.backend):
+        but = "" if readout_error is None else f", but readout error {readout_error:g}"
+        return f"the backend's reported errors{but}"
+    gate = GATE_ERROR if noise is None else noise
+    readout = READOUT_ERROR if readout_error is None else readout_error
+    return f"gate infidelity {gate:g} and readout error {readout:g}"
 
 
 def cost(experiment: LowDegreeNoiseTomography, share: float = 1.0) -> dict[str, Any]:

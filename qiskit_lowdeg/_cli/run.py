@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import shlex
 from argparse import Namespace
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from qiskit_lowdeg._cli import jobs, outputs
 from qiskit_lowdeg._cli.analyze import analyse_run
 from qiskit_lowdeg._cli.backends import is_remote
-from qiskit_lowdeg._cli.directory import SNAPSHOTS, Job, RunDirectory, check_new
+from qiskit_lowdeg._cli.circuit_directory import CircuitDirectory, layer_path
+from qiskit_lowdeg._cli.directory import CIRCUIT_MANIFEST, SNAPSHOTS, Job, RunDirectory, check_new
 from qiskit_lowdeg._cli.parser import RUN_OPTIONS, given
-from qiskit_lowdeg._cli.request import make_experiment
+from qiskit_lowdeg._cli.request import Request, assumed_noise, make_requests
+from qiskit_lowdeg._cli.results import Results
 from qiskit_lowdeg._cli.terminal import describe, say
 
 # A simulation is stored job by job, so this is the most that an interruption can undo.
@@ -24,81 +28,135 @@ _RESULTS = {
     "gates_csv": "gates.csv",
 }
 
+_Folder = RunDirectory | CircuitDirectory
+
 
 def command(args: Namespace) -> None:
     """Start or resume a run, and analyse its data once they are stored."""
-    run, backend = (_reopen(args), None) if args.resume else _start(args)
-    place = shlex.quote(str(run.path))
-    with run.claimed():
+    folder, backend = (_reopen(args), None) if args.resume else _start(args)
+    runs, place = _runs(folder), shlex.quote(str(folder.path))
+    with ExitStack() as claims:
+        for directory in dict.fromkeys([folder, *runs]):
+            claims.enter_context(directory.claimed())
         args.advice = f"Nothing stored is lost; continue with: lowdeg run --resume {place}"
-        run.manifest.account = args.account or run.manifest.account
-        run.manifest.run_options.update(given(args, "max_execution_time"))
-        if args.resume and run.unfinished():
-            run.experiment()  # refuses a directory whose layer or settings have changed
+        for run in runs:
+            run.manifest.account = args.account or run.manifest.account
+            run.manifest.run_options.update(given(args, "max_execution_time"))
+            if args.resume and run.unfinished():
+                run.experiment()  # refuses a directory whose layer or settings have changed
         try:
-            if run.unfinished() and is_remote(run.manifest.backend):
-                jobs.run_on_device(run, args.yes, backend)
-            elif run.unfinished():
-                jobs.simulate(run, backend)
+            _collect([run for run in runs if run.unfinished()], args.yes, backend)
         except Exception:
-            _report_on_what_arrived(run)
+            _report_on_what_arrived(folder)
             raise
-        run.merge()
-        say(f"The raw data are in {run.path / SNAPSHOTS}.")
-        args.advice = f"The data are safe; analyse them with: lowdeg analyze {place}"
+        for run in runs:
+            run.merge()
+            say(f"The raw data are in {run.path / SNAPSHOTS}.")
         try:
-            results = analyse_run(run)
+            results = []
+            for run in runs:
+                place = shlex.quote(str(run.path))
+                args.advice = f"The data are safe; analyse them with: lowdeg analyze {place}"
+                results.append(analyse_run(run))
         except ValueError:
-            if not run.manifest.dry_run:
+            if not runs[0].manifest.dry_run:
                 raise
             say("The dry run succeeded. Its bits are random, and cannot be analysed.")
             return
         args.advice = ""
-        _deliver(run, results)
+        _deliver(folder, results)
 
 
-def _report_on_what_arrived(run: RunDirectory) -> None:
-    if len(run.unfinished()) < len(run.manifest.jobs):
-        try:
-            _deliver(run, analyse_run(run))
-        except Exception as error:  # it must not hide why the run is unfinished
-            say(f"warning: The data that have arrived cannot be analysed: {describe(error)}")
+def _runs(folder: _Folder) -> list[RunDirectory]:
+    return folder.runs if isinstance(folder, CircuitDirectory) else [folder]
 
 
-def _deliver(run: RunDirectory, results: Any) -> None:
-    files = {kind: run.path / name for kind, name in _RESULTS.items() if run.may_write(name)}
+def _collect(runs: list[RunDirectory], yes: bool, backend: Any) -> None:
+    if runs and is_remote(runs[0].manifest.backend):
+        jobs.run_on_device(runs, yes, backend)
+    else:
+        for run in runs:
+            jobs.simulate(run, backend)
+
+
+def _report_on_what_arrived(folder: _Folder) -> None:
+    runs = _runs(folder)
+    begun = [run for run in runs if len(run.unfinished()) < len(run.manifest.jobs)]
+    absent = [
+        f"There are no data yet for {run.manifest.layer_name}, so it is left out."
+        for run in runs
+        if run not in begun
+    ]
     try:
-        outputs.deliver(results, files)
+        if results := [analyse_run(run) for run in begun]:
+            _deliver(folder, [replace(x, warnings=[*absent, *x.warnings]) for x in results])
+    except Exception as error:  # it must not hide why the run is unfinished
+        say(f"warning: The data that have arrived cannot be analysed: {describe(error)}")
+
+
+def _deliver(folder: _Folder, results: list[Results]) -> None:
+    files = {kind: folder.path / name for kind, name in _RESULTS.items() if folder.may_write(name)}
+    try:
+        if isinstance(folder, CircuitDirectory):
+            outputs.deliver(results, files, title=f"Noise of {folder.manifest.circuit_name}")
+        else:
+            outputs.deliver(results[0], files)
     finally:
-        run.note_written(files.values())
+        folder.note_written(files.values())
 
 
-def _start(args: Namespace) -> tuple[RunDirectory, Any]:
+def _start(args: Namespace) -> tuple[_Folder, Any]:
     if not args.backend:
         raise ValueError("Say where to run, as in --backend aer, fake_fez or ibm_fez.")
     path = args.out or Path(f"{args.layer.stem}-{'dry-run' if args.dry_run else 'run'}")
     check_new(path)
-    experiment = make_experiment(args)
-    experiment.set_run_options(**given(args, "dry_run", "max_execution_time"))
-    experiment._validate()
+    requests = make_requests(args)
+    experiments = [request.experiment for request in requests]
+    for experiment in experiments:
+        experiment.set_run_options(**given(args, "dry_run", "max_execution_time"))
+        experiment._validate()
+    for request in requests:
+        if request.budgeted:
+            _tell_of_budget(request)
     if is_remote(args.backend):
-        planned = [Job(rows.start, rows.stop) for rows in experiment._job_ranges()]
-        jobs.ask(experiment, planned, args.yes)
+        planned = [[Job(rows.start, rows.stop) for rows in x._job_ranges()] for x in experiments]
+        jobs.ask(list(zip(experiments, planned, strict=True)), args.yes)
     elif not args.settings_per_job:
-        experiment.set_experiment_options(max_circuits=_SIMULATED_SETTINGS_PER_JOB)
-    run = RunDirectory.create(
-        path,
-        experiment,
-        layer_name=args.layer.name,
-        backend=args.backend.lower(),
-        account=args.account,
-        fractional=bool(args.fractional),
+        for experiment in experiments:
+            experiment.set_experiment_options(max_circuits=_SIMULATED_SETTINGS_PER_JOB)
+    return _store(path, requests, args), experiments[0].backend
+
+
+def _tell_of_budget(request: Request) -> None:
+    experiment = request.experiment
+    options = experiment.experiment_options
+    say(
+        f"{request.name}: {options.num_settings:,} settings × {experiment.run_options.shots:,} "
+        f"shots at repetitions {','.join(map(str, options.repetitions))}. "
+        f"{experiment.expected_precision()} That assumes {assumed_noise(experiment)}."
     )
-    return run, experiment.backend
 
 
-def _reopen(args: Namespace) -> RunDirectory:
+def _store(path: Path, requests: list[Request], args: Namespace) -> _Folder:
+    runs = [
+        RunDirectory.create(
+            layer_path(path, index) if args.distinct_layers else path,
+            request.experiment,
+            layer_name=request.name,
+            backend=args.backend.lower(),
+            account=args.account,
+            fractional=bool(args.fractional),
+        )
+        for index, request in enumerate(requests)
+    ]
+    if args.distinct_layers:
+        return CircuitDirectory.create(path, args.layer.name, len(runs))
+    return runs[0]
+
+
+def _reopen(args: Namespace) -> _Folder:
     if fixed := given(args, "out", *RUN_OPTIONS):
         option = next(iter(fixed)).replace("_", "-")
         raise ValueError(f"A resumed run keeps its own options; leave out --{option}.")
-    return RunDirectory(args.resume)
+    of_circuit = (args.resume / CIRCUIT_MANIFEST).is_file()
+    return CircuitDirectory(args.resume) if of_circuit else RunDirectory(args.resume)

@@ -7,6 +7,8 @@ import numbers
 from dataclasses import replace
 from typing import Any
 
+from qiskit import QuantumCircuit
+
 from qiskit_lowdeg._data.settings import check_num_settings
 from qiskit_lowdeg._experiment.backends import coupled_pairs, device_target
 from qiskit_lowdeg._experiment.run_plan import RunPlan
@@ -45,7 +47,9 @@ def reports_errors(backend: Any) -> bool:
     return backend is not None and device_target(backend) is not None
 
 
-def forecaster(plan: RunPlan, analysis: Any, noise: Any, readout_error: Any) -> Forecaster:
+def forecaster(
+    plan: RunPlan, analysis: Any, noise: Any = None, readout_error: Any = None
+) -> Forecaster:
     """Return what predicts the errors of a run's analysis, by default from the backend's report."""
     if noise is None and reports_errors(plan.backend):
         noise = plan.backend
@@ -53,8 +57,8 @@ def forecaster(plan: RunPlan, analysis: Any, noise: Any, readout_error: Any) -> 
         noise = GATE_ERROR
     if readout_error is None and isinstance(noise, numbers.Real):
         readout_error = READOUT_ERROR
-    qubits = None if target_of(noise) is None else plan.qubits
-    guess = as_noise(plan.layer, noise, readout_error, qubits)
+    layer = _as_it_runs(plan) if noise is plan.backend else plan.layer
+    guess = as_noise(layer, noise, readout_error, None if target_of(noise) is None else plan.qubits)
     options = {} if analysis is None else dict(analysis.options)
     if (couplers := options.get("coupling_map")) is None:
         column = {qubit: index for index, qubit in enumerate(plan.qubits)}
@@ -63,6 +67,15 @@ def forecaster(plan: RunPlan, analysis: Any, noise: Any, readout_error: Any) -> 
     expected = ExpectedNoise(split_layer(plan.layer), guess, couplers)
     recipe = plan.recipe["design"], plan.recipe["interleave"]
     return Forecaster(expected, *recipe, options.get("slow_noise", True))
+
+
+def _as_it_runs(plan: RunPlan) -> QuantumCircuit:
+    """Return the layer in the native gates for which the backend reports errors."""
+    column = {qubit: index for index, qubit in enumerate(plan.qubits)}
+    native = QuantumCircuit(len(column))
+    for gate, qubits in plan.placed.steps:
+        native.append(gate, [column[qubit] for qubit in qubits])
+    return native
 
 
 def chosen(options: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._data.settings import Settings, draw
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._layer import check_interleave
-from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
+from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, LARGEST_WIDENING
 from qiskit_lowdeg._model.environment import unmodelled_spread
 from qiskit_lowdeg._planning.block_information import BlockForecast, BlockInformation
 from qiskit_lowdeg._planning.expected import ExpectedNoise
@@ -30,6 +30,8 @@ GROUPS, FEW_GROUPS = 16, 4
 # The information is averaged over drawn settings: the fewest for a block, and how many all groups
 # share. Those of depths 0 and 1 are cheap, and alone tell most parameters.
 _SHALLOW_SAMPLE, _DEEP_SAMPLE = (512, 4096), (192, 768)
+# A twirl adds up angles as a random walk, so a few settings hold most of what is learned of them.
+_TWIRLED_SAMPLE = (640, 2048)
 _ZZ = 14  # among the Paulis of two qubits other than I
 
 
@@ -99,8 +101,11 @@ class Forecaster:
             ]
         )
         widths = np.array([block.width * (block.name != "idle") for block in blocks])
+        # The fidelity counts the blocks' weak joint errors if that widens its error by a factor of
+        # at most LARGEST_WIDENING, so take the middle. A twirl leaves them too uncertain to count.
+        joint = len(blocks) > 1 and self.interleave != "twirl"
         return Precision(
-            float(fidelities.prod() * np.sqrt(relative.sum())),
+            float(fidelities.prod() * np.sqrt(relative.sum() * LARGEST_WIDENING**joint)),
             float(np.median((fidelities * np.sqrt(relative))[widths == widths.max()])),
             self._zz_error(forecasts, self._groups[groups]),
         )
@@ -126,7 +131,8 @@ class Forecaster:
         }
         key = depth, b"".join(table.tobytes() for table in tables.values())
         if key not in self._samples:
-            least, shared = _SHALLOW_SAMPLE if depth <= 1 else _DEEP_SAMPLE
+            deep = _TWIRLED_SAMPLE if self.interleave == "twirl" else _DEEP_SAMPLE
+            least, shared = _SHALLOW_SAMPLE if depth <= 1 else deep
             count = max(least, shared // max(len(set(self._groups[GROUPS].values())), 1))
             width = self.expected.noise.num_qubits
             self._samples[key] = draw(width, count, [depth], depth, tables, self.interleave)

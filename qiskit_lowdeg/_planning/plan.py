@@ -6,7 +6,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -138,7 +138,6 @@ def plan_experiment(
     shots, depths = as_int(shots, "shots", 1), as_repetitions(repetitions)
     check_repeatable(split_layer(layer), depths)
     check_interleave(split_layer(layer), interleave)
-    warning = None
     if entry is None:
         if marginal is not None or (average, dual) != ("mean", "optimal") or site == "gate":
             raise ValueError(
@@ -147,45 +146,70 @@ def plan_experiment(
             )
         as_choice(site, "site", ("after", "before"))
         expected = _expected(layer, noise, readout_error, physical_qubits, site)
-        if (blind := np.flatnonzero(expected.contrast * expected.noise._polarisation <= 0)).size:
-            raise ValueError(f"The readout of qubit {blind[0]} is no better than a coin's.")
         forecaster = Forecaster(expected, design, interleave, slow_noise)
-        each, stderr = _enough(
-            lambda each: forecaster.precision(depths, each * len(depths), shots).fidelity,
-            precision / multiple,
-        )
-        method = "process_fidelity, from the derivatives of the fitted model"
+        plan = plan_for_fidelity(forecaster, precision, depths, shots, confidence)
     else:
         if not isinstance(entry, (tuple, list)) or len(entry) != 2:
             raise ValueError(f"entry must be a pair (left, right), not {entry!r}.")
         guess = as_noise(layer, noise, readout_error, physical_qubits, with_zz=False)
         options = {"design": design, "dual": dual, "site": site, "calibrated": 0 in depths}
         parts = _entry_variance(layer, guess, (*entry, marginal), options)
-        error = parts.stderr(depths.count(1), shots, depths.count(0))
-        of_one = max(error.real, error.imag)
-        needed = min(of_one * multiple / precision, math.sqrt(_MOST_SETTINGS)) ** 2
-        each = max(math.ceil(needed), _LEAST_SETTINGS)
-        stderr = of_one / math.sqrt(each)
-        method = f"the {'whole-layer' if marginal is None else 'marginal'} entry"
-        method += ", from the exact variance of its dual"
-        single = parts.between + parts.within
-        if marginal is None and (worst := max(single.real, single.imag)) > HOPELESS:
-            warning = (
-                f"This whole-layer entry is hopeless: its variance is {worst:.2g} per shot, and "
-                f"grows exponentially with the layer's width. {REMEDY}"
-            )
-    count, frames = each * len(depths), each * sum(depths) * bool(interleave)
-    if warning is None and (
-        count * layer.num_qubits > MAX_SETTING_ENTRIES
-        or frames * layer.num_qubits > MAX_FRAME_ENTRIES
-    ):
+        plan = _plan_for_entry(parts, precision / multiple, depths, shots, marginal is None)
+        plan = _with_size_warning(plan, layer.num_qubits, interleave)
+    if plan.warning:
+        warnings.warn(plan.warning, stacklevel=2)
+    return plan
+
+
+def plan_for_fidelity(
+    forecaster: Forecaster,
+    precision: float,
+    depths: tuple[int, ...],
+    shots: int,
+    confidence: float = 0.95,
+) -> Plan:
+    """Return the plan that puts the layer's fidelity within ``precision`` of its mean."""
+    noise = forecaster.expected.noise
+    if (blind := np.flatnonzero(forecaster.expected.contrast * noise._polarisation <= 0)).size:
+        raise ValueError(f"The readout of qubit {blind[0]} is no better than a coin's.")
+    each, stderr = _enough(
+        lambda each: forecaster.precision(depths, each * len(depths), shots).fidelity,
+        precision / _multiple(confidence, "mean"),
+    )
+    method = "process_fidelity, from the derivatives of the fitted model"
+    plan = Plan(each * len(depths), shots, depths, stderr, method)
+    return _with_size_warning(plan, noise.num_qubits, forecaster.interleave)
+
+
+def _plan_for_entry(
+    parts: EntryVariance, stderr: float, depths: tuple[int, ...], shots: int, whole_layer: bool
+) -> Plan:
+    error = parts.stderr(depths.count(1), shots, depths.count(0))
+    of_one_cycle, warning = max(error.real, error.imag), None
+    needed = min(of_one_cycle / stderr, math.sqrt(_MOST_SETTINGS)) ** 2
+    each = max(math.ceil(needed), _LEAST_SETTINGS)
+    kind = "whole-layer" if whole_layer else "marginal"
+    method = f"the {kind} entry, from the exact variance of its dual"
+    single = parts.between + parts.within
+    if whole_layer and (worst := max(single.real, single.imag)) > HOPELESS:
         warning = (
-            f"{count:.3g} settings are more than one experiment can hold. Ask for less precision, "
-            "take more shots per setting, or repeat the layer."
+            f"This whole-layer entry is hopeless: its variance is {worst:.2g} per shot, and "
+            f"grows exponentially with the layer's width. {REMEDY}"
         )
-    if warning:
-        warnings.warn(warning, stacklevel=2)
-    return Plan(count, shots, depths, stderr, method, warning)
+    return Plan(each * len(depths), shots, depths, of_one_cycle / math.sqrt(each), method, warning)
+
+
+def _with_size_warning(plan: Plan, num_qubits: int, interleave: str | None) -> Plan:
+    cycles = plan.num_settings // len(plan.repetitions)
+    frames = cycles * sum(plan.repetitions) * num_qubits if interleave else 0
+    fits = plan.num_settings * num_qubits <= MAX_SETTING_ENTRIES and frames <= MAX_FRAME_ENTRIES
+    if plan.warning or fits:
+        return plan
+    return replace(
+        plan,
+        warning=f"{plan.num_settings:.3g} settings are more than one experiment can hold. Ask for "
+        "less precision, take more shots per setting, or repeat the layer.",
+    )
 
 
 def _expected(
@@ -277,8 +301,13 @@ def recommend_repetitions(
     >>> recommend_repetitions(layer, 0.005, interleave="twirl")
     (0, 1, 128, 128, 128)
     """
-    expected, twirl = _expected(layer, noise, None, physical_qubits), interleave == "twirl"
-    forecaster = Forecaster(expected, "uniform", interleave, True)
+    expected = _expected(layer, noise, None, physical_qubits)
+    return suitable_depths(Forecaster(expected, "uniform", interleave, True))
+
+
+def suitable_depths(forecaster: Forecaster) -> tuple[int, ...]:
+    """Return the depths that :func:`recommend_repetitions` describes."""
+    expected, twirl = forecaster.expected, forecaster.interleave == "twirl"
     widths = np.array([block.width * (block.name != "idle") for block in expected.blocks])
     if widths.max() > MAX_REPEATED_BLOCK_QUBITS:
         return 0, 1

@@ -250,7 +250,7 @@ def test_only_one_file_touches_the_frameworks_private_attributes():
         node.attr if isinstance(node, ast.Attribute) else node.name
         for path, tree in sources.items()
         for node in ast.walk(tree)
-        if path.name != "internals.py"
+        if path.name != "_internals.py"
         and (isinstance(node, ast.FunctionDef) or isinstance(getattr(node, "ctx", 0), ast.Store))
         and not isinstance(node, (ast.Name, ast.Subscript, ast.Tuple, ast.List, ast.Starred))
     }
@@ -258,7 +258,7 @@ def test_only_one_file_touches_the_frameworks_private_attributes():
         (path.name, node.attr)
         for path, tree in sources.items()
         for node in ast.walk(tree)
-        if path.parent.name in ("_experiment", "_cli") and path.name != "internals.py"
+        if path.name != "_internals.py"
         if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
         if node.attr not in ours | {"_worker"}
     }

@@ -1,0 +1,94 @@
+"""Sizing a run from device time, and the precision that is promised for it."""
+
+from dataclasses import astuple
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+
+from benchmarks.budget import error_bars, first_layer, rehearse
+from qiskit_lowdeg import LowDegreeNoiseTomography
+from qiskit_lowdeg.simulation import PlantedNoise
+from tests.experiment.helpers import fake
+from tests.planning.layers import layer_of
+
+for_budget = LowDegreeNoiseTomography.for_budget
+
+
+def seconds_of(experiment):
+    return experiment.job_info()["Estimated device seconds"]
+
+
+@pytest.mark.parametrize("interleave", [None, "z", "twirl"])
+def test_a_simulated_run_gives_the_predicted_error_bars_and_no_flag(interleave):
+    backend = fake("FakeFez")
+    layer = first_layer(backend, 4)
+    experiment = for_budget(layer, backend, 25, interleave=interleave)
+    assert 24 < seconds_of(experiment) <= 25
+    estimate, noise = rehearse(experiment, layer, seed=1)
+    ratios = np.divide(error_bars(estimate, backend), astuple(experiment.expected_precision()))
+    assert np.all(np.abs(np.log(ratios)) < np.log(1.3)), ratios
+    assert not estimate.gates().flag.any()
+    fidelity = estimate.process_fidelity
+    assert fidelity.value == pytest.approx(noise.process_fidelity, abs=4 * fidelity.stderr)
+    by_default = LowDegreeNoiseTomography(layer, backend, interleave=interleave)
+    assert fidelity.stderr < by_default.expected_precision().fidelity / 3
+
+
+def test_the_depths_stop_where_strong_noise_has_used_up_the_signal():
+    experiment = for_budget(layer_of(2, "cz"), None, 25, noise=0.1)
+    # After 32 layers, 3% of the signal is left.
+    assert 1 < max(experiment.experiment_options.repetitions) < 32
+
+
+def test_given_depths_shots_and_waits_are_kept():
+    options = {"repetitions": (0, 1, 4), "shots": 100, "rep_delay": 1e-3}
+    experiment = for_budget(layer_of(2, "cz"), fake("FakeBerlin"), 200, **options)
+    assert experiment.experiment_options.repetitions == (0, 1, 4)
+    assert (experiment.run_options.shots, experiment.run_options.rep_delay) == (100, 1e-3)
+    # One job costs 2 s, and a shot the wait and 0.1 ms.
+    assert experiment.experiment_options.num_settings == pytest.approx(198 / 0.11, rel=0.01)
+
+
+def test_a_long_budget_is_split_into_jobs_that_ibm_takes():
+    experiment = for_budget(layer_of(2, "cz"), None, 5 * 3600, repetitions=(0, 1, 2))
+    info = experiment.job_info()
+    assert 0.99 < seconds_of(experiment) / (5 * 3600) <= 1
+    assert info["Maximum number of circuits per job"] * info["Shots per setting"] <= 10**7
+
+
+def test_a_block_of_three_is_not_repeated():
+    layer = QuantumCircuit(3)
+    layer.ccx(0, 1, 2)
+    assert for_budget(layer, None, 25).experiment_options.repetitions == (0, 1)
+
+
+@pytest.mark.filterwarnings("ignore:'swap' on physical")
+def test_a_translated_gate_is_expected_to_have_the_error_of_all_its_native_gates():
+    backend, options = fake("FakeManilaV2"), {"repetitions": (0, 1, 2, 4)}
+    swap, three = layer_of(2, "swap"), layer_of(2, "cx")
+    three.cx(1, 0)
+    three.cx(0, 1)
+    expected = LowDegreeNoiseTomography(swap, backend, **options).expected_precision()
+    of_three = LowDegreeNoiseTomography(swap, **options).expected_precision(
+        PlantedNoise.from_backend(three, backend)
+    )
+    assert expected.gate == pytest.approx(of_three.gate, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "options", "message"),
+    [
+        (0, {}, "positive number"),
+        ("25", {}, "positive number"),
+        (float("nan"), {}, "positive number"),
+        (1, {}, r"too small.*takes 2\.8 s"),
+        (25, {"num_settings": 100}, "leave out num_settings"),
+        (25, {"depths": (0, 1)}, r"no options \['depths'\]"),
+        (25, {"interleave": "x"}, "interleave must be"),
+        (25, {"noise": -1}, "noise must be"),
+    ],
+)
+def test_bad_input(seconds, options, message):
+    with pytest.raises(ValueError, match=message):
+        for_budget(layer_of(2, "cz"), None, seconds, **options)
