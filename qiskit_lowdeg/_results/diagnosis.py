@@ -154,7 +154,9 @@ def whole_layer_check(whole: WholeLayer, fidelity: Grouped) -> str | None:
         return None
     entry = whole.entry(identity, identity)[0]
     # A run can lack the rare shots that make up much of this estimator's variance.
-    check = Estimate(entry.value.real, np.hypot(entry.stderr.real, whole.typical_error(range(len(data.blocks)))))
+    check = Estimate(
+        entry.value.real, np.hypot(entry.stderr.real, whole.typical_error(range(len(data.blocks))))
+    )
     if abs(check.value - fidelity.value) < _FLAG_SCORE * np.hypot(check.stderr, fidelity.stderr):
         return None
     return (
