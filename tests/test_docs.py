@@ -1,4 +1,4 @@
-"""Run the code in the README and the manual, and follow their links."""
+"""Run the code in the README and the manual, check what it prints, and follow the links."""
 
 import re
 import subprocess
@@ -12,23 +12,54 @@ from qiskit_lowdeg import plots, simulation
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?<!,)"
+QUANTITY = re.compile(rf"({NUMBER})(?: ± ({NUMBER}))?")
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    """Return each block of code, and the ``text`` block that directly follows it, or ""."""
+    pattern = rf"^```{language}\n(.*?)^```\n(?:\n?```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.M | re.S)
+
+
+def agree(shown, printed):
+    """Return whether two outputs differ by no more than rounding in the libraries could cause.
+
+    The words must be the same. A value may move by its error bar, and an error bar or a number
+    with a decimal point by a fifth. Whole numbers, such as qubits, must be equal.
+    """
+    if QUANTITY.sub("#", shown).split() != QUANTITY.sub("#", printed).split():
+        return False
+    for pair in zip(QUANTITY.findall(shown), QUANTITY.findall(printed), strict=True):
+        (value, error), (new_value, new_error) = (
+            [float(number.replace(",", "") or 0) for number in quantity] for quantity in pair
+        )
+        allowed = error or ("." in pair[0][0]) * abs(value) / 5
+        if abs(new_value - value) > allowed or abs(new_error - error) > error / 5:
+            return False
+    return True
+
+
+def test_outputs_are_compared_by_words_and_error_bars():
+    shown = "Z on qubit 41: 1.50 ± 0.10 %, of 2,000 shots"
+    assert agree(shown, "Z on  qubit 41: 1.58 ± 0.11 %, of 2,000 shots\n")
+    for old, new in ("Z", "X"), ("41", "42"), ("1.50", "1.65"), ("0.10", "0.05"), (" ± 0.10", ""):
+        assert not agree(shown, shown.replace(old, new))
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for code in blocks(page, "python"):
+    for code, shown in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert not shown or agree(shown, printed), f"{page.name} should show:\n{printed}"
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "py")], ids=lambda p: p.name)
 def test_the_code_that_needs_an_account_compiles(page):
-    for code in blocks(page, "py"):
+    for code, _ in blocks(page, "py"):
         compile(code, page.name, "exec")
 
 
@@ -48,6 +79,11 @@ def test_the_reference_holds_every_public_name():
         for name in module.__all__:
             assert getattr(module, name).__doc__
             assert f"{module.__name__}.{name}\n" in reference
+
+
+def test_the_citation_is_of_this_version():
+    version = re.search(r'^version = "(.+)"', (ROOT / "pyproject.toml").read_text("utf-8"), re.M)
+    assert f"\nversion: {version[1]}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_analysis_alone_loads_no_simulator_or_plotting():

@@ -33,7 +33,7 @@ def open_sheets(path: PathLike) -> Iterator[dict[str, Iterator[list[str]]]]:
         import openpyxl
     except ImportError:
         raise ValueError(
-            f"{path} is a workbook, and reading one needs openpyxl. Install qiskit-lowdeg[excel], "
+            f"{path} is a workbook, and reading one needs openpyxl. Run pip install openpyxl, "
             "or save the sheet as CSV."
         ) from None
     with ExitStack() as stack:

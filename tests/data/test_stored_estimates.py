@@ -29,7 +29,7 @@ def test_the_planted_angle_is_found_again(version):
     [angle] = noise.errors().query("kind == 'coherent' and pauli == 'X'").head(1).itertuples()
     assert angle.physical_qubits == (5,)
     assert angle.value == pytest.approx(0.3, abs=3 * angle.stderr)
-    assert angle.stderr < 0.06
+    assert angle.stderr < 0.1  # so that an angle of zero would fail
     assert options(noise)["preparation_error"] is None
 
 

@@ -252,7 +252,7 @@ def test_workbooks_that_could_be_misread_are_refused(tmp_path, tables, message):
 def test_a_workbook_without_openpyxl_names_the_extra(tmp_path, monkeypatch):
     path = sheets(tmp_path / "a.xlsx", data=PLAIN)
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ValueError, match=r"qiskit-lowdeg\[excel\]"):
+    with pytest.raises(ValueError, match="pip install openpyxl"):
         Snapshots.from_csv(path)
 
 
