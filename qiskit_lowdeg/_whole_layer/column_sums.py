@@ -29,7 +29,7 @@ def product_sums(values: np.ndarray, weights: np.ndarray, order: int) -> np.ndar
     sums = []
     for mid in range(count):
         rows = np.flatnonzero(present[mid])
-        own = values.take(rows, axis=0)
-        scaled = own[:, :mid] * (own[:, mid] * weights[rows])[:, None]
-        sums.append((scaled.T @ own[:, mid + 1 :]).ravel())
+        nonzero_rows = values.take(rows, axis=0)
+        scaled = nonzero_rows[:, :mid] * (nonzero_rows[:, mid] * weights[rows])[:, None]
+        sums.append((scaled.T @ nonzero_rows[:, mid + 1 :]).ravel())
     return np.concatenate(sums)

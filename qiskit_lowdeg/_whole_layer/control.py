@@ -1,7 +1,7 @@
-"""What the large entries of a reconstruction foretell in each setting.
+"""A control variate: what the large entries of a reconstruction predict in each setting.
 
 The mean of a product of duals varies from setting to setting with the noise itself. Subtracting
-that variation for the entries that are clearly there adds no bias, whatever their values.
+that variation for the entries that are significant adds no bias, whatever their values.
 """
 
 from __future__ import annotations
@@ -15,15 +15,15 @@ from qiskit_lowdeg._paulis import chi_to_ptm
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.factor import Factor
 
-_CLEAR_SCORE = 4.0
+_SIGNIFICANT_SCORE = 4.0
 _MOST_WORK = 5e8  # products of two numbers; the largest entries are used until it is spent
 _VALUES_AT_ONCE = 2**18
 
 
-def foretold(
+def predicted_variation(
     excess: Grouped, factors: Sequence[Factor], indices: Sequence[np.ndarray], letters: np.ndarray
 ) -> np.ndarray:
-    """Return each group's weighted sum of the foretold variation, for each flattened entry.
+    """Return each group's weighted sum of the predicted variation, for each flattened entry.
 
     Args:
         excess: A first estimate of the flattened entries, less the noiseless gate's.
@@ -33,9 +33,9 @@ def foretold(
     """
     sample, size = factors[0].sample, len(excess.value)
     touched = np.flatnonzero(letters.any(axis=0)).tolist()
-    clear = np.flatnonzero(np.abs(excess.value) > _CLEAR_SCORE * np.abs(excess.stderr))
+    significant = np.flatnonzero(np.abs(excess.value) > _SIGNIFICANT_SCORE * np.abs(excess.stderr))
     affordable = int(_MOST_WORK / (size * len(sample.rows) * max(len(touched), 1)))
-    used = clear[np.argsort(-np.abs(excess.value[clear]))][:affordable]
+    used = significant[np.argsort(-np.abs(excess.value[significant]))][:affordable]
     sums = np.zeros((len(sample.shares), size), complex)
     if not used.size:
         return sums

@@ -12,7 +12,7 @@ from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._limits import ONE_EVENT
 from qiskit_lowdeg._paulis import LETTERS, digits
 from qiskit_lowdeg._statistics import Grouped
-from qiskit_lowdeg._whole_layer.control import foretold
+from qiskit_lowdeg._whole_layer.control import predicted_variation
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated, nonzero
 from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
@@ -31,7 +31,9 @@ def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None
     """
     data, sample = whole.data, whole.data.samples[1]
     chosen = [selection.chosen(half, threshold) for half in (0, 1)]
-    found = {pauli: max(own.get(pauli, 0) for own in chosen) for own in chosen for pauli in own}
+    found = {
+        pauli: max(sizes.get(pauli, 0) for sizes in chosen) for sizes in chosen for pauli in sizes
+    }
     paulis: list[Sparse] = [(), *sorted(found, key=lambda pauli: -found[pauli])]
     warnings = []
     if len(paulis) > MAX_KEPT_PAULIS:
@@ -44,10 +46,10 @@ def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None
     factors, indices = _factors(whole, letters)
     sums = _group_sums(factors, indices, paulis)
     first_estimate = sample.total(sums).with_floor(ONE_EVENT / sample.num_shots)
-    sums -= foretold(first_estimate, factors, indices, letters)
+    sums -= predicted_variation(first_estimate, factors, indices, letters)
 
-    selected = [np.array([not pauli or pauli in own for pauli in paulis]) for own in chosen]
-    first, second = (np.outer(own, own).ravel() for own in selected)
+    selected = [np.array([not pauli or pauli in sizes for pauli in paulis]) for sizes in chosen]
+    first, second = (np.outer(mask, mask).ravel() for mask in selected)
     halves = np.arange(NUM_GROUPS) >= selection.boundary
     # Row g: whether group g's half may estimate each entry.
     used = np.where(halves[:, None], first | ~second, second | ~first)
@@ -57,7 +59,9 @@ def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None
     deviations = (
         (used * sums - shares * value) / total / np.sqrt(np.maximum(1 - shares / total, 1e-9))
     )
-    expected = np.prod([f.expected[own] for f, own in zip(factors, indices, strict=True)], axis=0)
+    expected = np.prod(
+        [f.expected[index] for f, index in zip(factors, indices, strict=True)], axis=0
+    )
     floor = ONE_EVENT / sample.num_shots / total
     raw = Grouped(value + expected, deviations, sample.dof, floor)
     chi = calibrated(raw, factors, indices)
@@ -66,30 +70,30 @@ def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None
     chi = chi[np.arange(count**2).reshape(count, count)]
     chi = chi.linear(lambda x: (x + x.conj().swapaxes(-1, -2)) / 2, chi.floor)
     trace = chi.linear(lambda x: np.einsum("...ii", x).real, chi.floor[0, 0])
-    missing = trace * -1.0 + 1.0
-    doubt = whole.doubt(range(len(data.blocks)))
-    if doubt:
-        warnings.append(doubt)
+    left_out = trace * -1.0 + 1.0
+    warning = whole.doubt(range(len(data.blocks)))
+    if warning:
+        warnings.append(warning)
         least = whole.typical_error(range(len(data.blocks)))
-        chi, missing = chi.with_floor(least), missing.with_floor(least)
-    leaked = 1 - data.survival(1).value if data.lossy else 0.0
-    if missing.value - leaked > max(_TOLERATED_LOSS, 3 * missing.stderr):
+        chi, left_out = chi.with_floor(least), left_out.with_floor(least)
+    discarded = 1 - data.survival(1).value if data.lossy else 0.0
+    if left_out.value - discarded > max(_TOLERATED_LOSS, 3 * left_out.stderr):
         warnings.append(
-            f"The kept Paulis leave out {missing.value - leaked:.1%} of the channel's weight, so "
-            f"the low-degree ansatz does not hold at degree {data.options.degree} and this "
+            f"The kept Paulis leave out {left_out.value - discarded:.1%} of the channel's weight, "
+            f"so the low-degree ansatz does not hold at degree {data.options.degree} and this "
             "threshold. Raise the degree, take more shots, or use errors() and marginal()."
         )
     average = data.options.average
-    matrix = hermitian(chi.estimate("whole-layer estimator, cross-fitted", average, doubt))
+    matrix = hermitian(chi.estimate("whole-layer estimator, cross-fitted", average, warning))
     return Reconstruction(
         _pauli_list(whole, letters),
-        _sparse(matrix) if threshold is None else matrix,
-        missing.estimate("1 - trace of χ on the kept Paulis", average, doubt),
+        _without_noisy_coherences(matrix) if threshold is None else matrix,
+        left_out.estimate("1 - trace of χ on the kept Paulis", average, warning),
         tuple(warnings),
     )
 
 
-def _sparse(chi: Estimate) -> Estimate:
+def _without_noisy_coherences(chi: Estimate) -> Estimate:
     """Set the coherences between two errors to zero where noise explains them.
 
     They are most of the entries, the noisiest, and zero for independent errors. What is removed
@@ -107,8 +111,8 @@ def _sparse(chi: Estimate) -> Estimate:
 
 def hermitian(estimate: Estimate) -> Estimate:
     """Give the diagonal of a χ matrix, which is real, no imaginary part and no error of one."""
-    apart = 1 - np.eye(len(estimate.value))
-    value, stderr = (x.real + 1j * apart * x.imag for x in (estimate.value, estimate.stderr))
+    off_diagonal = 1 - np.eye(len(estimate.value))
+    value, stderr = (x.real + 1j * off_diagonal * x.imag for x in (estimate.value, estimate.stderr))
     return Estimate(value, stderr, estimate.method, estimate.warning)
 
 
@@ -116,11 +120,15 @@ def _factors(whole: WholeLayer, letters: np.ndarray) -> tuple[list[Factor], list
     """Return each block's factor, and which of its functions each flattened entry uses."""
     factors, indices = [], []
     for block in range(len(whole.data.blocks)):
-        own, place = np.unique(letters[:, block], return_inverse=True)
+        distinct, place = np.unique(letters[:, block], return_inverse=True)
         factors.append(
-            whole.factor(block, np.repeat(own, len(own)).tolist(), np.tile(own, len(own)).tolist())
+            whole.factor(
+                block,
+                np.repeat(distinct, len(distinct)).tolist(),
+                np.tile(distinct, len(distinct)).tolist(),
+            )
         )
-        indices.append((place[:, None] * len(own) + place).ravel())
+        indices.append((place[:, None] * len(distinct) + place).ravel())
     return factors, indices
 
 
@@ -157,8 +165,8 @@ def _group_sums(
         column = np.array([values(a, 0, sorted(support)) for a, support in enumerate(supports)])
         shared = np.array([np.sum(product * values(*entry), axis=1) for entry in sharing])
         for group, rows in sample.segments(chunk):
-            own = column[:, rows].reshape(count, -1)
-            part = own * product[rows].ravel() @ own.conj().T
+            first_column = column[:, rows].reshape(count, -1)
+            part = first_column * product[rows].ravel() @ first_column.conj().T
             if sharing:
                 a, b = np.array([entry[:2] for entry in sharing]).T
                 part[a, b] = shared[:, rows].sum(axis=1)
@@ -169,6 +177,6 @@ def _group_sums(
 
 def _pauli_list(whole: WholeLayer, letters: np.ndarray) -> PauliList:
     by_qubit = np.zeros((len(letters), whole.data.num_qubits), int)
-    for block, own in zip(whole.data.blocks, letters.T, strict=True):
-        by_qubit[:, list(block.qubits)] = digits(4, block.width)[own]
+    for block, paulis in zip(whole.data.blocks, letters.T, strict=True):
+        by_qubit[:, list(block.qubits)] = digits(4, block.width)[paulis]
     return PauliList(["".join(LETTERS[i] for i in row[::-1]) for row in by_qubit])

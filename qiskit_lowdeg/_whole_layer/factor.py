@@ -93,12 +93,14 @@ class Factor:
         total = np.zeros((6 * k, len(self.expected)), self.expected.dtype)
         for piece in self.pieces():
             basis, contrast, axis = self.data.readout.terms(self.sample, self.qubits, piece)
-            own = means[piece] * self.sample.weights[piece, None]
+            weighted = means[piece] * self.sample.weights[piece, None]
             # A corrected outcome is (outcome - axis × offset) / contrast.
-            lower = own[:, np.arange(2**k) ^ (1 << np.arange(k))[:, None]] * axis[:, :, None]
-            parts = np.stack([own[:, None] * inside, lower * inside], axis=1)
+            lower = weighted[:, np.arange(2**k) ^ (1 << np.arange(k))[:, None]] * axis[:, :, None]
+            parts = np.stack([weighted[:, None] * inside, lower * inside], axis=1)
             chosen = (basis[:, :, None] == np.arange(3)) / -contrast[:, :, None]
-            rows = (parts[:, :, :, None] * chosen[:, None, :, :, None]).reshape(len(own), -1, 2**k)
+            rows = (parts[:, :, :, None] * chosen[:, None, :, :, None]).reshape(
+                len(weighted), -1, 2**k
+            )
             total = total + self._contract(rows, self.sample.cells(self.block)[piece])
         return total
 
@@ -107,7 +109,7 @@ class Factor:
         """What each subset's parity adds to the estimates, and last what the model's all add."""
         cells, which = np.unique(self.sample.cells(self.block), return_inverse=True)
         means = self.data.means(self.sample.depth, self.block) * self.sample.weights[:, None]
-        sums = np.array([np.bincount(which, own) for own in means.T]).T
+        sums = np.array([np.bincount(which, column) for column in means.T]).T
         model = np.bincount(which, self.sample.weights)[:, None] * self.model_means(cells)
         rows = np.concatenate([sums[:, None] * np.eye(sums.shape[1]), model[:, None]], axis=1)
         pieces = [piece for piece in self.pieces() if piece.start < len(cells)]

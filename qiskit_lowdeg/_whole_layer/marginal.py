@@ -34,8 +34,8 @@ def marginal_ptm(
     Args:
         data: The data.
         qubits: The qubits. The others are maximally mixed and traced out.
-        guesses: For some blocks, the PTM that their corrected parities roughly follow. It lowers the
-            variance, and never changes the mean.
+        guesses: For some blocks, the PTM that their corrected parities roughly follow. It lowers
+            the variance, and never changes the mean.
     """
     places = places_by_block(data, qubits)
     places |= {block: ([], []) for block in _unbalanced(data) if block not in places}

@@ -62,7 +62,7 @@ def outer_mean(factors: Sequence[Factor]) -> Grouped:
 def calibrated(raw: Grouped, factors: Sequence[Factor], indices: Sequence[np.ndarray]) -> Grouped:
     """Add the calibration's errors to means of products, and remove correlated readout.
 
-    Both are first-order effects, and are taken through the product of the blocks' own means.
+    Both are first-order effects, and are taken through the product of the blocks' separate means.
 
     Args:
         raw: The means, as a vector.
@@ -73,30 +73,31 @@ def calibrated(raw: Grouped, factors: Sequence[Factor], indices: Sequence[np.nda
     calibration, correlation = data.readout.sample, data.readout.correlation
     if calibration is None or correlation is None:
         return raw
-    means = [nonzero(f.mean.value)[own] for f, own in zip(factors, indices, strict=True)]
-    if data.lossy:  # each block's own mean holds the survival of all
+    means = [nonzero(f.mean.value)[index] for f, index in zip(factors, indices, strict=True)]
+    if data.lossy:  # each block's mean holds the survival of all
         means = [means[0], *(mean / data.survival(1).value for mean in means[1:])]
     product = np.prod(means, axis=0)
     deviations = raw.deviations.copy()
     shift, variance = np.zeros_like(product), np.zeros(len(product))
     stretches = []
-    for factor, own, mean in zip(factors, indices, means, strict=True):
+    for factor, index, mean in zip(factors, indices, means, strict=True):
         others = np.where(np.abs(mean) > 0.3, raw.value, product) / mean
-        deviations += factor.calibration_deviations[:, own] * others
-        stretches += [factor.stretch([i])[own] / mean for i in range(len(factor.qubits))]
+        deviations += factor.calibration_deviations[:, index] * others
+        stretches += [factor.stretch([i])[index] / mean for i in range(len(factor.qubits))]
         for places in combinations(range(len(factor.qubits)), 2):
             pair = factor.qubits[places[0]], factor.qubits[places[1]]
-            slope = factor.stretch(places)[own] * product / mean
+            slope = factor.stretch(places)[index] * product / mean
             shift = shift + correlation.value[pair] * slope
             variance += np.abs(correlation.stderr[pair] * slope) ** 2
     qubits = [qubit for factor in factors for qubit in factor.qubits]
-    apart = data.block_of[qubits] != data.block_of[qubits, None]
+    across_blocks = data.block_of[qubits] != data.block_of[qubits, None]
     between, stretch = np.ix_(qubits, qubits), np.array(stretches)
     shift = (
-        shift + product * np.sum(stretch * (correlation.value[between] * apart @ stretch), 0) / 2
+        shift
+        + product * np.sum(stretch * (correlation.value[between] * across_blocks @ stretch), 0) / 2
     )
     squares = np.abs(stretch) ** 2
-    spread = np.sum(squares * (correlation.stderr[between] ** 2 * apart @ squares), axis=0)
+    spread = np.sum(squares * (correlation.stderr[between] ** 2 * across_blocks @ squares), axis=0)
     variance += np.abs(product) ** 2 * spread / 2
     dof = raw.dof if calibration.times is None else min(raw.dof, calibration.dof)
     result = Grouped(raw.value - shift, deviations, dof, raw.floor).with_floor(np.sqrt(variance))

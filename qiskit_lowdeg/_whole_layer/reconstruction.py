@@ -31,7 +31,11 @@ class Reconstruction:
     warnings: tuple[str, ...] = ()
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each entry: ``left``, ``right``, ``value`` and ``stderr``."""
+        """Return the matrix as a table.
+
+        Returns:
+            A row for each entry, with the columns ``left``, ``right``, ``value`` and ``stderr``.
+        """
         labels = self.paulis.to_labels()
         return pd.DataFrame(
             {
@@ -43,7 +47,14 @@ class Reconstruction:
         )
 
     def to_chi(self) -> Chi:
-        """Return Qiskit's dense form, whose trace is 2ⁿ times ours, for up to five qubits."""
+        """Return Qiskit's dense form, whose trace is 2ⁿ times ours.
+
+        Returns:
+            The channel, without error bars. Entries of Paulis that were not kept are zero.
+
+        Raises:
+            ValueError: If the layer has more than five qubits.
+        """
         count = self.paulis.num_qubits
         if count > MAX_DENSE_QUBITS:
             raise ValueError(
@@ -60,6 +71,9 @@ class Reconstruction:
 
         They come from the positive eigenvalues of ``chi``. Shot noise makes some negative, and
         those are dropped, so Σ K†K is only as close to the identity as the estimate is exact.
+
+        Returns:
+            Each operator as a sum of the kept Paulis.
         """
         values, vectors = np.linalg.eigh(self.chi.value)
         return [
@@ -74,29 +88,46 @@ class Reconstruction:
     def l2_distance(self, other: Reconstruction | None = None) -> Estimate:
         """Return √Σ|χ_ab - χ'_ab|² to an independent estimate, or by default to the identity.
 
-        It covers the kept Paulis, with zero for those that one side did not keep. Shot noise adds
-        to the value, by at most about ``stderr``: the root mean square of the difference's error.
+        It covers the kept Paulis, with zero for those that one side did not keep.
+
+        Args:
+            other: The reconstruction from another run.
+
+        Returns:
+            The distance. Shot noise adds to its value, by at most about its ``stderr``, which is
+            the root mean square of the difference's error.
+
+        Raises:
+            ValueError: If ``other`` is not a reconstruction on as many qubits.
         """
         difference, variance = self._difference(other)
         return Estimate(
             np.linalg.norm(difference),
             np.sqrt(variance.sum()),
             self._covers("ℓ2 distance", other),
-            self._doubt(other),
+            self._joined_warnings(other),
         )
 
     def diamond_bound(self, other: Reconstruction | None = None) -> Estimate:
         """Return Σ|χ_ab - χ'_ab|, which bounds the diamond norm of the difference of two maps.
 
-        It bounds the distance between the two *estimated* maps, on their kept Paulis; ``stderr`` is
-        the sum of the entries' errors. Paulis that were left out are not covered. For Pauli noise
-        they add their weight, but a coherent remainder can add far more. The default ``other`` is
-        the identity.
+        It bounds the distance between the two *estimated* maps, on their kept Paulis. Paulis that
+        were left out are not covered. For Pauli noise they add their weight, but a coherent error
+        among them can add far more.
+
+        Args:
+            other: The reconstruction from another run; by default, the identity.
+
+        Returns:
+            The bound. Its ``stderr`` is the sum of the entries' errors.
+
+        Raises:
+            ValueError: If ``other`` is not a reconstruction on as many qubits.
         """
         difference, variance = self._difference(other)
         method = self._covers("ℓ1 bound on the diamond distance", other)
         return Estimate(
-            np.abs(difference).sum(), np.sqrt(variance).sum(), method, self._doubt(other)
+            np.abs(difference).sum(), np.sqrt(variance).sum(), method, self._joined_warnings(other)
         )
 
     def _covers(self, name: str, other: Reconstruction | None) -> str:
@@ -104,7 +135,7 @@ class Reconstruction:
         target = "the identity" if other is None else "the other estimate"
         return f"{name} to {target}, on the kept Paulis only (weight left out: {left_out})"
 
-    def _doubt(self, other: Reconstruction | None) -> str | None:
+    def _joined_warnings(self, other: Reconstruction | None) -> str | None:
         return " ".join(self.warnings + (other.warnings if other else ())) or None
 
     def _difference(self, other: Reconstruction | None) -> tuple[np.ndarray, np.ndarray]:

@@ -36,12 +36,12 @@ class Selection:
         degree = data.options.degree
         self._paulis = [np.flatnonzero(weights(b.width) <= degree)[1:] for b in data.blocks]
         self._factors = [
-            whole.factor(block, [*own, *0 * own], [*own, *own])
-            for block, own in enumerate(self._paulis)
+            whole.factor(block, [*paulis, *0 * paulis], [*paulis, *paulis])
+            for block, paulis in enumerate(self._paulis)
         ]
-        labels = np.array([(b, pauli) for b, own in enumerate(self._paulis) for pauli in own])
+        labels = np.array([(b, pauli) for b, paulis in enumerate(self._paulis) for pauli in paulis])
         sizes = np.concatenate(
-            [weights(b.width)[own] for b, own in zip(data.blocks, self._paulis, strict=True)]
+            [weights(b.width)[paulis] for b, paulis in zip(data.blocks, self._paulis, strict=True)]
         )
         self._labels = labels
         self._members = [np.arange(len(labels))[:, None]]
@@ -53,12 +53,12 @@ class Selection:
             kept &= sizes[members].sum(axis=1) <= degree
             self._members.append(members[kept])
             self._orders.append((order, sizes <= degree - order + 1, kept))
-        self._weights = np.concatenate([sizes[own].sum(axis=1) for own in self._members])
+        self._weights = np.concatenate([sizes[members].sum(axis=1) for members in self._members])
         spans = self._sample.spans(_GROUPS)
         if len(spans) < 4:
             raise ValueError("reconstruct() needs at least 4 settings with repetitions=1.")
         self.boundary = int(self._sample.groups[spans[len(spans) // 2].start])
-        self._halves = [self._scan(own) for own in np.split(np.array(spans), [len(spans) // 2])]
+        self._halves = [self._scan(half) for half in np.split(np.array(spans), [len(spans) // 2])]
 
     def _scan(self, spans: np.ndarray) -> Scatter:
         """Return χ[P,P], Re χ[I,P] and Im χ[I,P] from some groups."""
@@ -77,11 +77,11 @@ class Selection:
         )
         ratios = np.hstack(
             [
-                f.expected.reshape(2, -1) / own
-                for f, own in zip(self._factors, identities, strict=True)
+                f.expected.reshape(2, -1) / identity
+                for f, identity in zip(self._factors, identities, strict=True)
             ]
         )
-        diagonal, row = np.hstack([ratios[:, own].prod(axis=2) for own in self._members])
+        diagonal, row = np.hstack([ratios[:, members].prod(axis=2) for members in self._members])
         return np.prod(identities) * np.array([diagonal.real, row.real, row.imag])
 
     def _sums(self, span: slice) -> np.ndarray:
@@ -100,21 +100,21 @@ class Selection:
                 index = chunk.codes[block] + ratios.shape[1] * np.arange(len(ratios))[:, None]
                 counts = np.bincount(index.ravel(), product.ravel())
                 singles.append((counts @ ratios.reshape(len(counts), -1)).reshape(2, -1))
-                own = np.flatnonzero(low[self._labels[:, 0] == block])
-                diagonals.append(chunk.lookup(block, ratios[:, :, own].real.astype(np.float32)))
-                own = own + len(self._paulis[block])
-                rows.append(chunk.lookup(block, ratios[:, :, own].astype(np.complex64)))
+                columns = np.flatnonzero(low[self._labels[:, 0] == block])
+                diagonals.append(chunk.lookup(block, ratios[:, :, columns].real.astype(np.float32)))
+                columns = columns + len(self._paulis[block])
+                rows.append(chunk.lookup(block, ratios[:, :, columns].astype(np.complex64)))
             sums = [np.hstack(singles)]
             sides = [
-                np.concatenate(own, axis=2).reshape(product.size, low.sum())
-                for own in (diagonals, rows)
+                np.concatenate(parts, axis=2).reshape(product.size, low.sum())
+                for parts in (diagonals, rows)
             ]
             shots = product.ravel().astype(np.float32)
             for order, usable, kept in self._orders:
-                own_sides = sides if order == 2 else [side[:, usable[low]] for side in sides]
-                own_sides = [np.ascontiguousarray(side) for side in own_sides]
+                usable_sides = sides if order == 2 else [side[:, usable[low]] for side in sides]
+                usable_sides = [np.ascontiguousarray(side) for side in usable_sides]
                 sums.append(
-                    np.array([product_sums(side, shots, order)[kept] for side in own_sides])
+                    np.array([product_sums(side, shots, order)[kept] for side in usable_sides])
                 )
             total += np.hstack(sums)
         return np.array([total[0].real, total[1].real, total[1].imag])
@@ -132,13 +132,13 @@ class Selection:
         significant = np.zeros(scores.shape, dtype=bool)
         present = np.unique(self._weights)
         for weight in present:  # each weight has an equal share of the chance of a false alarm
-            own = self._weights == weight
-            critical = critical_score(FALSE_ALARM / 2 / len(present), 3 * own.sum())
-            significant[:, own] = scores[:, own] > critical
+            of_weight = self._weights == weight
+            critical = critical_score(FALSE_ALARM / 2 / len(present), 3 * of_weight.sum())
+            significant[:, of_weight] = scores[:, of_weight] > critical
             # A real flip scatters far more than the entries that are zero, which caps its score.
-            usual = np.quantile(stderr[0, own], 0.9)
-            outstanding = scatter.total[0, own] > _OUTSTANDING * critical * usual
-            significant[0, own] |= outstanding & (scores[0, own] > critical - 0.7)
+            usual = np.quantile(stderr[0, of_weight], 0.9)
+            outstanding = scatter.total[0, of_weight] > _OUTSTANDING * critical * usual
+            significant[0, of_weight] |= outstanding & (scores[0, of_weight] > critical - 0.7)
         implied = np.sum(scatter.total[1:] ** 2 * significant[1:], axis=0)
         size = np.maximum(scatter.total[0], implied)
         found = significant.any(axis=0) & (size > 0) if threshold is None else size >= threshold

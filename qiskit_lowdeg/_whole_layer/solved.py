@@ -3,7 +3,7 @@
 A dual averages over all the settings that could have been drawn, so its error has a part from the
 draw that more shots do not lower. Here each measured Pauli is first regressed on the prepared ones.
 The dual then averages only what the regression, made without a row, fails to predict of that row.
-Where the settings determine the PTM this is least squares. Where they are too few, it stays unbiased.
+Where the settings determine the PTM this is least squares. With fewer, it is still unbiased.
 """
 
 from __future__ import annotations
@@ -70,7 +70,7 @@ class SolvedBlock(Factor):
     def _regress(self) -> None:
         """Move the model by ridge regression, and leave each row's residual as if it were left out.
 
-        The ridge is the ratio of the shot noise to the spread of the PTM's entries about the gate's.
+        The ridge is the shot noise over the spread of the PTM's entries about the gate's.
         """
         shares, width = self.sample.weights, len(self.qubits)
         noise = shares @ self._shot_noise()
@@ -82,14 +82,14 @@ class SolvedBlock(Factor):
             relative = shares[rows] * len(shares)
             normal = (inputs.T @ (inputs * relative[:, None])).toarray()
             normal += (noise[subset] / spread[subset] + 1e-6) * np.eye(len(normal))
-            pulled = inputs @ linalg.inv(normal, check_finite=False) * relative[:, None]
-            change = self._residuals[rows, subset] @ pulled
+            gains = inputs @ linalg.inv(normal, check_finite=False) * relative[:, None]
+            change = self._residuals[rows, subset] @ gains
             self._model[pauli] += change
             self._residuals[rows, subset] -= inputs @ change
-            self._residuals[rows, subset] /= 1 - (inputs * pulled).sum(axis=1)
+            self._residuals[rows, subset] /= 1 - (inputs * gains).sum(axis=1)
 
     def goodness(self) -> tuple[float, float]:
-        """Return χ² over its mean, and its p-value, for one channel to explain each qubit's outcomes.
+        """Return χ² over its mean, and its p-value, for one channel to explain the outcomes.
 
         Both are NaN if the settings are too few, or have one shot each.
         """
@@ -98,9 +98,9 @@ class SolvedBlock(Factor):
             inputs, rows = inputs[self.sample.trials[rows] > 1], rows[self.sample.trials[rows] > 1]
             if len(rows) < 2 * inputs.shape[1]:
                 continue
-            pulled = inputs @ linalg.pinvh((inputs.T @ inputs).toarray())
-            residuals = means[rows, subset] - inputs @ (means[rows, subset] @ pulled)
-            expected = noise[rows, subset] * (1 - (inputs * pulled).sum(axis=1))
+            gains = inputs @ linalg.pinvh((inputs.T @ inputs).toarray())
+            residuals = means[rows, subset] - inputs @ (means[rows, subset] @ gains)
+            expected = noise[rows, subset] * (1 - (inputs * gains).sum(axis=1))
             # One unexpected shot in a row counts towards the variance even if none was seen.
             variance = 2 * np.sum(
                 noise[rows, subset] * expected + 8.0 / self.sample.trials[rows] ** 4.0

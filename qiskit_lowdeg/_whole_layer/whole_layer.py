@@ -25,7 +25,7 @@ class WholeLayer:
     def __init__(self, data: Dataset) -> None:
         self.data = data
         self._identities: dict[int, Factor] = {}
-        self._tails: dict[Factor, np.ndarray] = {}
+        self._log_moments_by_factor: dict[Factor, np.ndarray] = {}
 
     def factor(self, block: int, left: Sequence[int], right: Sequence[int]) -> Factor:
         """Return a block's estimators of χ[left_i, right_i]."""
@@ -42,55 +42,55 @@ class WholeLayer:
         return self.factor(block, [0], [0])
 
     def entry(self, left: np.ndarray, right: np.ndarray) -> tuple[Grouped, str | None]:
-        """Return χ for the letters on each qubit, and why its error is doubtful if it is."""
+        """Return χ for the letters on each qubit, and any warning about its error bar."""
         factors, untouched = [], []
         for index, block in enumerate(self.data.blocks):
             a, b = (int(from_digits(side[list(block.qubits)], 4)) for side in (left, right))
             factors.append(self.factor(index, [a], [b]))
             untouched += [] if a or b else [index]
         entry = self.mean(factors).with_floor(ONE_EVENT / self.data.samples[1].num_shots)
-        doubt = self.doubt(untouched)
-        if doubt:
+        warning = self.doubt(untouched)
+        if warning:
             entry = replace(entry, floor=np.maximum(entry.floor, self.typical_error(untouched)))
-        return entry, doubt or self.data.readout_doubt(range(self.data.num_qubits))
+        return entry, warning or self.data.readout_doubt(range(self.data.num_qubits))
 
     def mean(self, factors: Sequence[Factor]) -> Grouped:
         """Return the calibrated mean of a product of single functions."""
         raw = product_mean(factors).linear(lambda value: np.asarray(value)[..., None])
         return calibrated(raw, factors, [np.zeros(1, int)] * len(factors))[0]
 
-    def _tail(self, block: int) -> np.ndarray:
+    def _log_moments(self, block: int) -> np.ndarray:
         """Return log E[g²], and the mean and variance of log(g² / E[g²]) weighted by g²."""
         factor = self.identity(block)
-        if factor not in self._tails:
+        if factor not in self._log_moments_by_factor:
             sample = factor.sample
             chance = sample.weights[:, None] * sample.frequencies(block)
             squares = np.abs(factor.table(slice(None))[:, :-1, 0]) ** 2 + 1e-30
             moment = np.sum(chance * squares) / chance.sum()
             tilted, logs = chance * squares / np.sum(chance * squares), np.log(squares / moment)
             mean = np.sum(tilted * logs)
-            self._tails[factor] = np.array(
+            self._log_moments_by_factor[factor] = np.array(
                 [np.log(moment), mean, np.sum(tilted * logs**2) - mean**2]
             )
-        return self._tails[factor]
+        return self._log_moments_by_factor[factor]
 
     def typical_error(self, blocks: Sequence[int]) -> float:
         """Return the standard error of Π g_II over the blocks if they were independent."""
-        logarithm = sum(self._tail(block)[0] for block in blocks)
+        logarithm = sum(self._log_moments(block)[0] for block in blocks)
         return float(np.exp(min(logarithm - np.log(self.data.samples[1].num_shots), 600) / 2))
 
     def doubt(self, blocks: Sequence[int]) -> str | None:
         """Say so if the mean of Π g_II over the blocks, or its error bar, cannot be trusted.
 
         The variance of a long product comes from rare shots in which many factors are large. Such
-        shots first occur at about exp(Σ mean + √Σ variance) shots, in the terms of ``_tail``.
+        shots first occur at about exp(Σ mean + √Σ variance) shots; see ``_log_moments``.
         """
         if len(blocks) < 2:
             return None
-        moment, mean, variance = np.sum([self._tail(block) for block in blocks], axis=0)
+        moment, mean, variance = np.sum([self._log_moments(block) for block in blocks], axis=0)
         shots = self.data.samples[1].num_shots
-        seen = mean + np.sqrt(max(variance, 0)) + np.log(_MARGIN) < np.log(shots)
-        if moment < np.log(2) or (seen and self.typical_error(blocks) < _USELESS_ERROR):
+        rare_shots_occur = mean + np.sqrt(max(variance, 0)) + np.log(_MARGIN) < np.log(shots)
+        if moment < np.log(2) or (rare_shots_occur and self.typical_error(blocks) < _USELESS_ERROR):
             return self.data.readout_doubt(q for b in blocks for q in self.data.blocks[b].qubits)
         return (
             f"The whole-layer estimator has a second moment of about 10^{moment / np.log(10):.1f} "
