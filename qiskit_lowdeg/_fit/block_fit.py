@@ -65,7 +65,7 @@ class BlockFit:
         self.left_out: str | None = None
         self.given_up = False
         total = self.model.values[self.model.layout.rates].sum()
-        self.limits = np.full(1 + len(priors.bounded_parameters(self.model)), 0.01 + 2 * total)
+        self.limits = np.full(priors.count_bounds(self.model), 0.01 + 2 * total)
         self.use_depths([depth for depth in data.samples if depth <= 1])
 
     def use_depths(self, depths: list[int]) -> None:

@@ -182,6 +182,12 @@ class PairFit:
                 for k in depths
             }
             slopes = {at: self._slopes(point, at, predicted) for at in self.modelled if predicted}
+            for at in flips:  # the response in the settings that were drawn, not on average
+                nudged = point.copy()
+                nudged[at] += _NUDGE
+                for k, (connected, expected) in self._predict(nudged).items():
+                    moved = statistics.measure(k, connected).value - expected
+                    slopes[at][k] = (residuals[k].value - moved) / _NUDGE
             for k in predicted:
                 residuals[k].deviations[:] -= self._decay_errors(k, predicted[k][1])
                 for at in slopes.keys() - flips:

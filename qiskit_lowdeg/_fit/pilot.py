@@ -53,8 +53,13 @@ def pilot_point(
     along = (estimate[places.rates] - mean) @ axes
     point[places.rates] = max(mean, 0) + axes @ (along * _ramp(along, variances, _SCORES))
 
+    # A gate that swaps its qubits shows only the sum of their slow noise.
+    variances, axes = np.linalg.eigh(covariance[np.ix_(places.slow_noise, places.slow_noise)])
+    along = estimate[places.slow_noise] @ axes
+    point[places.slow_noise] = axes @ (along * _ramp(along, variances, _SCORES))
+
     single = np.concatenate(
-        [places.shifts, places.slow_noise, places.leakage, places.joint]
+        [places.shifts, places.leakage, places.joint]
         + [x.ravel() for x in (places.contrast[:, 1:], places.offset, places.tilt)]
     )
     point[single] *= _ramp(estimate[single], sampling_variance[single], _SCORES)

@@ -65,7 +65,7 @@ def free_parameters(block: Block, design: Design) -> np.ndarray:
     free[places.joint] = block.width == 2
     free[places.preparation] = design.preparation_error is None
     free[places.polarisation[: len(design.neighbour_errors)]] = design.preparation_error is None
-    free[places.leakage] = design.random_signs and deepest > 1
+    free[places.leakage] = design.random_signs
     free[places.tilt] = np.count_nonzero(design.depths) > 2
     if design.slow_noise and design.interleave != "twirl" and deepest > 1:
         # A gate that echoes Z away hides its slow noise, whose angle then stays that of one layer.
@@ -107,23 +107,34 @@ def _mimicked_tilts(block: Block, design: Design) -> np.ndarray:
 
 
 def bounded_parameters(model: BlockModel) -> np.ndarray:
-    """Return the parameters from which :func:`bounds` works: the rates and the contrasts."""
-    return np.append(model.layout.rates, model.layout.contrast[:, 0])
+    """Return the parameters from which :func:`bounds` works."""
+    places = model.layout
+    return np.concatenate([places.rates, places.contrast[:, 0], places.slow_noise])
+
+
+def count_bounds(model: BlockModel) -> int:
+    """Return the number of limits that :func:`bounds` gives."""
+    return len(model.layout.rates) + model.width + 2
 
 
 def bounds(model: BlockModel, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return upper limits on the total rate, on each rate plus its image, and on each qubit's errors.
+    """Return upper limits on sums of errors that cannot be negative.
+
+    They are, in order: the total rate, each rate plus its image under the gate, each qubit's
+    preparation and readout error, and the slow noise of all qubits.
 
     Args:
         model: The block.
         values: An estimate of its :func:`bounded_parameters`.
         covariance: Their covariance. Each limit lies two standard errors above its estimate.
     """
-    count = len(model.layout.rates)
-    sums = np.zeros((1 + len(values), len(values)))
+    count, width = len(model.layout.rates), model.width
+    sums = np.zeros((count_bounds(model), len(values)))
     sums[0, :count], sums[1 : 1 + count, :count] = 1, np.eye(count) + _image_of_rates(model)
-    sums[1 + count :, count:] = -np.eye(model.width) / 2  # the error is (1 - contrast) / 2
-    estimates = sums @ values + np.append(np.zeros(1 + count), np.full(model.width, 0.5))
+    sums[1 + count : -1, count:-width] = -np.eye(width) / 2  # the error is (1 - contrast) / 2
+    sums[-1, -width:] = 1
+    estimates = sums @ values
+    estimates[1 + count : -1] += 0.5
     errors = np.sqrt(np.abs(np.sum(sums @ covariance * sums, axis=1)))
     return np.maximum(estimates, 0) + 2 * errors
 
@@ -152,8 +163,12 @@ def positivity_prior(
         (np.eye(count) - 1 / count) * 4 / limits[0] ** 2
     )
     # Preparation error is between none and all of the error that calibration sees.
-    centre[places.preparation] = np.minimum(limits[1 + count :], 0.25) / 2
+    centre[places.preparation] = np.minimum(limits[1 + count : -1], 0.25) / 2
     precision[places.preparation, places.preparation] = centre[places.preparation] ** -2.0
+    # A gate that swaps its qubits shows only the sum of their slow noise.
+    if model.width == 2:
+        difference = np.array([1, -1]) / limits[-1]
+        precision[np.ix_(places.slow_noise, places.slow_noise)] = np.outer(difference, difference)
     return precision, centre
 
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
@@ -21,7 +20,8 @@ from qiskit_lowdeg._model.environment import (
     swapped_bits,
 )
 from qiskit_lowdeg._model.kernel import Sparse, evolve
-from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes, z_of
+from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes
+from qiskit_lowdeg._model.slow_noise import slow_noise_average
 from qiskit_lowdeg._paulis import digits, from_digits
 
 # Up to this depth single precision keeps the terms that are not amplified beside those that are.
@@ -172,23 +172,15 @@ class OutcomeModel:
         return detectors(self.model)[:, :, :, self._leaked[self._read]].astype(self._real)
 
     def _detectors_at(self, depth: int) -> np.ndarray:
-        """Return the detectors behind the slow noise, for each pattern of Z frames.
-
-        A Z angle δ that is constant within a shot adds up to the rotation δ·v. Its normal average
-        is exp(σ² (v·G)² / 2), which is exact if v commutes with the block's other errors. A twirl
-        turns slow noise into Z flips, which the rates hold.
-        """
-        model, size = self.model, 4**self.model.width
-        sums = model.accumulation(depth * (self.interleave != "twirl"), self.interleave)
-        sums = sums[:, :, [z_of(place) for place in range(model.width)]]
-        turns = np.tensordot(sums, generator.rotations(model.width), (1, 0))
-        squares = turns @ turns / 2
-        variances = model.values[model.layout.slow_noise]
-        decay = linalg.expm(np.tensordot(squares, variances, (1, 0))).astype(self._real)
+        """Return the detectors behind the slow noise, for each pattern of Z frames."""
+        size = 4**self.model.width
+        decay, slopes = (
+            part.astype(self._real)
+            for part in slow_noise_average(self.model, depth, self.interleave)
+        )
         count, _, subsets = self._detectors.shape[:3]
         plain = (self._detectors.reshape(-1, size) @ decay).reshape(len(decay), count, -1, size)
-        rows = subsets * len(self._read)
-        slopes = plain[:, :, None, :rows] @ squares[:, None].astype(self._real)
+        slopes = self._detectors[:, 0].reshape(count, 1, -1, size) @ slopes[:, None]
         joined = np.concatenate([plain, slopes.reshape(len(decay), count, -1, size)], axis=2)
         return joined.reshape(len(decay) * count, -1, subsets, len(self._read) * size)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,17 @@ class FittedChannel:
         rates, gains = averages.rate_of_angle(block.point[places.size :])
         slopes[places.size :] = flips[shared] * gains[:, None, None]
         total += np.tensordot(rates, flips[shared], 1)
+        start = places.size
+        for link in block.links:
+            # Two rotations that share the neighbour's Pauli have the same sign in every shot.
+            angles = block.point[start : start + len(link.angles)]
+            for i, j in combinations(range(len(angles)), 2):
+                if link.paulis[i, 1] == link.paulis[j, 1]:
+                    first, second = generator.rotations(width)[link.paulis[[i, j], 0]]
+                    both = (first @ second + second @ first) / 2
+                    total += angles[i] * angles[j] * both
+                    slopes[[start + i, start + j]] += np.multiply.outer(angles[[j, i]], both)
+            start += len(angles)
         # The square of a noisy angle is too large by its variance, which adds up over a layer.
         total -= np.tensordot(block.squared_noise / 4, flips[block.paulis], 1)
         ptm, derivative = generator.exponential(total)
