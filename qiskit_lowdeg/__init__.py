@@ -9,8 +9,8 @@ if _typing.TYPE_CHECKING:
     from qiskit_lowdeg._data.snapshots import Snapshots as Snapshots
     from qiskit_lowdeg._duals.designs import draw_settings as draw_settings
     from qiskit_lowdeg._estimate import Estimate as Estimate
+    from qiskit_lowdeg._estimation.estimate import estimate_noise as estimate_noise
     from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate as NoiseEstimate
-    from qiskit_lowdeg._estimation.noise_estimate import estimate_noise as estimate_noise
     from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis as LowDegreeNoiseAnalysis
     from qiskit_lowdeg._experiment.covering import covering_layers as covering_layers
     from qiskit_lowdeg._experiment.tomography import (
@@ -44,7 +44,7 @@ _LAZY = {
     "distinct_layers": "_circuits.layers",
     "draw_settings": "_duals.designs",
     "entry_variance": "_planning.variance",
-    "estimate_noise": "_estimation.noise_estimate",
+    "estimate_noise": "_estimation.estimate",
     "layer_noise_model": "_exports.layer_noise",
     "plan_experiment": "_planning.plan",
     "recommend_repetitions": "_planning.plan",

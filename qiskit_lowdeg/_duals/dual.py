@@ -109,15 +109,15 @@ class Dual:
     def undetermined(self, functionals: np.ndarray) -> np.ndarray:
         """Return which of the functions the design cannot determine."""
         flat = functionals.reshape(len(functionals), -1)
-        return np.abs(flat @ self._blind).max(axis=1, initial=0) > 1e-8
+        return np.abs(flat @ self._unobserved).max(axis=1, initial=0) > 1e-8
 
     @property
     def complete(self) -> bool:
         """Whether the design determines the whole PTM."""
-        return not self._blind.size
+        return not self._unobserved.size
 
     @cached_property
-    def _blind(self) -> np.ndarray:
+    def _unobserved(self) -> np.ndarray:
         """An orthonormal basis of the changes to the PTM that no occurring cell sees."""
         if self.probabilities.all():
             return np.zeros((16**self.width, 0))
@@ -126,7 +126,7 @@ class Dual:
         rows = frame_rows(self.width, np.flatnonzero(self.probabilities))
         return linalg.eigh((rows.T @ rows).toarray(), subset_by_value=(-1, 1e-7))[1]
 
-    def _seen(self, cells: np.ndarray | None) -> np.ndarray:
+    def _outcome_chances(self, cells: np.ndarray | None) -> np.ndarray:
         """Return the guessed chance of each outcome in the cells."""
         means = parities(self._guess, cells)
         means[:, 0] = 1
@@ -135,17 +135,17 @@ class Dual:
 
     def precision(self) -> np.ndarray:
         """Return, for every cell, one shot's Fisher information about its parities' means."""
-        return (self._readout.T / self._seen(None)[:, None, :]) @ self._readout
+        return (self._readout.T / self._outcome_chances(None)[:, None, :]) @ self._readout
 
     def _weighted(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
-        return self._readout.T @ (self._readout @ means / self._seen(cells)[:, :, None])
+        return self._readout.T @ (self._readout @ means / self._outcome_chances(cells)[:, :, None])
 
     @cached_property
     def _root(self) -> np.ndarray:
-        """The Cholesky factor of Fᵀ W⁻¹ F, made regular on the blind directions."""
+        """The Cholesky factor of Fᵀ W⁻¹ F, made regular on the unobserved directions."""
         normal = information(self.width, self.probabilities[:, None, None] * self.precision())
-        if self._blind.size:
-            normal += self._blind @ self._blind.T
+        if self._unobserved.size:
+            normal += self._unobserved @ self._unobserved.T
         return linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
 
     def _solve(self, targets: np.ndarray) -> np.ndarray:
@@ -173,7 +173,7 @@ class Dual:
         shadow = self._shadow()
         if targets.shape[1] > _MAX_ITERATED or not self._guess.any():
             return None, shadow * targets
-        scaled = (self.probabilities[:, None] / self._seen(None))[:, :, None]
+        scaled = (self.probabilities[:, None] / self._outcome_chances(None))[:, :, None]
         rows, shape = frame(self.width), (*scaled.shape[:2], -1)
         solution, residual, direction = np.zeros_like(targets), targets, shadow * targets
         norm = np.sum(residual.conj() * direction, axis=0).real

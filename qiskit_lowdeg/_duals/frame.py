@@ -1,5 +1,8 @@
 """One block's frame: how its transfer matrix sets the mean of every measured parity.
 
+*Frame* has its meaning from linear algebra here: a spanning set, whose inverses are called duals.
+It is unrelated to the Paulis between repetitions, ``Settings.frames``.
+
 A *cell* is one block's share of a setting: Σ_i (2 (3 prep_basis_i + meas_basis_i) + prep_sign_i)
 18^i. For a subset A of the qubits, the mean product of their outcomes (±1) is
 

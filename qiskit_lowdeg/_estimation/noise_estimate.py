@@ -42,79 +42,6 @@ def _announced(result: _T, notes: Iterable[str]) -> _T:
     return result
 
 
-def estimate_noise(
-    layer: QuantumCircuit,
-    snapshots: Snapshots,
-    degree: int = 2,
-    site: str = "after",
-    *,
-    dual: str = "optimal",
-    average: str = "mean",
-    preparation_error: float | Sequence[float] | None = None,
-    physical_qubits: Sequence[int] | None = None,
-    notes: Iterable[str] = (),
-    coupling_map: Any = None,
-    slow_noise: bool = True,
-    duration: float | None = None,
-) -> NoiseEstimate:
-    """Learn the noise of a layer from snapshots of it.
-
-    The input is checked at once. Each result is computed when it is first asked for.
-
-    Args:
-        layer: The ideal gates, in disjoint blocks of up to four qubits.
-        snapshots: The data. Rows with ``repetitions == 0`` calibrate the readout.
-        degree: The largest weight of the Paulis that ``errors`` and ``reconstruct`` scan.
-        site: ``"after"`` for noisy gate = noise ∘ layer, ``"before"`` for layer ∘ noise, or
-            ``"gate"`` for the χ of the noisy gate itself.
-        dual: ``"optimal"`` for the least variance, or ``"shadow"`` for comparison.
-        average: ``"mean"``, or ``"median_of_means"`` for the χ entries and the fidelity. The median
-            resists outliers and carries the paper's guarantee, but is biased for rare errors.
-        preparation_error: The chance that a qubit starts in the opposite state: one number, or one
-            per qubit. Calibration cannot tell it from readout error, so by default the fit allows
-            every value that leaves no rate negative, and the error bars span them.
-        physical_qubits: The device's names for the layer's qubits, for tables and messages.
-        notes: Text to carry among the result's warnings, such as which data are missing.
-        coupling_map: The coupled pairs of qubits, as a ``CouplingMap`` or a list, numbered as the
-            layer is. Each gets a ZZ angle, significant or not. Without it, the scan finds them.
-        slow_noise: Whether to fit a Z angle that is constant within a shot but differs between
-            shots. ``False`` fixes it at zero, for a tighter fidelity if the device has none.
-        duration: The length of the layer in seconds, for T1, T2 and detunings.
-
-    Returns:
-        The estimate.
-
-    Raises:
-        ValueError: If the layer, the options or the way the settings were drawn is unsuitable.
-
-    >>> from qiskit_lowdeg import draw_settings
-    >>> from qiskit_lowdeg.simulation import PlantedNoise, simulate
-    >>> layer = QuantumCircuit(3)
-    >>> _ = layer.cz(0, 1)
-    >>> planted = PlantedNoise(3).add_rotation("ZX", [0, 2], 0.2)
-    >>> snapshots = simulate(layer, planted, draw_settings(layer, 2000, seed=1), 64, seed=2)
-    >>> worst = estimate_noise(layer, snapshots).errors().iloc[0]
-    >>> worst.kind, worst.pauli, worst.qubits, f"{worst.value:.1f}"
-    ('coherent', 'ZX', (0, 2), '0.2')
-    """
-    if not isinstance(snapshots, Snapshots):
-        raise ValueError(f"snapshots must be a Snapshots, not {type(snapshots).__name__}.")
-    options = check_options(
-        degree,
-        site,
-        dual,
-        average,
-        preparation_error,
-        physical_qubits,
-        notes,
-        snapshots.num_qubits,
-        coupling_map,
-        slow_noise,
-        duration,
-    )
-    return NoiseEstimate(layer, snapshots, options)
-
-
 class NoiseEstimate:
     """The noise of one layer, with error bars. Made by :func:`estimate_noise`.
 
@@ -164,6 +91,12 @@ class NoiseEstimate:
         Args:
             left: A label with qubit 0 on the right, a ``Pauli``, or a pair like ``("XZ", [0, 2])``.
             right: The same.
+
+        Returns:
+            χ[left, right].
+
+        Raises:
+            ValueError: If a Pauli does not fit the layer, or the data cannot determine the entry.
         """
         a, b = (parse_pauli(side, self._data.num_qubits) for side in (left, right))
         entry, doubt = self._results.whole.entry(a, b)
@@ -221,6 +154,12 @@ class NoiseEstimate:
                 first-row entry is significant, with about a 5% chance of any false one; and
                 entries off the diagonal and the first row are set to zero if noise explains them.
                 With a threshold, every entry is the plain estimate.
+
+        Returns:
+            The Paulis that were kept, χ on them, and the weight that is left out.
+
+        Raises:
+            ValueError: If the threshold is negative, or the degree gives too many Paulis to scan.
         """
         if threshold is not None and not (isinstance(threshold, numbers.Real) and threshold >= 0):
             raise ValueError(f"threshold must be a number of at least 0, not {threshold!r}.")
@@ -251,8 +190,8 @@ class NoiseEstimate:
         The columns are:
 
         * ``kind``: ``"coherent"`` (θ in exp(-iθP/2)), ``"pauli"`` (the chance of an independent
-          flip, net of what rotations and decay explain) or ``"nonunital"`` (the shift of the
-          Bloch vector).
+          Pauli error, net of what rotations and decay explain) or ``"nonunital"`` (the
+          displacement of the Bloch sphere's centre).
         * ``pauli`` and ``qubits``: letter i acts on the i-th qubit; ``physical_qubits`` if known.
         * ``value``, ``stderr`` and ``significant``.
         * ``amplified``: whether repetition amplifies the term and frees it from the calibration.
@@ -261,23 +200,38 @@ class NoiseEstimate:
 
         Args:
             false_alarm: The chance that noise alone makes any row of the table significant.
+
+        Returns:
+            A row for each term. Go by ``significant``, since some of so many are large by chance.
+
+        Raises:
+            ValueError: If ``false_alarm`` is not between 0 and 1, or the site is ``"gate"``.
         """
         return self._results.errors(as_fraction(false_alarm, "false_alarm"))
 
     def gates(self) -> pd.DataFrame:
-        """Return a row for each block of the layer, idle qubits included.
+        """Return the infidelity of each block of the layer, and how well the model fits it.
 
-        The columns are ``qubits`` and ``gate``; ``infidelity`` (1 - χ[I,I] of the block's marginal,
-        crosstalk included) and ``coherent_share`` (the part of it that the block's own rotation
-        explains; NaN if no infidelity is seen), each with a ``_stderr``; ``chi2`` (near 1 for a
-        good fit) and ``fit_pvalue``; ``drift_pvalue``; and ``flag``,
-        which is empty unless something is wrong.
+        The columns are:
+
+        * ``qubits`` and ``gate``; ``physical_qubits`` if known.
+        * ``infidelity``: 1 - χ[I,I] of the block's marginal, crosstalk included.
+        * ``coherent_share``: the part of it that rotations within the block explain, or NaN if no
+          infidelity is resolved. Both have a ``_stderr``.
+        * ``chi2``, which is near 1 for a good fit; ``fit_pvalue`` and ``drift_pvalue``.
+        * ``flag``: empty unless something is wrong.
+
+        Returns:
+            A row for each block, idle qubits included.
+
+        Raises:
+            ValueError: If the site is ``"gate"``.
         """
         return self._results.gates.copy()
 
     @small_matrices
     def qubits(self) -> pd.DataFrame:
-        """Return a row for each qubit. A value is NaN where the data cannot tell it.
+        """Return each qubit's leakage, slow noise, errors of preparation and readout, and times.
 
         The columns are ``qubit``, and ``physical_qubit`` if it is known; then, each with a
         ``_stderr``:
@@ -290,6 +244,9 @@ class NoiseEstimate:
         * With a ``duration``: ``t1`` and ``t2`` in seconds, and ``detuning`` in hertz.
 
         The last column is the ``flag`` of the qubit's block.
+
+        Returns:
+            A row for each qubit. A value is NaN where the data cannot tell it.
         """
         return tables.qubit_table(self._results.fit, self._results.block_terms, self._results.flags)
 
@@ -302,7 +259,8 @@ class NoiseEstimate:
     def to_noise_model(self) -> Any:
         """Return the layer's noise, without readout error, as an Aer ``NoiseModel``.
 
-        It acts on the physical qubits if they are known. A warning names whatever is left out.
+        Returns:
+            The model, on the physical qubits if they are known. A warning names what it leaves out.
         """
         from qiskit_lowdeg._exports.aer_model import noise_model  # loads Aer
 
@@ -320,6 +278,9 @@ class NoiseEstimate:
                 mitigation tools expect ascending order, which :func:`layer_noise_model` gives.
             physical: Keep the sum of the rates, but let none be negative. Otherwise they are raw.
 
+        Returns:
+            The map, with a rate for every Pauli within a block and for the significant crosstalk.
+
         Raises:
             ValueError: If one of ``qubits`` was not measured, or no such map fits the noise.
         """
@@ -334,6 +295,12 @@ class NoiseEstimate:
             other: An independent estimate, matched by physical qubits if both know them. The
                 column ``change`` is its ``other_value`` less this one's ``value``.
             false_alarm: The chance of any row if nothing has changed.
+
+        Returns:
+            A row for each significant change, the clearest first.
+
+        Raises:
+            ValueError: If ``other`` is no estimate, or cannot be compared with this one.
         """
         if not isinstance(other, NoiseEstimate):
             raise ValueError(f"Compare with a NoiseEstimate, not with {type(other).__name__}.")
@@ -379,4 +346,5 @@ class NoiseEstimate:
         options = dict(fields["options"])
         if fields["version"] == 1 and not np.any(options["preparation_error"]):
             options["preparation_error"] = None  # zero was the default, and stood for "not stated"
-        return estimate_noise(fields["layer"], fields["snapshots"], **options)
+        checked = check_options(**options, num_qubits=fields["snapshots"].num_qubits)
+        return cls(fields["layer"], fields["snapshots"], checked)

@@ -1,1 +1,1 @@
-"""The estimate as an Aer noise model or a Pauli-Lindblad map."""
+"""The estimate as an Aer noise model, a Pauli-Lindblad map or a transpiler pass."""

@@ -1,4 +1,4 @@
-"""A sequence of operations, cut into clusters that are independent once the dice are thrown."""
+"""A sequence of operations, cut into clusters that are independent given the random errors."""
 
 from __future__ import annotations
 
