@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ from pandas import DataFrame, concat
 from qiskit.quantum_info import Chi, Operator, pauli_basis
 
 from qiskit_lowdeg._cli import outputs
+from qiskit_lowdeg._cli.results import LAYER_COLUMN, listed
 from qiskit_lowdeg._cli.terminal import aligned, one_line
 from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._results.wording import renumbered
 
 _SHOWN = 40
 
@@ -21,7 +24,7 @@ _SHOWN = 40
 def deliver(noise: Any, source: dict[str, str], files: dict[str, Path]) -> None:
     """Print the largest entries, and write them all."""
     table, warnings = _entries(noise)
-    text = _summary(table, source, warnings)
+    text = _summary(table, source, warnings, noise.physical_qubits)
     result = {
         "format": "qiskit-lowdeg gate chi",
         "version": 1,
@@ -65,9 +68,12 @@ def _entries(noise: Any) -> tuple[DataFrame, list[str]]:
     return concat(tables, ignore_index=True), list(dict.fromkeys(filter(None, warnings)))
 
 
-def _summary(table: DataFrame, source: dict[str, str], warnings: list[str]) -> str:
+def _summary(
+    table: DataFrame, source: dict[str, str], warnings: list[str], physical: Sequence[int] | None
+) -> str:
     size = np.hypot(table.real, table.imag).to_numpy()
-    rows = [["gate", "qubits", "entry", "measured", "ideal"]]
+    rows = [["gate", "physical qubits" if physical else "qubits", "entry", "measured", "ideal"]]
+    rows[0] += [LAYER_COLUMN] * renumbered(physical)
     for row in table.iloc[np.argsort(-size, kind="stable")[:_SHOWN]].to_dict("records"):
         value, stderr, ideal = (
             complex(row[f"real{suffix}"], row[f"imag{suffix}"])
@@ -77,8 +83,9 @@ def _summary(table: DataFrame, source: dict[str, str], warnings: list[str]) -> s
             measured, exact = Estimate(value.real, stderr.real), f"{ideal.real:z.3f}"
         else:
             measured, exact = Estimate(value, stderr), f"{ideal:z.3f}".replace("j", "i")
-        qubits = " ".join(map(str, row["physical_qubits"]))
-        rows.append([row["gate"], qubits, f"{row['left']}, {row['right']}", str(measured), exact])
+        entry = f"{row['left']}, {row['right']}"
+        rows.append([row["gate"], listed(row["physical_qubits"]), entry, str(measured), exact])
+        rows[-1] += [listed(row["qubits"])] * renumbered(physical)
     return "\n\n".join(
         [
             aligned([[name.capitalize(), value] for name, value in source.items()]),

@@ -28,7 +28,18 @@ _WIDTH = 100
 
 
 def requested(args: Namespace, inputs: Iterable[Path] = ()) -> dict[str, Path]:
-    """Return the files to write, by kind, after checking that nothing would be lost."""
+    """Check that writing the requested files would lose nothing.
+
+    Args:
+        args: The command's arguments.
+        inputs: Files that are never overwritten.
+
+    Returns:
+        The path for each kind of output that is wanted.
+
+    Raises:
+        ValueError: If a path is taken, given twice, or cannot be written.
+    """
     files: dict[str, Path] = given(args, "json", "csv", "gates_csv", "html")
     places = [os.path.realpath(path) for path in files.values()]
     if len(set(places)) < len(places):
@@ -127,6 +138,9 @@ def summary(results: Results) -> str:
         parts.append(f"Error budget:\n{aligned(budget)}")
     gates = aligned(results.gate_table(_SHOWN_GATES)) + _more(len(results.gates), _SHOWN_GATES)
     parts.append(f"Gates and idle qubits, the worst first:\n{gates}")
+    if results.duration and len(results.qubits) <= _SHOWN_GATES:
+        caption = "Qubits, with any reported figure in brackets:"
+        parts.append(f"{caption}\n{aligned(results.qubit_table(brief=True))}")
     terms = results.verdict()
     if found := int(results.errors.significant.sum()):
         terms += f"\n{aligned(results.error_table(_SHOWN_ERRORS))}{_more(found, _SHOWN_ERRORS)}"

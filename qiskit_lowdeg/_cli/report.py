@@ -131,7 +131,7 @@ def _budget(results: Results) -> Iterator[str]:
 
 def _gates(results: Results) -> Iterator[str]:
     gates = results.ranked_gates
-    styles = ["marked" * bool(marked) for marked in gates.worse | (gates.flag != "")]
+    styles = ["marked" * bool(worse) for worse in gates.worse]
     cells = results.gate_table(len(gates), terms=True)
     yield "<h2>Gates and idle qubits</h2>"
     yield markup.folded_table(cells, _UNFOLDED_ROWS, "gates and idle qubits", styles)
@@ -173,8 +173,8 @@ def _qubits(results: Results) -> Iterator[str]:
             "T1 and T2 hold while this layer runs, so a gate's errors can shorten them. T2 leaves "
             "out slow noise, as an echo does."
         )
-    if any("(" in cell for row in cells for cell in row):
-        note += " The backend's figures are in brackets."
+    if "backend" in results.noise.snapshots.metadata:
+        note += " Where the backend reported a figure, it follows in brackets."
     yield element("p", note, "note")
 
 

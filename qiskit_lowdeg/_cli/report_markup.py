@@ -24,7 +24,7 @@ img { display: block; max-width: 100%; height: auto; margin: 1.5rem 0; }
 summary { cursor: pointer; color: #0b5cad; margin: 0.5rem 0; }
 .scroll { overflow: auto; max-height: 40rem; font-size: 0.88rem; }
 .scroll td { white-space: nowrap; }
-.scroll td:last-child { white-space: normal; min-width: 7rem; }
+.scroll td:last-child { white-space: normal; min-width: 10rem; }
 .fidelity { font-size: 1.3rem; margin: 0.5rem 0; }
 .verdict { border-left: 6px solid #1a7f37; background: #f6f8fa; padding: 0.1rem 1rem 0.6rem; }
 .verdict.caution { border-color: #b35900; }
@@ -83,14 +83,21 @@ def items(tag: str, sentences: Sequence[str]) -> str:
 
 
 def table(cells: Table, styles: Sequence[str] = ()) -> str:
-    """Return a table, with both numberings side by side; ``styles`` are the rows' classes."""
+    """Return a table, with both numberings side by side; ``styles`` are the rows' classes.
+
+    A row with a flag is always marked.
+    """
+    styles = styles or [""] * (len(cells) - 1)
+    if "flag" in cells[0]:
+        flags = [row[cells[0].index("flag")] for row in cells[1:]]
+        styles = ["marked" if flag else style for flag, style in zip(flags, styles, strict=True)]
     order = list(range(len(cells[0])))
     if LAYER_COLUMN in cells[0]:
         order.insert(cells[0].index("physical qubits") + 1, order.pop())
     header = "".join(f'<th scope="col">{text(cells[0][i])}</th>' for i in order)
     rows = [
         f"<tr{_class(style)}>{''.join(element('td', row[i]) for i in order)}</tr>\n"
-        for row, style in zip(cells[1:], styles or [""] * len(cells), strict=False)
+        for row, style in zip(cells[1:], styles, strict=True)
     ]
     return (
         f'<div class="scroll" tabindex="0"><table>\n<thead><tr>{header}</tr></thead>\n'
@@ -104,7 +111,7 @@ def folded_table(cells: Table, shown: int, noun: str, styles: Sequence[str] = ()
         return table(cells, styles)
     rest = table([cells[0], *cells[shown + 1 :]], styles[shown:])
     more = element("summary", f"{len(cells) - 1 - shown:,} more {noun}")
-    return f"{table(cells[: shown + 1], styles)}\n<details>{more}{rest}</details>"
+    return f"{table(cells[: shown + 1], styles[:shown])}\n<details>{more}{rest}</details>"
 
 
 def bar(value: float, error: float) -> Markup:

@@ -18,14 +18,17 @@ from qiskit_lowdeg._results.verdict import Verdict, judge
 from qiskit_lowdeg._results.wording import (
     Row,
     by_size,
+    flags,
     frequency,
     in_units,
     percent,
+    plain_name,
     renumbered,
     rounded,
     shown_qubits,
     size,
     term_name,
+    term_note,
     where,
 )
 from qiskit_lowdeg._statistics import critical_score
@@ -140,7 +143,8 @@ class Results:
                 **self._places(row),
                 "size": size(row),
                 "frequency": frequency(row, self.duration),
-                "note": ", ".join(filter(None, ["crosstalk" * row["crosstalk"], row["flag"]])),
+                "note": term_note(row),
+                "flag": flags(row),
             }
             for row in rows
         ]
@@ -161,7 +165,7 @@ class Results:
                     "comparison": f"worse, × {ratio:.1f}" if row["worse"] else "",
                     "coherent share": percent(row, "coherent_share") if resolved else "unresolved",
                     "most costly significant term": self._worst_term(row) if terms else "",
-                    "flag": row["flag"],
+                    "flag": flags(row),
                 }
             )
         return _tabulated(cells)
@@ -178,28 +182,31 @@ class Results:
                 "angle": size(row),
                 "place": "between gates" if row["crosstalk"] else "within a gate",
                 "significant": "yes" if row["significant"] else "no",
-                "flag": row["flag"],
+                "flag": flags(row),
             }
             for row in by_size(list(rows.to_dict("records")))
         ]
         return _tabulated(cells)
 
-    def qubit_table(self) -> Table:
-        """Return each qubit's figures beside the backend's, in the order of the shown numbers."""
+    def qubit_table(self, *, brief: bool = False) -> Table:
+        """Return each qubit's figures beside the backend's; if brief, its times and detuning."""
         table, cells = self.qubits, []
-        physical = self.noise.physical_qubits
+        physical, parts = self.noise.physical_qubits, self.budget.significant if self.budget else []
+        slow = {part.qubits for part in parts if part.cause == "slow noise"}
         for row in table.sort_values("physical_qubit" if physical else "qubit").to_dict("records"):
             cell = self._places({"qubits": (row["qubit"],)})
             cell |= {
                 "T1": self._beside_reported(row, "t1", 1e6, "µs"),
                 "T2": self._beside_reported(row, "t2", 1e6, "µs"),
                 "detuning": _measured(row, "detuning", 1e-3, "kHz"),
-                "slow noise σ": _slow_noise(row, self.duration),
-                "leakage": _measured(row, "leakage", 100, "%"),
-                "readout error": self._beside_reported(row, "readout_error", 100, "%"),
-                "flag": row["flag"],
             }
-            cells.append(cell)
+            if not brief:
+                cell |= {
+                    "slow noise σ": _slow_noise(row, self.duration, (row["qubit"],) in slow),
+                    "leakage": _measured(row, "leakage", 100, "%"),
+                    "readout error": self._beside_reported(row, "readout_error", 100, "%"),
+                }
+            cells.append(cell | {"flag": flags(row)})
         return _tabulated(cells)
 
     def _beside_reported(self, row: Row, column: str, factor: float, unit: str) -> str:
@@ -221,14 +228,27 @@ class Results:
         for row in self._significant:
             if not set(row["qubits"]).isdisjoint(gate["qubits"]):
                 amount = frequency(row, self.duration) or size(row)
-                return f"{term_name(row)} on {listed(shown_qubits(row))}: {amount}"
+                return f"{plain_name(row)} on {listed(shown_qubits(row))}: {amount}"
         return ""
 
 
 def work_out(
     noise: Any, source: dict[str, str], coupling_map: Any = None, false_alarm: float | None = None
 ) -> Results:
-    """Compute what the outputs need."""
+    """Compute what the outputs need.
+
+    Args:
+        noise: A ``NoiseEstimate``.
+        source: Facts to show, by name. ``"layer"`` is the layer's name in every output.
+        coupling_map: The device's edges between physical qubits, for the map.
+        false_alarm: The chance that noise alone makes any term significant; by default 5%.
+
+    Returns:
+        The analysis, for ``outputs.deliver``.
+
+    Raises:
+        ValueError: If the data give no error rates.
+    """
     false_alarm = false_alarm or FALSE_ALARM
     with progress("Analysing", 3) as bar:
         errors = noise.errors(false_alarm=false_alarm)
@@ -276,13 +296,17 @@ def _figure(value: float, factor: float, unit: str) -> str:
     return "" if math.isnan(value) else f"{rounded(factor * value, 3)} {unit}"
 
 
-def _slow_noise(row: Row, duration: float | None) -> str:
-    """Return the spread of the slow angle or frequency, or an upper limit if it is not resolved."""
+def _slow_noise(row: Row, duration: float | None, significant: bool) -> str:
+    """Return the spread σ of the slow angle or frequency, or else an upper limit.
+
+    σ has half the relative error of σ², so it would make chance look like a finding. It is given
+    only where σ² is significant among all the parts of the budget.
+    """
     variance, error = row["slow_noise"], row["slow_noise_stderr"]
     if math.isnan(variance):
         return ""
     factor, unit = (1e3, "mrad") if duration is None else (1e-3 / (2 * math.pi * duration), "kHz")
-    if variance < _RESOLVED * error:
+    if not significant:
         return f"< {rounded(factor * math.sqrt(max(variance, 0) + _RESOLVED * error))} {unit}"
     return in_units(math.sqrt(variance), error / math.sqrt(4 * variance), factor, unit)
 

@@ -44,13 +44,18 @@ class Budget:
             NaN for a cause that the design cannot measure, and the shares are NaN unless the
             layer's infidelity is resolved. ``resolved`` says that the cause is significantly
             above zero.
-        worst: For each cause, its most costly part among those that are significant, if any.
+        significant: The parts that are significantly above zero, the most costly last.
         resolved: Whether the layer's infidelity is significantly above zero.
     """
 
     table: pd.DataFrame
-    worst: dict[str, Part]
+    significant: list[Part]
     resolved: bool
+
+    @property
+    def worst(self) -> dict[str, Part]:
+        """For each cause, its most costly part among those that are significant, if any."""
+        return {part.cause: part for part in self.significant}
 
 
 def above_zero(quantity: Grouped, tests: int = 1) -> bool:
@@ -60,7 +65,17 @@ def above_zero(quantity: Grouped, tests: int = 1) -> bool:
 
 @small_matrices
 def error_budget(noise: Results) -> Budget | None:
-    """Return the budget, or None if the fidelity is not positive and so has no logarithm."""
+    """Divide the layer's infidelity among its causes.
+
+    Args:
+        noise: The results.
+
+    Returns:
+        The budget, or None if the fidelity is not positive and so has no logarithm.
+
+    Raises:
+        ValueError: If the data give no error rates.
+    """
     fidelity, value = noise.fidelity[0], noise.process_fidelity.value
     if not value > 0:
         return None
@@ -98,7 +113,7 @@ def error_budget(noise: Results) -> Budget | None:
     table = pd.DataFrame(list(rows.values()), list(rows), [*names, "resolved"])
     significant = [part for part in parts if part.qubits and above_zero(part.cost, len(parts))]
     significant.sort(key=lambda part: float(part.cost.value))
-    return Budget(table, {part.cause: part for part in significant}, resolved)
+    return Budget(table, significant, resolved)
 
 
 def _in_block(noise: Results, index: int) -> Iterator[Part]:

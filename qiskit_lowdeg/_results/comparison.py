@@ -39,7 +39,7 @@ class _Side:
         samples = [noise.data.samples[depth] for depth in noise.data.depths]
         self.dof = min(sample.dof for sample in samples)
         # The shots that measure a term, without and with amplification.
-        self._shots = samples[0].num_shots, sum(own.depth * own.num_shots for own in samples)
+        self._shots = samples[0].num_shots, sum(each.depth * each.num_shots for each in samples)
 
     def keys(self, rows: pd.DataFrame) -> list[_Key]:
         """Return the keys of some rows of the table."""
@@ -49,7 +49,7 @@ class _Side:
             keys.append((kind, "".join(p for _, p in pairs), tuple(name for name, _ in pairs)))
         return keys
 
-    def own(self, key: _Key) -> _Key:
+    def in_layer_numbers(self, key: _Key) -> _Key:
         """Return a key in the layer's numbering."""
         kind, pauli, names = key
         qubits = [self.place[name] for name in names]
@@ -58,11 +58,11 @@ class _Side:
 
     def terms(self, wanted: set[_Key]) -> dict[_Key, _Reading]:
         """Return the terms on the same qubits as the wanted ones."""
-        rows = self.table[self.table.qubits.isin({self.own(key)[2] for key in wanted})]
+        rows = self.table[self.table.qubits.isin({self.in_layer_numbers(key)[2] for key in wanted})]
         # An error that spans blocks is seen through a product of duals, in larger jumps.
         jumps = ONE_EVENT ** (1 + rows.crosstalk) / np.where(rows.amplified, *self._shots[::-1])
         keys, netted = self.keys(rows), self._netted()
-        taken = [netted[self.own(key)] for key in keys]
+        taken = [netted[self.in_layer_numbers(key)] for key in keys]
         readings = map(_Reading, rows.value, rows.stderr, jumps * (rows.kind == "pauli"), taken)
         return dict(zip(keys, readings, strict=True))
 
@@ -91,8 +91,9 @@ class _Side:
             for row in gates.itertuples()
         }
         if len(gates) > 1 and not layer.warning:
-            twice = layer.value - np.prod(1 - gates.infidelity)
-            rows[range(len(self.names))] = _Reading(1 - layer.value, layer.stderr, jump, twice)
+            counted_twice = layer.value - np.prod(1 - gates.infidelity)
+            everything = range(len(self.names))
+            rows[everything] = _Reading(1 - layer.value, layer.stderr, jump, counted_twice)
         return {
             ("infidelity", "", tuple(sorted(self.names[qubit] for qubit in qubits))): reading
             for qubits, reading in rows.items()
@@ -108,11 +109,22 @@ def compare(first: Results, second: Results, false_alarm: float) -> tuple[pd.Dat
 
     Flips are net of the crosstalk and decay that a run resolves, so a short run and a long one can
     book the same noise differently. A change must therefore also hold with nothing netted out.
+
+    Args:
+        first: The earlier results.
+        second: Independent results, to set against them.
+        false_alarm: The chance of any row if nothing has changed.
+
+    Returns:
+        The significant changes, and the warnings of both sides.
+
+    Raises:
+        ValueError: If the two have different sites, or their qubits cannot be matched.
     """
     names, notes = _check(first, second)
     level = _TERMS_SHARE * false_alarm
     pairs = zip((first, second), names, strict=True)
-    sides = [_Side(noise, own, level / 2) for noise, own in pairs]
+    sides = [_Side(noise, numbering, level / 2) for noise, numbering in pairs]
     shared = set(names[0]) & set(names[1])
     found = {key for side in sides for key in side.keys(side.table[side.table.significant])}
     found = {key for key in found if shared.issuperset(key[2])}
@@ -126,18 +138,20 @@ def compare(first: Results, second: Results, false_alarm: float) -> tuple[pd.Dat
         (losses, common, critical_score(false_alarm - level, len(common))),
     ]
     changes, dof = [], min(side.dof for side in sides)
-    for (ours, theirs), keys, critical in families:
+    for (before, after), keys, critical in families:
         for key in sorted(keys):
-            a, b = ours[key], theirs[key]
-            gross = [own._replace(value=own.value + own.netted) for own in (a, b)]
+            a, b = before[key], after[key]
+            gross = [each._replace(value=each.value + each.netted) for each in (a, b)]
             if (score := min(_score(a, b, dof), _score(gross[0], gross[1], dof))) > critical:
                 numbers = a.value, b.value, b.value - a.value, np.hypot(a.stderr, b.stderr)
-                changes.append((-score, *sides[0].own(key), *numbers))
+                changes.append((-score, *sides[0].in_layer_numbers(key), *numbers))
     columns = ["kind", "pauli", "qubits", "value", "other_value", "change", "stderr"]
     table = pd.DataFrame([row[1:] for row in sorted(changes)], columns=columns)
     table = table.astype(dict.fromkeys(columns[3:], float))
     if (physical := first.options.physical_qubits) is not None:
-        table["physical_qubits"] = table.qubits.map(lambda own: tuple(physical[q] for q in own))
+        table["physical_qubits"] = table.qubits.map(
+            lambda qubits: tuple(physical[q] for q in qubits)
+        )
     return table, notes
 
 
@@ -158,8 +172,8 @@ def _check(first: Results, second: Results) -> tuple[list[Sequence[int]], list[s
     """Return each side's qubits in a shared numbering, and warnings."""
     if first.options.site != second.options.site:
         raise ValueError(
-            f"The estimates have site={first.options.site!r} and site={second.options.site!r}, so their terms "
-            "mean different things. Estimate both with the same site."
+            f"The estimates have site={first.options.site!r} and site={second.options.site!r}, so "
+            "their terms mean different things. Estimate both with the same site."
         )
     widths = first.layer.num_qubits, second.layer.num_qubits
     names: list[Sequence[int]] = [range(width) for width in widths]

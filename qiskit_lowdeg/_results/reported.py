@@ -28,6 +28,15 @@ def gates_beside_reported(noise: Results) -> pd.DataFrame:
     ``reported`` is the backend's error as a process infidelity, or NaN. For an idle qubit it is
     what the reported T1 and T2 cost in one layer. ``worse`` says that the measured infidelity is
     significantly higher; shot noise alone makes any row so with a chance of at most FLAG_LEVEL.
+
+    Args:
+        noise: The results.
+
+    Returns:
+        The table: flagged rows, then the worse ones, each by falling infidelity.
+
+    Raises:
+        ValueError: If the data give no error rates.
     """
     table = noise.gates.copy()
     table["reported"] = reported = [

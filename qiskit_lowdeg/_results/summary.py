@@ -16,6 +16,7 @@ from qiskit_lowdeg._results.verdict import longer_run_advice
 from qiskit_lowdeg._results.wording import (
     Row,
     by_size,
+    flags,
     folded,
     frequency,
     gate_name,
@@ -24,6 +25,7 @@ from qiskit_lowdeg._results.wording import (
     rounded,
     size,
     term_name,
+    term_note,
     where,
 )
 
@@ -128,7 +130,7 @@ def _add_gates(summary: Summary, noise: Results) -> None:
             where(row["qubits"], noise.options.physical_qubits),
             percent(row, "infidelity"),
             _reported(row),
-            row["flag"],
+            flags(row),
         ]
         for row in gates.head(_SHOWN_GATES).to_dict("records")
     )
@@ -154,7 +156,8 @@ def _add_errors(summary: Summary, noise: Results) -> None:
             where(row["qubits"], noise.options.physical_qubits),
             size(row),
             frequency(row, noise.options.duration),
-            "crosstalk" * row["crosstalk"],
+            term_note(row),
+            flags(row),
         ]
         for row in rows[:_SHOWN_ERRORS]
     )

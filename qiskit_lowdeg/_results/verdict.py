@@ -25,9 +25,9 @@ from qiskit_lowdeg._results.wording import (
     gate_name,
     in_units,
     percent,
+    plain_name,
     rounded,
     size,
-    term_name,
     where,
 )
 from qiskit_lowdeg._statistics import critical_score
@@ -85,6 +85,9 @@ def judge(
         budget: Their error budget.
         gates: The table from ``gates_beside_reported``.
         significant: The significant rows of ``errors()``.
+
+    Returns:
+        The verdict. If nothing can be trusted, it has no findings.
     """
     if noise.data.original.metadata.get("dry_run"):
         trust = "No. This was a dry run, so the outcomes are random bits."
@@ -177,8 +180,7 @@ def _costs(noise: Results, budget: Budget, any_term: bool) -> Iterator[str]:
 
 def _described(noise: Results, row: Row) -> str:
     amount = frequency(row, noise.options.duration) or size(row)
-    decay = (row["kind"], row["pauli"]) == ("nonunital", "Z") and row["value"] > 0
-    return f"the {'decay' if decay else term_name(row)} of {amount} on {_where(noise, row)}"
+    return f"the {plain_name(row)} of {amount} on {_where(noise, row)}"
 
 
 def _crosstalk(noise: Results, terms: list[Row]) -> Iterator[str]:
@@ -249,6 +251,14 @@ def longer_run(noise: Results, budget: Budget, gates: pd.DataFrame) -> LongerRun
 
     Error bars fall as the square root of the settings. The goal is one error bar beyond the
     critical score, so that five runs in six reach it.
+
+    Args:
+        noise: The results.
+        budget: Their error budget.
+        gates: The table from ``gates_beside_reported``.
+
+    Returns:
+        The factor and what it would resolve.
     """
     if leading_causes(budget):
         return None
@@ -260,8 +270,12 @@ def longer_run(noise: Results, budget: Budget, gates: pd.DataFrame) -> LongerRun
         factor = (score * errors.max() * len(errors) / infidelity) ** 2
         return LongerRun(factor, "the largest cause of the infidelity")
     reach = (critical_score(2 * FLAG_LEVEL, 1) + 1) * error
-    target, origin = 1 - float((1 - gates.reported.dropna()).prod()), "which the backend reports"
-    if not 0 < target < reach:  # nothing is reported, or this run should have seen that much
+    found = sum(cost(row) for row in noise.significant.to_dict("records") if _holds(row))
+    target, origin = max(
+        (1 - float((1 - gates.reported.dropna()).prod()), "which the backend reports"),
+        (-math.expm1(-found), "which the significant terms add up to"),
+    )
+    if not 0 < target < reach:  # nothing is known, or this run should have seen that much
         target = max(infidelity, error)
         origin = "which these data suggest" if infidelity > error else "the present error bar"
     return LongerRun((reach / target) ** 2, f"an infidelity of {rounded(100 * target)} %, {origin}")

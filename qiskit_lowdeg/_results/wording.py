@@ -16,6 +16,14 @@ _KINDS = {"coherent": "rotation", "pauli": "flip", "nonunital": "shift"}
 # A detuning Δ gives θ = 2πΔt, and ζ = E₁₁ - E₁₀ - E₀₁ + E₀₀ gives θ = πζt.
 _RADIANS_PER_CYCLE = {"Z": 2 * np.pi, "ZZ": np.pi}
 _LONGEST_NAME = 24
+#: What each flag means for the number beside it. The estimate's warnings give the causes.
+_FLAG_MEANINGS = {
+    "misfit": "error bars do not hold",
+    "not converged": "not reliable",
+    "drift": "an average over time",
+    "too deep": "depths left out",
+    "strong": "fidelity near ½ or below",
+}
 
 Row = Mapping[Any, Any]
 
@@ -25,10 +33,34 @@ def term_name(row: Row) -> str:
     return f"{row['pauli']} {_KINDS[row['kind']]}"
 
 
+def term_note(row: Row) -> str:
+    """Return "crosstalk" or "decay" for a row of ``errors()`` that is one of those."""
+    if (row["kind"], row["pauli"]) == ("nonunital", "Z") and row["value"] > 0:
+        return "decay"
+    return "crosstalk" * row["crosstalk"]
+
+
+def plain_name(row: Row) -> str:
+    """Return the name of a row of ``errors()`` for a sentence, where a positive Z shift is decay."""
+    return "decay" if term_note(row) == "decay" else term_name(row)
+
+
 def gate_name(row: Row) -> str:
     """Return the name of a row of ``gates()``, on one short line."""
     name = printable(row["gate"])
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+
+
+def flags(row: Row) -> str:
+    """Return a row's flags, each with what it means for the row's numbers.
+
+    >>> flags({"flag": "misfit, drift"})
+    'misfit (error bars do not hold), drift (an average over time)'
+    """
+    return ", ".join(
+        f"{name} ({_FLAG_MEANINGS[name]})" if name in _FLAG_MEANINGS else name
+        for name in row["flag"].split(", ")
+    )
 
 
 def shown_qubits(row: Row) -> tuple[int, ...]:
@@ -45,14 +77,14 @@ def where(qubits: Iterable[int], physical: Sequence[int] | None) -> str:
     """Return some of the layer's qubits for a sentence, in both numberings if those differ.
 
     >>> where([0, 1], [41, 42])
-    'physical qubits 41, 42 (layer 0, 1)'
+    'physical qubits 41, 42 (layer qubits 0, 1)'
     """
     qubits = list(qubits)
     noun, numbers = "qubit" + "s" * (len(qubits) > 1), ", ".join(map(str, qubits))
     if physical is None:
         return f"{noun} {numbers}"
     text = f"physical {noun} " + ", ".join(str(physical[qubit]) for qubit in qubits)
-    return f"{text} (layer {numbers})" if renumbered(physical) else text
+    return f"{text} (layer {noun} {numbers})" if renumbered(physical) else text
 
 
 def renumbered(physical: Sequence[int] | None) -> bool:

@@ -35,7 +35,8 @@ def plot_errors(noise: NoiseEstimate, *, count: int = 12, figure: Any = None) ->
     """Draw the largest significant errors, coherent beside stochastic, with one standard error.
 
     For a layer of a few qubits, the terms closest to significance fill up a short list, hollow.
-    If the duration is known, a significant Z or ZZ rotation is also labelled in kHz.
+    If the duration is known, a significant Z or ZZ rotation is also labelled in kHz. A term
+    on a flagged gate carries the flag.
 
     Args:
         noise: The estimate.
@@ -83,9 +84,9 @@ def _mark(row: Row) -> str:
 
 def _name(row: Row, duration: float | None) -> str:
     name, factor = f"{term_name(row)} on {place(row)}", kilohertz_per_radian(row, duration)
-    return (
-        f"{name} ({rounded(factor * row['value'])} kHz)" if factor and row["significant"] else name
-    )
+    notes = [f"{rounded(factor * row['value'])} kHz"] if factor and row["significant"] else []
+    notes += filter(None, [row["flag"]])
+    return f"{name} ({', '.join(notes)})" if notes else name
 
 
 def _panel(axes: Axes, rows: list[Row], lines: int, duration: float | None) -> None:

@@ -19,6 +19,9 @@ def standard_figures(noise: NoiseEstimate, coupling_map: Any = None) -> dict[str
     Args:
         noise: The estimate.
         coupling_map: The device's edges, between physical qubits.
+
+    Returns:
+        The figures by name.
     """
     rates = noise.site != "gate"
     wanted: dict[str, tuple[bool, Callable[[], Figure]]] = {

@@ -189,4 +189,4 @@ def test_the_map_marks_the_gate_that_is_worse_than_reported():
 
 def test_chi_takes_physical_qubits():
     title = plot_chi(three_qubits(), physical_qubits=[3, 1]).get_suptitle()
-    assert "physical qubits 3, 1 (layer 1, 2)" in title
+    assert "physical qubits 3, 1 (layer qubits 1, 2)" in title

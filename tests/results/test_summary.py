@@ -71,6 +71,6 @@ def test_repr_runs_no_fit():
 def test_gates_come_before_terms_which_are_in_kilohertz():
     for form in str(calibrated()), calibrated()._repr_html_():
         assert form.index("worse than reported") < form.index("ZZ rotation")
-        assert "physical qubits 13, 12 (layer 2, 3)" in form
+        assert "physical qubits 13, 12 (layer qubits 2, 3)" in form
         value, stderr = re.search(r"ZZ rotation.*?([\d.]+) ± ([\d.]+) kHz", form).groups()
         assert abs(float(value) - 0.03 / math.pi / DURATION / 1e3) < 4 * float(stderr)

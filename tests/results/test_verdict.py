@@ -11,7 +11,7 @@ from qiskit_lowdeg._cli.results import work_out
 from qiskit_lowdeg._results.reported import device_seconds, gates_beside_reported
 from qiskit_lowdeg._results.verdict import longer_run
 from qiskit_lowdeg.simulation import PlantedNoise
-from tests.results.cases import layer_of, learn
+from tests.results.cases import layer_of, learn, significant
 from tests.results.reported_device import DURATION, GATE, IDLE, calibrated, gate
 
 
@@ -31,9 +31,10 @@ def test_the_verdict_names_the_cause_and_the_gate():
     verdict = assessed(calibrated())
     assert verdict.level == "good" and verdict.causes == ["rest"]
     assert "1 of 3 gates" in verdict.findings[-1]
-    assert "cz on physical qubits 13, 12 (layer 2, 3)." in verdict.steps[0]
+    assert "cz on physical qubits 13, 12 (layer qubits 2, 3)." in verdict.steps[0]
     assert any(
-        "crosstalk" in step and "qubits 12, 20 (layer 3, 4)" in step for step in verdict.steps
+        "crosstalk" in step and "qubits 12, 20 (layer qubits 3, 4)" in step
+        for step in verdict.steps
     )
 
 
@@ -107,3 +108,13 @@ def test_figures_that_make_no_sense_count_as_not_reported(backend):
     assert np.isnan(gates_beside_reported(noise._results).reported[0])
     assert device_seconds(noise._results) is None
     assert "reported" not in str(noise)
+
+
+def test_a_longer_run_aims_at_what_is_already_known_to_be_there():
+    planted = PlantedNoise(1).add_rotation("Z", [0], 0.04).add_readout_error(0.01)
+    noise = learn(QuantumCircuit(1), planted, 400, 32, repetitions=(0, 1, 4))
+    noise.snapshots.metadata["backend"] = {"gates": [gate([0], 1e-7)]}
+    (step,) = [step for step in assessed(noise).steps if "would resolve" in step]
+    percent = re.search(r"infidelity of (\S+) %, which the significant terms", step)[1]
+    angle = significant(noise)["coherent", "Z", (0,)].value
+    assert float(percent) == pytest.approx(100 * angle**2 / 4, rel=0.05)
