@@ -18,6 +18,7 @@ from qiskit_lowdeg._results.verdict import Verdict, judge
 from qiskit_lowdeg._results.wording import (
     Row,
     by_size,
+    cost,
     flags,
     frequency,
     in_units,
@@ -126,7 +127,9 @@ class Results:
                     "cause": str(cause),
                     "infidelity": _measured(row, "infidelity", 100, "%", "not measured"),
                     "share": _measured(row, "share", 100, "%"),
-                    "largest on": where(worst.qubits, self.noise.physical_qubits) if worst else "",
+                    "largest significant part": (
+                        where(worst.qubits, self.noise.physical_qubits) if worst else ""
+                    ),
                 }
             )
         fidelity = self.noise.process_fidelity
@@ -164,7 +167,7 @@ class Results:
                     "reported": _figure(row["reported"], 100, "%"),
                     "comparison": f"worse, × {ratio:.1f}" if row["worse"] else "",
                     "coherent share": percent(row, "coherent_share") if resolved else "unresolved",
-                    "most costly significant term": self._worst_term(row) if terms else "",
+                    **(self._worst_term(row) if terms else {}),
                     "flag": flags(row),
                 }
             )
@@ -224,12 +227,16 @@ class Results:
         shown = listed(physical[qubit] for qubit in row["qubits"])
         return {"physical qubits": shown, LAYER_COLUMN: inside * renumbered(physical)}
 
-    def _worst_term(self, gate: Row) -> str:
+    def _worst_term(self, gate: Row) -> dict[str, str]:
+        """Return a gate's most costly term with its cost, which may be little of the gate's."""
+        name = loss = ""
         for row in self._significant:
             if not set(row["qubits"]).isdisjoint(gate["qubits"]):
                 amount = frequency(row, self.duration) or size(row)
-                return f"{plain_name(row)} on {listed(shown_qubits(row))}: {amount}"
-        return ""
+                name = f"{plain_name(row)} on {listed(shown_qubits(row))}: {amount}"
+                loss = f"{rounded(100 * cost(row))} %"
+                break
+        return {"most costly significant term": name, "its infidelity": loss}
 
 
 def work_out(

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import combinations, product
 from typing import NamedTuple
 
 import pandas as pd
@@ -92,13 +93,16 @@ def judge(
     if noise.data.original.metadata.get("dry_run"):
         trust = "No. This was a dry run, so the outcomes are random bits."
         return Verdict("bad", trust, [], ["Run the experiment without the dry run."])
+    if noise.process_fidelity.stderr >= 0.5 and not noise.process_fidelity.warning:
+        trust = "No. Nothing was resolved: the fidelity's error bar is wider than its whole range."
+        return Verdict("bad", trust, [], ["Run with far more settings; lowdeg plan says how many."])
     level, trust = _trust(noise, gates)
     if level == "bad" or budget is None:
         step = "Remove the cause that the warnings name, and analyse or run again."
         return Verdict("bad", trust, [], [step])
     terms = by_size([row for row in significant.to_dict("records") if _holds(row)])
-    if noise.process_fidelity.warning:  # then no test of the budget holds its level
-        budget = None
+    if noise.process_fidelity.warning or _too_strong(gates):
+        budget = None  # none of its tests holds its level
     findings = list(_costs(noise, budget, bool(terms))) if budget else []
     findings += [*_crosstalk(noise, terms), *_against_backend(noise, gates)]
     steps = list(_steps(noise, budget, gates, terms))
@@ -107,7 +111,13 @@ def judge(
 
 def _holds(row: Row) -> bool:
     """Whether a term's error bar holds, and it is not a negative probability."""
-    return not reported.unreliable(row["flag"]) and (row["kind"] != "pauli" or row["value"] > 0)
+    doubtful = reported.unreliable(row["flag"]) or "strong" in row["flag"]
+    return not doubtful and (row["kind"] != "pauli" or row["value"] > 0)
+
+
+def _too_strong(gates: pd.DataFrame) -> list[Row]:
+    """Return the gates whose noise is too strong to be divided into terms."""
+    return [row for row in gates.to_dict("records") if "strong" in row["flag"]]
 
 
 def _trust(noise: Results, gates: pd.DataFrame) -> tuple[str, str]:
@@ -122,6 +132,11 @@ def _trust(noise: Results, gates: pd.DataFrame) -> tuple[str, str]:
             f"In part. The fit failed its checks on {len(failed)} of {len(gates)} gates and idle "
             f"qubits: {_listed(noise, failed)}. Do not rely on those, on the layer's fidelity or "
             "on the budget. The others passed."
+        )
+    if strong := _too_strong(gates):
+        return "caution", (
+            f"In part. The fidelity is near one half or below for {_listed(noise, strong)}. Do not "
+            "rely on the terms there, or on the budget."
         )
     if fidelity.warning:
         return "caution", (
@@ -191,6 +206,23 @@ def _crosstalk(noise: Results, terms: list[Row]) -> Iterator[str]:
         largest = "that term" if shared[0] is terms[0] else _described(noise, shared[0])
         places = "one place: " if count == 1 else f"{count} places, led by "
         yield f"There is significant crosstalk in {places}{largest}."
+    couplers = {tuple(sorted(pair)) for pair in noise.options.coupling_map or ()}
+    if distant := [row for row in shared if couplers and _is_distant(noise, row, couplers)]:
+        count = len({row["qubits"] for row in distant})
+        yield (
+            f"In {count} place{'s' * (count > 1)} it joins gates that share no coupler. The "
+            f"largest such term is {_described(noise, distant[0])}."
+        )
+
+
+def _is_distant(noise: Results, row: Row, couplers: set[tuple[int, ...]]) -> bool:
+    """Whether no coupler joins any two of the blocks on which a term acts."""
+    blocks = [noise.data.blocks[i].qubits for i in set(noise.data.block_of[list(row["qubits"])])]
+    return not any(
+        tuple(sorted(pair)) in couplers
+        for first, second in combinations(blocks, 2)
+        for pair in product(first, second)
+    )
 
 
 def _against_backend(noise: Results, gates: pd.DataFrame) -> Iterator[str]:
@@ -210,6 +242,8 @@ def _steps(
     if not reported.is_calibrated(noise):
         yield "Run again with calibration: put 0 among the repetitions."
         return
+    if strong := _too_strong(gates):
+        yield f"Repair or leave out {_listed(noise, strong)}."
     leading = leading_causes(budget) if budget else []
     if budget and (advice := longer_run_advice(noise, budget, gates)):
         yield advice

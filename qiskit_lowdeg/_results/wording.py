@@ -41,7 +41,7 @@ def term_note(row: Row) -> str:
 
 
 def plain_name(row: Row) -> str:
-    """Return the name of a row of ``errors()`` for a sentence, where a positive Z shift is decay."""
+    """Return a term's name for a sentence, in which a positive Z shift is called decay."""
     return "decay" if term_note(row) == "decay" else term_name(row)
 
 

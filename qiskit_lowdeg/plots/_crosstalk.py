@@ -132,8 +132,10 @@ def _draw_curve(axes: Axes, curve: np.ndarray, kind: str, width: float, is_bar: 
             *curve[[0, -1]].T, **_KINDS[kind], lw=width, solid_capstyle="projecting", zorder=1.5
         )
         return
-    halo = [withStroke(linewidth=width + 1.6, foreground="white")]
-    axes.plot(*curve.T, **_KINDS[kind], linewidth=width, path_effects=halo, zorder=4)
+    style: dict[str, Any] = {"path_effects": [withStroke(linewidth=width + 1.6, foreground="w")]}
+    if width > _WIDEST_ARC:  # on the scale of a large bar; the qubits must show through
+        style = {"alpha": 0.55}
+    axes.plot(*curve.T, **_KINDS[kind], **style, linewidth=width, zorder=4)
     axes.plot(*curve[[0, -1]].T, "o", color=_KINDS[kind]["color"], mec="white", zorder=4)
 
 

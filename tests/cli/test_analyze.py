@@ -117,9 +117,11 @@ def test_stored_couplers_and_duration_are_used_unless_flags_replace_them(lowdeg,
 
 
 def test_site_gate_gives_the_chi_of_each_noisy_gate(lowdeg):
-    status, out, _ = lowdeg(f"{ANALYZE} --site gate --json r.json --csv chi.csv --html chi.html")
-    assert status == 0
-    assert re.search(r"cx +0 1 +ZX, ZX +0\.2\d+ ± \S+ +0\.250", out)
+    status, out, _ = lowdeg(
+        f"{ANALYZE} --qubits 4,7,9 --site gate --json r.json --csv chi.csv --html chi.html"
+    )
+    assert status == 0 and re.search("physical qubits .* layer qubits", out)
+    assert re.search(r"cx +4 7 +ZX, ZX +0\.2\d+ ± \S+ +0\.250 +0 1", out)
     assert "ZX, ZX" in Path("chi.html").read_text("utf-8")
     rows = json.loads(Path("r.json").read_text())["chi"]
     assert len(rows) == len(rows_of("chi.csv")) == 16 * 17 // 2 + 4 * 5 // 2

@@ -1,9 +1,13 @@
+import json
+import pickle
 import re
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from qiskit_lowdeg._cli import outputs
 from qiskit_lowdeg._cli.report import report
 from qiskit_lowdeg._cli.results import work_out
 from tests.results.cases import three_qubits
@@ -84,9 +88,49 @@ def test_what_is_not_known_is_not_shown():
     assert unmeasured == ["slow noise", "leakage"]
 
 
-def test_several_layers_share_one_page():
-    layers = work_out(calibrated(), {"layer": "even"}), work_out(three_qubits(), {"layer": "<b>"})
-    page = Page(report(layers, "Noise of <i>"))
+def test_a_flag_stands_beside_every_number_that_it_touches():
+    noise = pickle.loads(pickle.dumps(calibrated()))  # a copy that has computed nothing
+    noise._results.flags = ["", "misfit", ""]
+    results = work_out(noise, {"layer": "layer"})
+    sections = page_of(noise).sections
+    for name in "Gates and idle qubits", "ZZ on the couplers", "Qubits", "Error terms":
+        rows = sections[name]
+        touched = [bool({"12", "13"} & set(row["physical qubits"].split())) for row in rows]
+        assert any(touched) and not all(touched)
+        assert [row["flag"] == "misfit (error bars do not hold)" for row in rows] == touched
+        assert [row["style"] == "marked" for row in rows] == touched
+    for text in outputs.summary(results), str(noise):
+        assert re.search(r"ZZ rotation.*kHz.*error bars do not hold", text)
+        assert "Warning: The model does not describe" in text
+    verdict = results.assessment
+    assert verdict.trust.startswith("In part") and not results.ranked_gates.worse.any()
+    assert not any("crosstalk" in sentence for sentence in verdict.findings)
+
+
+def test_the_terminal_follows_the_page():
+    text = outputs.summary(work_out(calibrated(), {"layer": "layer"}))
+    parts = "be trusted? Yes", "What to do", "Error budget", "worse, ×", "µs (20)", "error terms"
+    places = [text.index(part) for part in parts]
+    assert places == sorted(places)
+    assert re.search(r"gate +physical qubits .* layer qubits\n +cz +13 12 .* 2 3\n", text)
+
+
+def test_several_layers_share_each_output(tmp_path, capsys):
+    layers = work_out(calibrated(), {"layer": "even"}), work_out(three_qubits(), {"layer": "=<b>"})
+    files = {kind: tmp_path / kind for kind in ("html", "json", "csv", "gates_csv")}
+    outputs.deliver(layers, files, title="Noise of <i>")
+    page = Page(files["html"].read_text("utf-8"))
     even, odd = page.sections["Noise of <i>"]
     assert (even["worse than reported"], odd["worse than reported"]) == ("1 of 3", "not compared")
-    assert {"Noise of even", "Noise of <b>"} <= set(page.sections) and not page.tags & {"b", "i"}
+    assert {"Noise of even", "Noise of =<b>"} <= set(page.sections) and not page.tags & {"b", "i"}
+    assert capsys.readouterr().out.count("Error budget") == 2
+
+    gates, errors = pd.read_csv(files["gates_csv"]), pd.read_csv(files["csv"])
+    assert list(gates.layer) == ["even"] * 3 + ["'=<b>"] * 2
+    assert list(gates.loc[1, ["qubits", "physical_qubits", "worse"]]) == ["2 3", "13 12", True]
+    assert len(errors) == len(calibrated().errors()) + len(three_qubits().errors())
+    documents = json.loads(files["json"].read_text("utf-8"))["layers"]
+    for document, noise in zip(documents, [calibrated(), three_qubits()], strict=True):
+        infidelity = sum(row["infidelity"] or 0 for row in document["budget"])
+        assert infidelity == pytest.approx(1 - noise.process_fidelity.value)
+        assert [row["physical_qubit"] for row in document["qubits"]] == [*noise.physical_qubits]

@@ -118,3 +118,25 @@ def test_a_longer_run_aims_at_what_is_already_known_to_be_there():
     percent = re.search(r"infidelity of (\S+) %, which the significant terms", step)[1]
     angle = significant(noise)["coherent", "Z", (0,)].value
     assert float(percent) == pytest.approx(100 * angle**2 / 4, rel=0.05)
+
+
+def test_crosstalk_that_no_coupler_explains_is_pointed_out():
+    planted = PlantedNoise(4).add_rotation("ZZ", [0, 2], 0.3).add_rotation("ZZ", [0, 3], 0.2)
+    line = [(0, 1), (1, 2), (2, 3)]
+    noise = learn(layer_of(4, ("cz", 0, 1)), planted, 600, 64, coupling_map=line)
+    everywhere, distant = assessed(noise).findings[-2:]
+    assert "crosstalk in 2 places" in everywhere
+    assert distant.startswith("In 1 place it joins") and distant.endswith("on qubits 0, 3.")
+
+
+def test_no_rotation_is_read_from_a_dead_qubit():
+    planted = PlantedNoise(3).add_pauli_error("X", [2], 0.5).add_readout_error(0.01)
+    verdict = assessed(learn(layer_of(3, ("cz", 0, 1)), planted, 300, 16))
+    assert verdict.trust.startswith("In part") and not verdict.findings
+    assert "Repair or leave out idle on qubit 2." in verdict.steps
+    assert not any("rotation" in step for step in verdict.steps)
+
+
+def test_a_handful_of_shots_is_not_trusted():
+    verdict = assessed(learn(layer_of(3, ("cz", 0, 1)), PlantedNoise(3), 40, 1))
+    assert verdict.level == "bad" and "more settings" in verdict.steps[0]
