@@ -8,16 +8,45 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import BoxOp, CircuitInstruction
+from qiskit.providers import Backend
 
 from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
 from qiskit_lowdeg._data.settings import as_repetitions, check_num_settings
 from qiskit_lowdeg._duals.designs import DESIGNS
 from qiskit_lowdeg._experiment.backends import device_target
+from qiskit_lowdeg._internals import backend_of
 from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable
 from qiskit_lowdeg._planning.qubits import layer_on_qubits
 
 #: The experiment options that decide the settings.
 RECIPE = ("num_settings", "repetitions", "design", "interleave", "seed")
+
+
+def check_backend(backend: Any) -> None:
+    """Refuse anything but a backend or None, as when the arguments are in the wrong order."""
+    if backend is not None and not isinstance(backend, Backend):
+        raise ValueError(
+            f"backend must be a backend, not {backend!r}. The arguments are (layer, backend, "
+            "physical_qubits)."
+        )
+
+
+def check_sampler(sampler: Any) -> None:
+    """Refuse a sampler whose backend cannot be told."""
+    if sampler is not None and backend_of(sampler) is None:
+        raise ValueError(
+            f"{type(sampler).__name__} does not say which backend it runs on. Use the "
+            "SamplerV2 of qiskit_ibm_runtime or of qiskit_aer, or BackendSamplerV2."
+        )
+
+
+def recipe(options: Mapping[str, Any], qubits: tuple[int, ...]) -> dict[str, Any]:
+    """Return the keywords with which ``draw_settings`` gives an experiment's settings."""
+    keywords = {name: options[name] for name in RECIPE}
+    if qubits != tuple(range(len(qubits))):
+        # Neighbours that run in parallel under one seed must not mirror each other.
+        keywords["seed"] = [keywords["seed"], *(qubit + 1 for qubit in qubits)]
+    return keywords
 
 
 def placed_layer(

@@ -129,6 +129,16 @@ class RunPlan:
         options = {**self.options, "shots": self.shots}
         return Submitter(program, self.backend, options, sampler, self.backend_run, wrap)
 
+    def origin_of_shots(self) -> dict[str, Any]:
+        """Return the shots per setting, and whether a simulator, perhaps seeded, gives them."""
+        backend, shots = self.backend, self.options.get("shots")
+        simulated = backend is not None and is_simulator(backend)
+        return {
+            "shots": None if shots is None else int(shots),
+            "simulated": simulated,
+            "seeded_backend": simulated and backend.options.get("seed_simulator") is not None,
+        }
+
     def device(self) -> dict[str, Any]:
         """Return, as plain JSON, what a later analysis needs to know of the backend."""
         backend = self.backend

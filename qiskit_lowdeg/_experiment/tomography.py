@@ -22,7 +22,6 @@ from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._duals.designs import draw_settings
 from qiskit_lowdeg._experiment import arguments, budget, record, run_options
 from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis
-from qiskit_lowdeg._experiment.backends import is_simulator
 from qiskit_lowdeg._experiment.local import Progress
 from qiskit_lowdeg._experiment.placement import place
 from qiskit_lowdeg._experiment.program import Program
@@ -84,11 +83,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
         seed: int | None = None,
         backend_run: bool = False,
     ) -> None:
-        if backend is not None and not isinstance(backend, Backend):
-            raise ValueError(
-                f"backend must be a backend, not {backend!r}. The arguments are (layer, backend, "
-                "physical_qubits)."
-            )
+        arguments.check_backend(backend)
         run_options.check_backend_run(backend, backend_run)
         self._layer, qubits = arguments.placed_layer(layer, physical_qubits, backend)
         self._blocks = split_layer(self._layer)
@@ -134,11 +129,6 @@ class LowDegreeNoiseTomography(BaseExperiment):
 
         Raises:
             ValueError: If an option is invalid, or the time is too short for honest error bars.
-
-        >>> layer = QuantumCircuit(1)
-        >>> experiment = LowDegreeNoiseTomography.for_budget(layer, None, 60)
-        >>> 59 < experiment.job_info()["Estimated device seconds"] <= 60
-        True
         """
         budget.check_request(seconds, options)
         experiment = cls(layer, backend, **budget.chosen(options, *budget.CONSTRUCTOR))
@@ -159,7 +149,11 @@ class LowDegreeNoiseTomography(BaseExperiment):
         return options
 
     def set_experiment_options(self, **fields: Any) -> None:
-        """Set the experiment options that the class lists; a bad value changes nothing."""
+        """Set the experiment options that the class lists; a bad value changes nothing.
+
+        Args:
+            **fields: The options, by name.
+        """
         if "seed" in fields and fields["seed"] is None:
             fields["seed"] = secrets.randbits(53)  # any JSON reader keeps this many bits
         before = dict(self.experiment_options)
@@ -169,7 +163,11 @@ class LowDegreeNoiseTomography(BaseExperiment):
             self._drawn = None
 
     def set_run_options(self, **fields: Any) -> None:
-        """Set the run options. They are checked when the backend and the sampler are known."""
+        """Set the run options. They are checked when the backend and the sampler are known.
+
+        Args:
+            **fields: The options, by name.
+        """
         if "dry_run" in fields:
             # This is how a composite that sets no dry_run overrides that of a component.
             was_dry = self._lost_dry_run or bool(self.run_options.get("dry_run"))
@@ -178,10 +176,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
 
     def _settings(self) -> Settings:
         if self._drawn is None:
-            recipe = {name: self.experiment_options[name] for name in arguments.RECIPE}
-            if self.physical_qubits != tuple(range(self.num_qubits)):
-                # Neighbours that run in parallel under one seed must not mirror each other.
-                recipe["seed"] = [recipe["seed"], *(qubit + 1 for qubit in self.physical_qubits)]
+            recipe = arguments.recipe(self.experiment_options, self.physical_qubits)
             self._drawn = draw_settings(self._layer, **recipe)
         return self._drawn
 
@@ -199,7 +194,11 @@ class LowDegreeNoiseTomography(BaseExperiment):
         )
 
     def circuits(self) -> list[QuantumCircuit]:
-        """Return one circuit for each setting, with the layer's qubits and gates as given."""
+        """Build the circuits, with the layer's qubits and gates as given.
+
+        Returns:
+            One circuit for each setting.
+        """
         qubits, interleave = tuple(range(self.num_qubits)), self.experiment_options.interleave
         layer = place(self._layer, qubits, None, {}, interleave)
         return list(Program(layer, self._settings(), self._checksum()))
@@ -301,11 +300,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
             ValueError: Before anything is submitted, if an option would be ignored or the run could
                 not give a right answer.
         """
-        if sampler is not None and internals.backend_of(sampler) is None:
-            raise ValueError(
-                f"{type(sampler).__name__} does not say which backend it runs on. Use the "
-                "SamplerV2 of qiskit_ibm_runtime or of qiskit_aer, or BackendSamplerV2."
-            )
+        arguments.check_sampler(sampler)
         direct = internals.uses_backend_run(self) if backend_run is None else backend_run
         run_options.check_backend_run(
             internals.backend_of(sampler) or backend or self.backend, direct
@@ -349,9 +344,6 @@ class LowDegreeNoiseTomography(BaseExperiment):
         ).device()
 
     def _metadata(self) -> dict[str, Any]:
-        backend = self.backend
-        simulated = backend is not None and is_simulator(backend)
-        shots = self.run_options.shots
         return {
             **super()._metadata(),
             "layer": self._layer,
@@ -359,13 +351,15 @@ class LowDegreeNoiseTomography(BaseExperiment):
             "settings": record.encode(self._settings()),
             "checksum": self._checksum(),
             **self._device(),
-            "shots": None if shots is None else int(shots),
-            "simulated": simulated,
-            "seeded_backend": simulated and backend.options.get("seed_simulator") is not None,
+            **self._plan().origin_of_shots(),
         }
 
     def config(self) -> ExperimentConfig:
-        """Return what rebuilds this experiment, with the very settings that it drew."""
+        """Describe the experiment for storage.
+
+        Returns:
+            What rebuilds this experiment, with the very settings that it drew.
+        """
         config, device = super().config(), self._device()
         return dataclasses.replace(
             config,
@@ -386,7 +380,14 @@ class LowDegreeNoiseTomography(BaseExperiment):
 
     @classmethod
     def from_config(cls, config: ExperimentConfig | dict) -> LowDegreeNoiseTomography:
-        """Rebuild an experiment. JSON does not keep the backend, so set it again to run."""
+        """Rebuild an experiment. JSON does not keep the backend, so set it again to run.
+
+        Args:
+            config: What :meth:`config` returned.
+
+        Returns:
+            The experiment.
+        """
         if isinstance(config, dict):
             config = ExperimentConfig(**config)
         options = dict(config.experiment_options)

@@ -55,7 +55,7 @@ class BlockInformation:
         self.model, self.links = model, links
         self.interleave, self.slow_noise = interleave, slow_noise
         self._outcomes: dict[int, OutcomeModel] = {}
-        self._information: dict[tuple[int, int], np.ndarray] = {}
+        self._information: dict[tuple[int, int, float], np.ndarray] = {}
 
     def outcomes(self, deepest: int) -> OutcomeModel:
         """Return the model of the outcomes up to a depth."""
@@ -97,10 +97,12 @@ class BlockInformation:
     def _per_shot(self, outcomes: OutcomeModel, settings: Settings, shots: float) -> np.ndarray:
         """Return the information in one shot, on average over settings of one depth."""
         depth = int(settings.repetitions[0])
-        if (key := (depth, id(settings))) not in self._information:
+        # The weights hardly depend on this floor, so runs of similar size share one calculation.
+        least = 2 ** np.round(np.log2(least_chance(self.model, depth, shots)))
+        if (key := (depth, id(settings), least)) not in self._information:
             examples, kind = outcomes.kinds(settings, np.arange(settings.num_settings))
             means, slopes = outcomes.predict(settings, examples)
-            roots = weight_roots(means, least_chance(self.model, depth, shots))
+            roots = weight_roots(means, least)
             roots = roots * np.sqrt(np.bincount(kind) / len(kind))[:, None, None]
             whitened = (roots @ slopes).reshape(-1, slopes.shape[2])
             convert = outcomes.to_parameters

@@ -46,6 +46,14 @@ class EntryVariance:
     def stderr(self, num_settings: int, shots: int, calibration_settings: int = 0) -> complex:
         """Return the standard error from ``num_settings`` settings that apply the layer once.
 
+        Args:
+            num_settings: The settings of depth 1.
+            shots: The shots of each setting.
+            calibration_settings: The settings of depth 0.
+
+        Returns:
+            The real part's error in ``.real``, and the imaginary part's in ``.imag``.
+
         Raises:
             ValueError: If the estimate is calibrated, but ``calibration_settings`` is 0.
         """
@@ -87,6 +95,12 @@ def entry_variance(
             not, asymmetric readout error counts with its mean.
         readout_error: One probability, or one per qubit, in place of the guess's own.
         physical_qubits: The layer's qubits on the backend.
+
+    Returns:
+        The parts of the variance, which give the standard error of a run of any size.
+
+    Raises:
+        ValueError: If an argument is invalid, or the guess joins too many qubits for an exact sum.
 
     >>> layer = QuantumCircuit(1)
     >>> variance = entry_variance(layer, 0, "I", "I", design="uniform", dual="shadow")

@@ -27,16 +27,34 @@ def test_a_run_reaches_the_planned_precision(lowdeg):
     assert fidelity["stderr"] == pytest.approx(facts["fidelity_stderr"], rel=0.3)
 
 
+def test_with_no_size_the_default_cost_buys_a_deeper_and_tighter_run(lowdeg):
+    Path("cz.qasm").write_text("qreg q[2]; cz q[0], q[1];")
+    plan = "plan cz.qasm --backend fake_fez --json"
+    chosen, by_hand = (json.loads(lowdeg(plan + more).out) for more in ("", " --settings 1024"))
+    assert (by_hand["repetitions"], by_hand["shots_per_setting"]) == ([0, 1], 64)
+    assert 0.97 < chosen["device_seconds"] / by_hand["device_seconds"] <= 1
+    for name in "fidelity_stderr", "gate_stderr", "zz_angle_stderr":
+        assert chosen[name] < by_hand[name] / 3
+
+
+def test_seconds_and_interleave(lowdeg):
+    out = lowdeg("plan layer.qasm --seconds 60 --repetitions 0,1,32 --interleave twirl").out
+    rows = dict(line.strip().split("  ", 1) for line in out.splitlines() if line[2] != " ")
+    assert rows["Interleave"].strip() == "twirl"
+    assert rows["Repetitions"].strip() == "0,1,32 (recommended: 0,1,128,128,128)"
+    assert rows["Device time"].strip().startswith("about 1 min 0 s")
+
+
 def test_what_will_really_run_is_announced_once(lowdeg):
     Path("cz.qasm").write_text("qreg q[2]; cz q[0], q[1];")
-    status, _, err = lowdeg("plan cz.qasm --backend fake_manila")
+    status, _, err = lowdeg("plan cz.qasm --backend fake_manila --shots 64")
     assert status == 0
     assert err.count("warning: 'cz' on physical qubits [0, 1] is not native") == 1
 
 
 def test_a_dead_qubit_is_left_out_of_a_device_wide_plan(lowdeg):
     Path("wide.qasm").write_text("qreg q[127]; sx q[0];")
-    status, out, err = lowdeg("plan wide.qasm --backend fake_sherbrooke --json")
+    status, out, err = lowdeg("plan wide.qasm --backend fake_sherbrooke --settings 200 --json")
     assert status == 0
     assert set(range(127)) - set(json.loads(out)["physical_qubits"]) == {84}
     assert err.count("Qubits [84] are left out") == 1

@@ -96,6 +96,7 @@ def test_beside_t1_on_a_fake_device():
     t1 = T1([4], np.linspace(1e-6, 400e-6, 40))
     t1.analysis.set_options(plot=False)
     ours = experiment_on(layer_of(2, ("cx", 0, 1)), num_settings=300, repetitions=(0, 1, 8))
+    ours.analysis.set_options(slow_noise=False)
     data = ParallelExperiment([t1, ours], device).run(
         sampler=AerSampler.from_backend(device, seed=1), shots=128
     )

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import RXGate
+from qiskit.circuit.library import RXGate, RXXGate
 from qiskit.quantum_info import Operator, Pauli, Statevector
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import pauli_error
+from qiskit_aer.noise import depolarizing_error, pauli_error
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_experiments.framework import (
     BatchExperiment,
@@ -23,10 +23,13 @@ from qiskit_lowdeg._experiment import record
 from qiskit_lowdeg._experiment.results import read_snapshots
 from tests.experiment.helpers import (
     aer_with,
+    assert_close,
+    chi_of,
     device_with,
     experiment_on,
     fake,
     layer_of,
+    noise_of,
     probabilities,
     snapshots_of,
     submitted,
@@ -168,6 +171,37 @@ def test_a_twirl_on_a_fake_device_has_the_noise_that_aer_gives_its_circuits(wrap
     mean = (ours + aers.mean(axis=1)) / 2
     squares = (ours - aers.mean(axis=1)) ** 2 / (2 * mean * (1 - mean) / 2000)
     assert chi2.sf(squares.sum(), squares.size) > 1e-4
+
+
+def recovered(error, **options):
+    experiment = experiment_on(layer_of(2, ("cz", 0, 1)), aer_with({"cz": error}), **options)
+    return noise_of(experiment.run(shots=128, seed_simulator=1))
+
+
+def term(noise, kind, pauli):
+    terms = noise.errors()
+    return terms[(terms.kind == kind) & (terms.pauli == pauli)].iloc[0]
+
+
+def test_z_frames_find_an_angle_that_bare_repetition_echoes_away():
+    error = depolarizing_error(0.004, 2).compose(
+        Operator(layer_of(2, ("rxx", 0.02, 0, 1), ("ryy", -0.02, 0, 1)))
+    )
+    options = {"num_settings": 600, "repetitions": (0, 1, 2, 4, 8, 16)}
+    bare, framed = (
+        term(recovered(error, interleave=mode, **options), "coherent", "XX") for mode in (None, "z")
+    )
+    assert framed.amplified and framed.significant and not bare.amplified
+    assert framed.value == pytest.approx(0.02, abs=4 * framed.stderr)
+    assert framed.stderr < bare.stderr / 3
+
+
+def test_a_twirl_gives_the_fidelity_and_a_pauli_rate_beside_a_rotation():
+    error = pauli_error([("ZZ", 0.004), ("II", 0.996)]).compose(Operator(RXXGate(0.05)))
+    noise = recovered(error, num_settings=400, repetitions=(0, 1, 32, 32), interleave="twirl")
+    assert_close(noise.process_fidelity, chi_of(error.to_quantumchannel())[0, 0].real, 2e-4)
+    flip = term(noise, "pauli", "ZZ")
+    assert abs(flip.value - 0.004) < 4 * flip.stderr < 0.001
 
 
 def test_the_noise_of_a_layers_x_does_not_fall_on_the_twirls():

@@ -154,8 +154,9 @@ def test_gate_infidelities_match_a_fake_devices_noise_model():
     layer = layer_of(5, ("cx", 0, 1), ("cx", 4, 3))
     layer.data[0] = layer.data[0].replace(operation=layer.data[0].operation.to_mutable())
     layer.data[0].operation.label = "a label must not switch the noise off"
-    experiment = experiment_on(layer, backend, num_settings=1500, repetitions=(0, 1, 4, 16))
-    gates = noise_of(experiment.run(shots=128, seed_simulator=1)).gates()
+    experiment = experiment_on(layer, backend, num_settings=600, repetitions=(0, 1, 4, 16))
+    experiment.analysis.set_options(slow_noise=False)
+    gates = noise_of(experiment.run(shots=320, seed_simulator=1)).gates()
     target, errors = backend.target, NoiseModel.from_backend(backend)._local_quantum_errors["cx"]
     duration = max(target["cx"][edge].duration for edge in [(0, 1), (4, 3)])
 
@@ -178,6 +179,7 @@ def test_a_transpiled_layer_on_fez_is_ordinary_input():
     backend = fake("FakeFez")
     wide = transpile(layer_of(2, ("append", CZGate(), [0, 1])), backend, initial_layout=[41, 42])
     few = experiment_on(wide, backend, [41, 42, 43], num_settings=900, repetitions=(0, 1, 16))
+    few.analysis.set_options(slow_noise=False)
     row = noise_of(few.run(shots=128, seed_simulator=1)).gates().iloc[0]
     expected = 5 / 4 * backend.target["cz"][41, 42].error
     assert row.physical_qubits == (41, 42)
@@ -245,8 +247,9 @@ def test_unequal_pulses_are_padded_to_one_length_with_legal_delays(interleave):
 def test_only_one_file_touches_the_frameworks_private_attributes():
     package = Path(qiskit_lowdeg.__file__).parent
     sources = {path: ast.parse(path.read_text("utf-8")) for path in package.rglob("*.py")}
-    # The hooks that qiskit-experiments has subclasses override are defined here, and so count too.
-    ours = {"_replace"} | {
+    # A named tuple's methods are public. The hooks that qiskit-experiments has subclasses override
+    # are defined here, and so count too.
+    ours = {"_replace", "_asdict", "_fields"} | {
         node.attr if isinstance(node, ast.Attribute) else node.name
         for path, tree in sources.items()
         for node in ast.walk(tree)

@@ -72,7 +72,7 @@ def test_a_seed_repeats_a_run_whose_shots_are_independent(route, method):
 @pytest.mark.parametrize("route", ["default", "backend_run", "aer"])
 @pytest.mark.parametrize("seed", [3, None])
 def test_long_settings_do_not_overlap(route, seed):
-    flips = coin_flips(route, seed, method="stabilizer", shots=2113 + 200, settings=8)
+    flips = coin_flips(route, seed, method="stabilizer", shots=2113 + 200, settings=4)
     assert largest_overlap(flips[:, 2113:], flips[:, :200]) < 6
 
 

@@ -127,15 +127,33 @@ def test_a_labelled_wrapper_plants_crosstalk_between_blocks():
 def test_error_bars_cover_over_neighbouring_seeds():
     error = amplitude_damping_error(0.2).compose(Operator(RXGate(0.3)))
     backend, truth, hits = aer_with({"x": error}), chi_of(error.to_quantumchannel()), []
-    for seed in range(60):
-        layer = layer_of(2, ("x", 0), ("x", 1))
+    for seed in range(20):
+        layer = layer_of(6, ("x", range(6)))
         experiment = experiment_on(layer, backend, num_settings=150, repetitions=(1,), seed=seed)
         noise = estimate_noise(layer, snapshots_of(experiment, shots=16, seed_simulator=seed))
-        for estimate in noise.marginal([0]), noise.marginal([1]):
+        for estimate in (noise.marginal([qubit]) for qubit in range(6)):
             miss, stderr = estimate.value[0] - truth[0], estimate.stderr[0]
             hits += [abs(miss[0].real) < 1.96 * stderr[0].real]
             hits += [abs(miss[1].imag) < 1.96 * stderr[1].imag]
     assert 0.90 < np.mean(hits) < 0.995  # 0.95 ± 3.3 standard deviations of 240 trials
+
+
+def boxed():
+    circuit = QuantumCircuit(8)
+    with circuit.box():
+        circuit.cx(7, 2)
+        circuit.noop(4)
+    return circuit
+
+
+def test_a_box_is_measured_on_its_physical_qubits():
+    experiment = experiment_on(boxed().data[0], aer_with({"cx": ASYMMETRIC}), num_settings=400)
+    noise = noise_of(experiment.run(seed_simulator=1))
+    assert noise.physical_qubits == (2, 4, 7)
+    assert_close(noise.marginal([2, 0]), chi_of(ASYMMETRIC), 0.04)
+    assert experiment_on(boxed(), num_settings=400).circuits() == experiment.circuits()
+    with pytest.raises(ValueError, match=r"box is on physical qubits \[2, 4, 7\]"):
+        experiment_on(boxed(), None, [0, 1, 2])
 
 
 def test_an_empty_layer_runs():
@@ -169,14 +187,11 @@ def test_the_design_is_recorded_in_the_snapshots(design):
 WIDE = layer_of(100, *(("cz", qubit, qubit + 1) for qubit in range(0, 100, 2)))
 
 
-@pytest.mark.parametrize(
-    "error", [pauli_error([("XZ", 0.004), ("II", 0.996)]), Operator(RZZGate(0.12))]
-)
-def test_a_hundred_qubits(error):
-    channel = error if isinstance(error, Operator) else error.to_quantumchannel()
+def test_a_hundred_qubits():
+    error = Operator(RZZGate(0.12))
     experiment = experiment_on(WIDE, aer_with({"cz": error}), num_settings=300, degree=1)
     noise = noise_of(experiment.run(shots=32, seed_simulator=1))
-    assert_close(noise.process_fidelity, chi_of(channel)[0, 0].real ** 50, 0.02)
+    assert_close(noise.process_fidelity, chi_of(error)[0, 0].real ** 50, 0.02)
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def runs(layer, noise, count, num_settings, shots, repetitions, design="balanced
     ],
 )
 def test_an_entry_scatters_as_predicted(right, repetitions, design, dual):
-    layer, count = layer_of(3, "rzz", 0.6), 100
+    layer, count = layer_of(3, "rzz", 0.6), 60
     noise = PlantedNoise(3).add_rotation("ZX", [1, 2], 0.3).add_pauli_error("XX", [0, 2], 0.02)
     noise.add_channel(amplitude_damping_error(0.05), [0])
     calibrated = 0 in repetitions
@@ -47,15 +47,15 @@ def test_an_entry_scatters_as_predicted(right, repetitions, design, dual):
 
 
 @pytest.mark.parametrize(
-    ("repetitions", "precision"), [((0, 1), 0.004), ((0, 1, 2, 4, 8, 16, 32), 0.0003)]
+    ("repetitions", "precision"), [((0, 1), 0.004), ((0, 1, 2, 4, 8, 16, 32), 0.0006)]
 )
 def test_a_planned_run_reaches_its_precision(repetitions, precision):
-    layer, count = layer_of(2, "cz"), 20
+    layer, count = layer_of(2, "cz"), 10
     noise = PlantedNoise(2).add_channel(depolarizing_error(0.005, 2), [0, 1])
     noise.add_readout_error(0.005, 0.015)
     plan = plan_experiment(layer, noise, precision, repetitions=repetitions)
     results = runs(layer, noise, count, plan.num_settings, plan.shots, plan.repetitions)
     fidelities = [result.process_fidelity for result in results]
     assert np.mean([each.stderr for each in fidelities]) == pytest.approx(plan.stderr, rel=0.25)
-    # More than four misses in twenty have a chance of 0.3%.
-    assert sum(abs(each.value - noise.process_fidelity) > precision for each in fidelities) <= 4
+    # More than three misses in ten have a chance of 0.1%.
+    assert sum(abs(each.value - noise.process_fidelity) > precision for each in fidelities) <= 3

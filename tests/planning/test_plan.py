@@ -2,7 +2,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import process_fidelity
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import thermal_relaxation_error
+from qiskit_aer.noise import NoiseModel, thermal_relaxation_error
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2
 from scipy import stats
 
@@ -50,7 +50,9 @@ def test_a_block_of_three_is_planned_from_its_dual():
     layer = QuantumCircuit(3)
     layer.ccx(0, 1, 2)
     plan = plan_experiment(layer, 0.01, 0.003)
-    assert plan.num_settings == plan_experiment(layer, 0.01, 0.003, entry=FIDELITY).num_settings
+    of_entry = plan_experiment(layer, 0.01, 0.003, entry=FIDELITY)
+    # The search for the fidelity's settings stops within 0.4% of the fewest.
+    assert plan.num_settings == pytest.approx(of_entry.num_settings, rel=0.004)
     assert recommend_repetitions(layer, 0.001) == (0, 1)
 
 
@@ -88,14 +90,14 @@ def test_the_quick_warning_agrees_with_the_exact_variance(layer, hopeless):
 def test_a_backends_errors_make_the_guess(manila):
     layer = QuantumCircuit(3)
     layer.cx(1, 0)
-    noise, properties = as_noise(layer, manila, None, [3, 4, 0]), manila.properties()
-    average = 1 - properties.gate_error("cx", [4, 3])
-    assert noise.marginal([0, 1])[0, 0] == pytest.approx((5 * average - 1) / 4)
+    noise, properties = as_noise(layer, manila, None, [3, 4, 0], with_zz=False), manila.properties()
+    aers = NoiseModel.from_backend(manila)._local_quantum_errors["cx"][4, 3]
+    assert noise.marginal([0, 1])[0, 0] == pytest.approx(process_fidelity(aers))
     decay = thermal_relaxation_error(
         properties.t1(0), properties.t2(0), properties.gate_length("cx", [4, 3])
     )
     assert noise.marginal([2])[0, 0] == pytest.approx(process_fidelity(decay))
-    assert [flip.given_0 for flip in noise._readout] == pytest.approx(
+    assert [(flip.given_0 + flip.given_1) / 2 for flip in noise._readout] == pytest.approx(
         [properties.readout_error(qubit) for qubit in (3, 4, 0)]
     )
 
@@ -130,12 +132,21 @@ def test_depths_follow_the_errors(manila):
 
 
 def test_the_recommended_depths_beat_shallower_ones():
-    layer = layer_of(2, "cz")
+    layer, options = layer_of(2, "cz"), {"readout_error": 0.01, "slow_noise": False}
     once, short, deep = (
-        plan_experiment(layer, 0.005, 1e-4, repetitions=depths, readout_error=0.01).num_settings
+        plan_experiment(layer, 0.005, 1e-4, repetitions=depths, **options).num_settings
         for depths in ((0, 1, 1), DEEP[:4], recommend_repetitions(layer, 0.005))
     )
     assert once > 4 * short > 25 * deep
+
+
+def test_a_twirl_needs_far_fewer_shots_for_the_fidelity():
+    layer, totals = layer_of(2, "cz"), []
+    for mode in None, "twirl":
+        depths = recommend_repetitions(layer, 0.005, interleave=mode)
+        plan = plan_experiment(layer, 0.005, 5e-5, repetitions=depths, interleave=mode)
+        totals.append(plan.num_settings)
+    assert totals[0] > 10 * totals[1]
 
 
 @pytest.mark.parametrize(
@@ -147,6 +158,7 @@ def test_the_recommended_depths_beat_shallower_ones():
         ({"repetitions": (0, 2)}, "must include 1"),
         ({"entry": "II"}, "a pair"),
         ({"marginal": [0]}, "give entry"),
+        ({"interleave": "x"}, "interleave must be"),
         ({"average": "median"}, "average must be"),
     ],
 )
