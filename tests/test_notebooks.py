@@ -1,12 +1,14 @@
 """Every notebook runs at a small size, and is committed with its outputs."""
 
 import json
+import os
 import re
 import shutil
 from pathlib import Path
 
 import nbformat
 import pytest
+from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
@@ -21,15 +23,29 @@ def count_plots(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-@each_notebook
-def test_it_runs_and_draws_its_plots(name, tmp_path, monkeypatch):
-    monkeypatch.setenv("LOWDEG_QUICK", "1")
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One kernel for all the notebooks, so that Qiskit is imported once."""
+    folder = tmp_path_factory.mktemp("notebooks")
     for module in FOLDER.glob("*.py"):
-        shutil.copy(module, tmp_path)
+        shutil.copy(module, folder)
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    manager = KernelManager()
+    manager.start_kernel(cwd=folder, env=environment | {"LOWDEG_QUICK": "1"})
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
+@each_notebook
+def test_it_runs_and_draws_its_plots(name, kernel):
     notebook = nbformat.read(FOLDER / name, as_version=4)
     committed = count_plots(notebook)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    client = NotebookClient(notebook, kernel, timeout=300)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
     assert count_plots(notebook) == committed > 0
 
 
