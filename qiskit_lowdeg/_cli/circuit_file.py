@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from qiskit import QuantumCircuit
 
-from qiskit_lowdeg._files import layer_file
-from qiskit_lowdeg._files.text import read_lines
+from qiskit_lowdeg._files.layer_file import read_circuit, read_layer
 
 #: Each layer is planned, run and fitted apart, so more would take hours and share the time thinly.
 MAX_LAYERS = 64
@@ -26,7 +25,7 @@ class Layers(NamedTuple):
 def one_layer(path: Path) -> Layers:
     """Read a file as one layer. If it is a circuit of several, the error says how to go on."""
     try:
-        layer, named = layer_file.read_layer(path)
+        layer, named = read_layer(path)
     except ValueError as error:
         if _OPTION in str(error) or not _has_several_layers(path):
             raise
@@ -36,7 +35,7 @@ def one_layer(path: Path) -> Layers:
 
 def layers_of_circuit(path: Path) -> Layers:
     """Read a file as a whole circuit, and return its different layers of two-qubit gates."""
-    circuit, named = _read_circuit(path)
+    circuit, named = read_circuit(path)
     layers = _distinct_layers(circuit)
     if not layers:
         raise ValueError(f"{path} has no two-qubit gate, and so no layer for {_OPTION}.")
@@ -59,28 +58,6 @@ def _distinct_layers(circuit: QuantumCircuit) -> list[QuantumCircuit]:
 
 def _has_several_layers(path: Path) -> bool:
     try:
-        return len(_distinct_layers(_read_circuit(path)[0])) > 1
+        return len(_distinct_layers(read_circuit(path)[0])) > 1
     except ValueError:
         return False
-
-
-def _read_circuit(path: Path) -> tuple[QuantumCircuit, tuple[int, ...] | None]:
-    """Return the circuit, and its physical qubits if the file names them as ``$n``."""
-    with open(path, "rb") as file:
-        contents = file.read(layer_file.MAX_FILE_BYTES + 1)
-    if len(contents) > layer_file.MAX_FILE_BYTES:
-        raise ValueError(f"{path} is past the limit of {layer_file.MAX_FILE_BYTES} bytes.")
-    if contents.startswith(b"QISKIT"):
-        return layer_file._from_qpy(contents, path), None
-    text = "".join(read_lines(path))
-    text = layer_file._COMMENT.sub(lambda match: layer_file._blank(match[0]), text)
-    circuit = layer_file._with_standard_gates(layer_file._from_qasm(text, path))
-    if "$" not in text:
-        return circuit, None
-    physical = sorted({circuit.find_bit(q).index for item in circuit.data for q in item.qubits})
-    narrow = QuantumCircuit(len(physical))
-    narrow.add_bits(circuit.clbits)
-    for item in circuit.data:
-        qubits = [physical.index(circuit.find_bit(qubit).index) for qubit in item.qubits]
-        narrow.append(item.operation, qubits, item.clbits)
-    return narrow, tuple(physical)

@@ -35,22 +35,31 @@ def read_layer(path: PathLike) -> tuple[QuantumCircuit, tuple[int, ...] | None]:
     Raises:
         ValueError: If the file cannot be read, or does not hold one layer of gates.
     """
-    with open(path, "rb") as file:
-        contents = file.read(MAX_FILE_BYTES + 1)
-    if len(contents) > MAX_FILE_BYTES:
-        raise ValueError(f"{path} is past the limit of {MAX_FILE_BYTES} bytes for a layer.")
-    text = ""
-    if contents.startswith(b"QISKIT"):
-        layer = _from_qpy(contents, path)
-    else:
-        text = _COMMENT.sub(lambda match: _blank(match[0]), "".join(read_lines(path)))
-        layer = _with_standard_gates(_from_qasm(text, path))
+    layer, text = _read(path)
     _check_measurements(layer, text, path)
     try:
         split_layer(layer)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return _named_qubits(layer) if "$" in text else (layer, None)
+
+
+def read_circuit(path: PathLike) -> tuple[QuantumCircuit, tuple[int, ...] | None]:
+    """Return any circuit, with its physical qubits, as :func:`read_layer` returns a layer."""
+    circuit, text = _read(path)
+    return _named_qubits(circuit, keep_bits=True) if "$" in text else (circuit, None)
+
+
+def _read(path: PathLike) -> tuple[QuantumCircuit, str]:
+    """Return the circuit and, unless the file is QPY, its text without the comments."""
+    with open(path, "rb") as file:
+        contents = file.read(MAX_FILE_BYTES + 1)
+    if len(contents) > MAX_FILE_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_FILE_BYTES} bytes for a layer.")
+    if contents.startswith(b"QISKIT"):
+        return _from_qpy(contents, path), ""
+    text = _COMMENT.sub(lambda match: _blank(match[0]), "".join(read_lines(path)))
+    return _with_standard_gates(_from_qasm(text, path)), text
 
 
 def _blank(text: str) -> str:
@@ -185,14 +194,20 @@ def _ordinary(gate: Gate, standard: Instruction | None) -> Gate:
     return plain
 
 
-def _named_qubits(circuit: QuantumCircuit) -> tuple[QuantumCircuit, tuple[int, ...]]:
+def _named_qubits(
+    circuit: QuantumCircuit, keep_bits: bool = False
+) -> tuple[QuantumCircuit, tuple[int, ...]]:
     """Keep the qubits that some statement names."""
     place = {qubit: index for index, qubit in enumerate(circuit.qubits)}
     physical = sorted({place[qubit] for item in circuit.data for qubit in item.qubits})
     layer = QuantumCircuit(len(physical), global_phase=circuit.global_phase)
+    if keep_bits:
+        layer.add_bits(circuit.clbits)
+        for register in circuit.cregs:
+            layer.add_register(register)
     for item in circuit.data:
         qubits = [physical.index(place[qubit]) for qubit in item.qubits]
-        layer.append(item.operation, qubits)
+        layer.append(item.operation, qubits, item.clbits)
     return layer, tuple(physical)
 
 

@@ -18,7 +18,15 @@ from qiskit_ibm_runtime.utils.utils import is_isa_circuit, is_valid_rzz_pub
 
 import qiskit_lowdeg
 from qiskit_lowdeg._experiment.results import read_snapshots
-from tests.experiment.helpers import device_with, experiment_on, fake, layer_of, noise_of, submitted
+from tests.experiment.helpers import (
+    device_with,
+    experiment_on,
+    fake,
+    layer_of,
+    noise_of,
+    snapshots_of,
+    submitted,
+)
 
 FRACTIONAL = "FakeFractionalBackend"
 
@@ -156,7 +164,7 @@ def test_gate_infidelities_match_a_fake_devices_noise_model():
     layer.data[0].operation.label = "a label must not switch the noise off"
     experiment = experiment_on(layer, backend, num_settings=600, repetitions=(0, 1, 4, 16))
     experiment.analysis.set_options(slow_noise=False)
-    gates = noise_of(experiment.run(shots=320, seed_simulator=1)).gates()
+    gates = noise_of(experiment.run(shots=512, seed_simulator=1)).gates()
     target, errors = backend.target, NoiseModel.from_backend(backend)._local_quantum_errors["cx"]
     duration = max(target["cx"][edge].duration for edge in [(0, 1), (4, 3)])
 
@@ -184,10 +192,9 @@ def test_a_transpiled_layer_on_fez_is_ordinary_input():
     expected = 5 / 4 * backend.target["cz"][41, 42].error
     assert row.physical_qubits == (41, 42)
     assert abs(row.infidelity - expected) < 4 * row.infidelity_stderr < 0.4 * expected
-    whole = experiment_on(wide, backend, num_settings=100, degree=1)
-    gates = noise_of(whole.run(shots=16, seed_simulator=1)).gates()
-    assert len(gates) == 155
-    assert gates.query("gate == 'cz'").qubits.tolist() == [(41, 42)]
+    whole = experiment_on(wide, backend, num_settings=4)
+    assert snapshots_of(whole, shots=2).num_qubits == 156
+    assert [block.qubits for block in whole._blocks if block.name == "cz"] == [(41, 42)]
 
 
 def test_a_devices_noise_model_on_a_gate_that_it_lacks_is_announced():

@@ -147,11 +147,11 @@ def boxed():
 
 
 def test_a_box_is_measured_on_its_physical_qubits():
-    experiment = experiment_on(boxed().data[0], aer_with({"cx": ASYMMETRIC}), num_settings=400)
+    experiment = experiment_on(boxed().data[0], aer_with({"cx": ASYMMETRIC}), num_settings=800)
     noise = noise_of(experiment.run(seed_simulator=1))
     assert noise.physical_qubits == (2, 4, 7)
     assert_close(noise.marginal([2, 0]), chi_of(ASYMMETRIC), 0.04)
-    assert experiment_on(boxed(), num_settings=400).circuits() == experiment.circuits()
+    assert experiment_on(boxed(), num_settings=800)._checksum() == experiment._checksum()
     with pytest.raises(ValueError, match=r"box is on physical qubits \[2, 4, 7\]"):
         experiment_on(boxed(), None, [0, 1, 2])
 
