@@ -268,7 +268,7 @@ def _steps(
     if len(noise.data.depths) == 1:
         yield (
             "Repeat the layer, with repetitions such as 0, 1, 2, 4, 8, 16. For the same shots that "
-            "gives far smaller error bars, and it measures slow noise and leakage."
+            "gives far smaller error bars, and it tells slow noise from dephasing."
         )
 
 

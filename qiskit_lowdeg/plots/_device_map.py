@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from qiskit_lowdeg._checks import as_qubits
 from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._results.reported import gates_beside_reported
-from qiskit_lowdeg._results.wording import Row, shown_qubits
+from qiskit_lowdeg._results.wording import Row, in_units, shown_qubits
 from qiskit_lowdeg.plots import _style
 from qiskit_lowdeg.plots._crosstalk import draw_crosstalk
 from qiskit_lowdeg.plots._layout import ADJACENT, RADIUS, Positions, block_layout, device_layout
@@ -159,7 +159,9 @@ def _draw_gates(axes: Axes, positions: Positions, gates: list[Row], font: float)
         if len(gates) <= _MOST_VALUES:
             x, y = np.mean(points[:2], axis=0)
             y = max(point[1] for point in points[:2]) + RADIUS + 0.04
-            text = f"{100 * row['infidelity']:.2f} %"
+            text = in_units(row["infidelity"], row["infidelity_stderr"], 100, "%").replace(
+                " ±", "\n±"
+            )
             box = {"fc": "white", "ec": "none", "pad": 0.5}
             axes.text(x, y, text, ha="center", va="top", fontsize=8.5, bbox=box, **_style.PLAIN)
     axes.add_collection(PolyCollection(shapes, edgecolors=_style.GREY, linewidths=1.2, zorder=2))

@@ -85,7 +85,7 @@ def test_what_is_not_known_is_not_shown():
     sections = Page(html).sections
     assert "kHz" not in html and "reported" not in sections["Gates and idle qubits"][0]
     unmeasured = [row["cause"] for row in sections["Error budget"] if "not" in row["infidelity"]]
-    assert unmeasured == ["slow noise", "leakage"]
+    assert unmeasured == ["slow noise"]
 
 
 def test_a_flag_stands_beside_every_number_that_it_touches():

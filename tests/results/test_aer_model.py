@@ -166,7 +166,7 @@ def test_a_rotation_survives_an_infidelity_that_is_measured_too_low():
     snapshots = Snapshots(*settings, outcomes, run.repetitions, design=run.settings.design)
     noise = estimate_noise(layer, snapshots)
     assert noise.process_fidelity.value > 1
-    with pytest.warns(UserWarning, match="negative"):
+    with pytest.warns(UserWarning, match="negative"), pytest.warns(match="outside the range"):
         chi = chi_on_aer(layer, noise.to_noise_model())
     assert 2 * chi[0, 2].imag == pytest.approx(0.06, abs=0.008)
 
@@ -192,12 +192,12 @@ def test_a_layer_with_no_instruction_says_so_and_the_remedy_works():
 
 
 def test_crosstalk_that_grows_too_wide_is_named():
-    layer = layer_of(6, ("cx", 0, 1), ("cx", 2, 3), ("cx", 4, 5))
-    planted = PlantedNoise(6).add_rotation("XXX", [0, 2, 4], 0.3)
-    noise = learn(layer, planted, 2000, 64, site="before", degree=3)
+    layer = layer_of(6, ("cx", 0, 1), ("cx", 1, 2), ("cx", 3, 4), ("cx", 4, 5))
+    planted = PlantedNoise(6).add_rotation("XX", [0, 3], 0.3)
+    noise = learn(layer, planted, 2000, 64, site="before")
     with pytest.warns(UserWarning) as caught:
         noise.to_noise_model()
-    assert any("crosstalk on qubits [0, 2, 4] is left out" in str(w.message) for w in caught)
+    assert any("crosstalk on qubits [0, 3] is left out" in str(w.message) for w in caught)
 
 
 def test_correlations_above_the_degree_are_named():

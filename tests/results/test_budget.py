@@ -54,7 +54,7 @@ def test_the_parts_add_up_to_the_layers_infidelity(options):
     table = error_budget(noise._results).table
     assert table.infidelity.sum() == pytest.approx(1 - noise.process_fidelity.value, rel=1e-9)
     assert table.share.sum() == pytest.approx(1)
-    assert table.loc[["slow noise", "leakage"], "infidelity"].isna().all()  # they need depth
+    assert list(table.index[table.infidelity.isna()]) == ["slow noise"]  # it needs depth
 
 
 def test_strong_errors_leave_nothing_in_the_rest():

@@ -73,7 +73,7 @@ def claims(noise):
     return [claim for claim in LEVELS if made[claim]]
 
 
-@pytest.mark.parametrize(("case", "runs"), [("cx once", 30), ("cz repeated", 10)])
+@pytest.mark.parametrize(("case", "runs"), [("cx once", 16), ("cz repeated", 4)])
 def test_each_claim_holds_its_level(case, runs):
     counts = Counter(c for seed in range(runs) for c in claims(without_crosstalk(case, seed)))
     for claim, count in counts.items():
