@@ -14,7 +14,6 @@ from qiskit_lowdeg._fit.linearisation import (
     watched_directions,
 )
 from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._inputs.tally import tally
 from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._statistics import family_pvalue, normal_score
 
@@ -135,7 +134,7 @@ def _along_shots(data: Dataset, depth: int, block: int, responses: np.ndarray) -
     """
     snapshots, qubits = data.snapshots, data.blocks[block].qubits
     rows, first = np.unique(data.samples[depth].sources, return_index=True)
-    counts = tally(snapshots, rows, qubits, _PERIODS).astype(float)
+    counts = data.planes.tally(rows, qubits, _PERIODS).astype(float)
     signs = axis_signs(snapshots.settings, rows, qubits)
     pulls = walsh(len(qubits))[:, 1:] @ (signs[:, :, None] * responses[first])
     shots, lengths = snapshots.shots[rows, None], counts.sum(axis=2)

@@ -15,7 +15,7 @@ from qiskit_lowdeg._fit.pair_fit import PairFit
 from qiskit_lowdeg._fit.solver import Solver, Term
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._inputs.options import check_scan
-from qiskit_lowdeg._inputs.tally import shots_keep_their_order
+from qiskit_lowdeg._inputs.shot_order import shots_keep_their_order
 from qiskit_lowdeg._limits import (
     MAX_NEIGHBOURS,
     MAX_PROPOSED_PAIRS,

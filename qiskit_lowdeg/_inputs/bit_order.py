@@ -6,9 +6,9 @@ import numpy as np
 
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.frame import cells_of, parities
+from qiskit_lowdeg._inputs.bit_planes import BitPlanes
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._inputs.frames import without_frames
-from qiskit_lowdeg._inputs.tally import tally
 from qiskit_lowdeg._limits import FLAG_LEVEL
 from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._statistics import critical_score, normal_score
@@ -36,11 +36,11 @@ def better_when_reversed(data: Dataset) -> bool:
 def _distances(data: Dataset, snapshots: Snapshots) -> np.ndarray:
     """Return Σ y_ideal (y_ideal - y) over all blocks' parities y, in each row."""
     snapshots, rows = without_frames(snapshots, data.blocks), np.arange(snapshots.num_settings)
-    total = np.zeros(len(rows))
+    total, planes = np.zeros(len(rows)), BitPlanes(snapshots)
     for block in data.blocks:
         cells = cells_of(snapshots.settings, block.qubits, rows)
         applied, bare = (parities(ptm, cells) for ptm in (block.ptm, np.eye(len(block.ptm))))
         ideal = np.where(snapshots.repetitions[:, None] > 0, applied, bare)
-        seen = tally(snapshots, rows, block.qubits)[:, 0] / snapshots.shots[:, None]
+        seen = planes.tally(rows, block.qubits)[:, 0] / snapshots.shots[:, None]
         total += np.sum(ideal * (ideal - seen @ walsh(block.width)), axis=1)
     return total

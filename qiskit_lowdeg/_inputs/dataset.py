@@ -9,6 +9,7 @@ import numpy as np
 
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
+from qiskit_lowdeg._inputs.bit_planes import BitPlanes
 from qiskit_lowdeg._inputs.frames import without_frames
 from qiskit_lowdeg._inputs.options import Options
 from qiskit_lowdeg._inputs.readout import Readout
@@ -27,6 +28,7 @@ class Dataset:
     Attributes:
         original: The snapshots as they were given.
         snapshots: The same, with the net effect of any frames undone.
+        planes: Their outcomes, laid out for counting.
         samples: The rows of each depth, calibration included.
         depths: The depths above zero, ascending.
         lossy: Whether shots were discarded, so that the channel does not keep the trace.
@@ -46,8 +48,9 @@ class Dataset:
         self.lossy = not postselect and bool(np.any(snapshots.attempted > snapshots.shots))
         if not snapshots.shots.any():
             raise ValueError("Every shot was discarded.")
+        self.planes = BitPlanes(snapshots)
         self.samples = {
-            depth: Sample(snapshots, blocks, depth, postselect or not depth)
+            depth: Sample(self.planes, blocks, depth, postselect or not depth)
             for depth in np.unique(snapshots.repetitions).tolist()
         }
         self.depths = [depth for depth in self.samples if depth]

@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import subset_products
+from qiskit_lowdeg._inputs.bit_planes import covariances
 from qiskit_lowdeg._inputs.sample import NUM_GROUPS, Sample
 from qiskit_lowdeg._limits import LEAST_CONTRAST
 from qiskit_lowdeg._paulis import digits, walsh
 from qiskit_lowdeg._statistics import Scatter, normal_score, poisson_score
 
 _ROWS_PER_BASIS = 24
+_COVARIANCES_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True)
@@ -132,22 +134,23 @@ class Readout:
             together = np.maximum((usable.T * sample.weights) @ usable, 1e-9)
         for span in sample.spans(64):
             products = np.zeros((count, count), np.float32)
-            for positions, bits, weights in sample.planes(2**11, span):
+            for positions in sample.short_ranges(span, max(1, _COVARIANCES_AT_ONCE // count**2)):
                 basis, contrast, axis = self.terms(sample, qubits, positions)
-                sign = (
-                    usable[positions]
-                    * (1.0 - 2 * settings.prep_sign[sample.rows[positions]])
-                    / contrast
-                )
+                prepared = 1.0 - 2 * settings.prep_sign[sample.rows[positions]]
+                sign = usable[positions] * prepared / contrast
+                # A qubit's agreement less 1 is at_zero + slope × its outcome.
                 at_zero = sign * (1 - axis * self.offset[qubits, basis]) - usable[positions]
-                values = bits[:, :count].swapaxes(0, 1).astype(np.float32, order="C")
-                values *= (-2 * sign).T[:, :, None].astype(np.float32)
-                values += at_zero.T[:, :, None].astype(np.float32)
-                values = values.reshape(count, -1)
-                shots = np.maximum(weights, 0, dtype=np.float32).ravel()
-                fourth += np.square(np.square(values)) @ shots
-                values *= np.sqrt(shots)
-                products += values @ values.T
+                slope, weights = -2 * sign, sample.kept_weights(positions)
+                bits = sample.planes.parities(sample.rows[positions], qubits[:, None])
+                ones = bits.means[:, 0]
+                fourth += weights @ ((1 - ones) * at_zero**4 + ones * (at_zero + slope) ** 4)
+                means = at_zero + slope * ones
+                products += (means.T * weights) @ means
+                if bits.shots.max() > 1:
+                    scaled = (slope * np.sqrt(weights)[:, None]).astype(np.float32)
+                    within = covariances(bits, bits)[:, 0, :, 0]
+                    within *= scaled[:, None]
+                    products += np.einsum("ra,rab->ab", scaled, within)
             second += np.diagonal(products)
             scatter.add(products / together, sample.weights[span].sum())
         null = np.outer(second, second) / together**2 / sample.num_shots

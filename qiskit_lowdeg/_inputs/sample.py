@@ -14,15 +14,15 @@ from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._duals.designs import suited_designs
 from qiskit_lowdeg._duals.frame import cells_of, inputs
 from qiskit_lowdeg._inputs import design_checks
-from qiskit_lowdeg._inputs.tally import tally
+from qiskit_lowdeg._inputs.bit_planes import BitPlanes
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._statistics import Grouped
-from qiskit_lowdeg._threads import in_threads
 
 NUM_GROUPS = 128
 _MIN_REPLICAS = 4
 _MAX_REPLICA_ROWS = 2**19
 _FEW_CALIBRATIONS = 32
+_SHOTS_PER_PLACE = 4096
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,9 @@ class Sample:
     """
 
     def __init__(
-        self, snapshots: Snapshots, blocks: Sequence[Block], depth: int, postselect: bool
+        self, planes: BitPlanes, blocks: Sequence[Block], depth: int, postselect: bool
     ) -> None:
-        self.depth, self.blocks = depth, blocks
+        self.depth, self.blocks, snapshots = depth, blocks, planes.snapshots
         trials = snapshots.shots if postselect else snapshots.attempted
         rows = np.flatnonzero((snapshots.repetitions == depth) & (trials > 0))
         if len(rows) < 2:
@@ -116,7 +116,7 @@ class Sample:
         if (self.listed or few) and parts >= _MIN_REPLICAS:
             totals = trials[rows]
             snapshots = _replicas(snapshots, rows, totals, parts)
-            trials = snapshots.attempted
+            planes, trials = BitPlanes(snapshots), snapshots.attempted
             self.weights = np.tile(weights / totals, parts) * trials
             self.groups = np.repeat(np.arange(parts), len(rows))
             self.rows, self.sources = np.arange(len(trials)), np.tile(rows, parts)
@@ -129,7 +129,7 @@ class Sample:
             self.rows, self.weights = rows[order], weights[order]
             self.groups, self.sources = units[order] % NUM_GROUPS, self.rows
             self.times = None if self.listed else (order + 0.5) / len(rows)
-        self.snapshots, self.trials = snapshots, trials[self.rows]
+        self.snapshots, self.planes, self.trials = snapshots, planes, trials[self.rows]
         self.shares = np.bincount(self.groups, self.weights, NUM_GROUPS)
         self.dof = max(1 / np.sum(self.shares**2) - 1, 1.0)
         #: The number of equally weighted shots with the same precision.
@@ -181,10 +181,18 @@ class Sample:
     def _counts(self) -> list[np.ndarray]:
         dtype = np.min_scalar_type(self.trials.max())
 
-        def count(block: Block) -> np.ndarray:
-            return tally(self.snapshots, self.rows, block.qubits)[:, 0].astype(dtype)
+        return [self.planes.tally(self.rows, b.qubits)[:, 0].astype(dtype) for b in self.blocks]
 
-        return list(in_threads(count, self.blocks))
+    def short_ranges(self, span: slice, size: int) -> list[np.ndarray]:
+        """Split some rows into pieces of about ``size``, or fewer if they have very many shots."""
+        positions = np.arange(*span.indices(len(self.rows)))
+        step = np.clip(_SHOTS_PER_PLACE * size // self.trials[positions].max(), 1, size)
+        return np.array_split(positions, max(1, round(len(positions) / step)))
+
+    def kept_weights(self, positions: np.ndarray) -> np.ndarray:
+        """Return the weight of the shots that some rows kept."""
+        kept = self.snapshots.shots[self.rows[positions]] / self.trials[positions]
+        return self.weights[positions] * kept
 
     def _pieces(
         self, size: int, span: slice
@@ -207,13 +215,6 @@ class Sample:
             ]
             weights[:, -1] = -self.weights[where] * (skip == 0)
             yield where, self.snapshots._bits.take(index, axis=0, mode="clip"), weights
-
-    def planes(self, size: int, span: slice) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield positions, bits of shape (rows, qubits, shots) and weights, as in a chunk."""
-        masks = np.uint8(1) << np.arange(8, dtype=np.uint8)[:, None]
-        for positions, packed, weights in self._pieces(size, span):
-            bits = np.ascontiguousarray(packed.swapaxes(1, 2))[:, :, None] & masks != 0
-            yield positions, bits.view(np.uint8).reshape(len(bits), -1, bits.shape[-1]), weights
 
     def chunks(
         self, blocks: Sequence[int], size: int, span: slice = slice(None), merge: bool = False

@@ -12,7 +12,6 @@ import numpy as np
 
 from qiskit_lowdeg._duals.frame import frame
 from qiskit_lowdeg._inputs.sample import NUM_GROUPS
-from qiskit_lowdeg._inputs.tally import tally
 from qiskit_lowdeg._scan.depth_weights import DepthWeights
 from qiskit_lowdeg._scan.features import Features, scanned_depths
 from qiskit_lowdeg._scan.pair_scan import RateNull, Terms
@@ -55,7 +54,7 @@ class PairStatistics:
 
         def factors(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """Return a and b for which aᵀb is a row's mean product of features, less the guess's."""
-            counts = tally(sample.snapshots, sample.rows[rows], right.qubits + left.qubits)
+            counts = sample.planes.tally(sample.rows[rows], right.qubits + left.qubits)
             chances = counts.reshape(len(rows), 2**left.width, -1) / sample.trials[rows, None, None]
             a, b = (side.table(depth, rows) for side in self.sides)
             b = np.concatenate([chances @ b[:, :-1], -b[:, -1:]], axis=1)

@@ -1,8 +1,8 @@
 """Products of the features of many blocks at once.
 
-Within a setting every feature is linear in its block's parities. With many shots, the parities'
-covariance matrix in each setting therefore holds all that the pairs need, and the cost of the
-features does not grow with the shots.
+Within a setting every feature is linear in its block's parities. Their means and covariances in
+each setting therefore hold all that the pairs need, and the cost of the features does not grow with
+the shots.
 """
 
 from __future__ import annotations
@@ -11,30 +11,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
+from qiskit_lowdeg._inputs.bit_planes import Parities, covariances
 from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._scan.features import Features
 
 _TILE_COLUMNS = 2500
-_CHUNK_SHOTS = 2560
-_SHOTS_FOR_COVARIANCE = 12
+_ROWS_AT_ONCE = 32
+_SINGLE_SHOTS_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
 class _Side:
-    """A tile's share of a chunk of shots.
+    """A tile's share of some rows.
 
     Attributes:
-        coefficients: Of the parities' bits (0 or 1): (rows, blocks, subsets, columns).
-        values: The features in each of a few weighted shots: (rows, shots, blocks, columns).
-        spread: The bits of all shots, less their means: (rows, subsets × blocks, shots); or None
-            if ``values`` has every shot.
+        parities: The bits of its blocks' parities.
+        coefficients: Those of the features by these bits: (rows, blocks, subsets, columns).
+        means: The features' means over the shots, then the model's: (2, rows, blocks, columns).
     """
 
+    parities: Parities
     coefficients: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
-    spread: np.ndarray | None
+    means: np.ndarray
 
 
 class Tile:
@@ -105,10 +105,9 @@ class Tile:
             )
         return self._tables[depth]
 
-    def side(
-        self, depth: int, positions: np.ndarray, planes: np.ndarray, weights: np.ndarray
-    ) -> _Side:
-        """Return the tile's share of some shots, as ``Sample.planes`` gives them."""
+    def side(self, depth: int, positions: np.ndarray) -> _Side:
+        """Return the tile's share of some rows of a depth."""
+        sample = self.data.samples[depth]
         cells, axes, *known = self.tables(depth)
         blocks = np.arange(len(self.blocks))
         if known:
@@ -121,29 +120,9 @@ class Tile:
         coefficients = self._undo[blocks, axes[positions]] @ coefficients
         constant, coefficients = coefficients[:, :, :1], coefficients[:, :, 1:]
 
-        rows, shots = len(planes), planes.shape[2] - 1
-        bits = np.empty((rows, 2**self.width - 1, len(blocks), shots), np.uint8)
-        for i, qubits in enumerate(self.qubits.T):
-            bits[:, 2**i - 1] = planes[:, qubits, :-1]
-            np.bitwise_xor(
-                bits[:, : 2**i - 1], bits[:, 2**i - 1, None], out=bits[:, 2**i : 2 ** (i + 1) - 1]
-            )
-        parities, weights, spread = bits.astype(np.float32), weights.astype(np.float32), None
-        if shots >= _SHOTS_FOR_COVARIANCE:
-            spread, own = parities.reshape(rows, -1, shots), weights[:, :-1]
-            total = own.sum(axis=1, keepdims=True)
-            mean = spread @ (own / total)[:, :, None]
-            spread -= mean
-            if not own.all():
-                spread *= own[:, None] > 0
-            parities, weights = (
-                mean.reshape(*bits.shape[:3], 1),
-                np.hstack([total, weights[:, -1:]]),
-            )
-        values = parities.transpose(0, 2, 3, 1) @ coefficients + constant
-        return _Side(
-            coefficients, np.concatenate([values, model], axis=2).swapaxes(1, 2), weights, spread
-        )
+        parities = sample.planes.parities(sample.rows[positions], self.qubits)
+        seen = parities.means.mT[:, :, None] @ coefficients + constant
+        return _Side(parities, coefficients, np.array([seen, model])[:, :, :, 0])
 
 
 def tiles(features: Sequence[Features]) -> list[Tile]:
@@ -167,43 +146,54 @@ def pair_sums(left: Tile, right: Tile, depth: int, span: slice) -> tuple[np.ndar
     pairs = [(left.parts[i], right.parts[j]) for i, j in [(0, 1), (2, 2), (1, 0)][: 3 - same]]
     sums: list = [0.0] * len(pairs)
     sample = left.data.samples[depth]
-    for shots in sample.planes(_CHUNK_SHOTS, span):
-        a = left.side(depth, *shots)
-        b = a if same else right.side(depth, *shots)
-        covariance = None
-        if a.spread is not None and b.spread is not None:
-            # Scaling one side makes a copy, and a general product is faster than a symmetric one.
-            covariance = (b.spread * shots[2][:, :1, None].astype(np.float32)) @ a.spread.swapaxes(
-                1, 2
-            )
-        for index, (own, other) in enumerate(pairs):
-            first = (a.values[..., own] * a.weights[:, :, None, None]).reshape(a.weights.size, -1)
-            product = first.T @ b.values[..., other].reshape(a.weights.size, -1)
-            if covariance is not None:
-                product += _sandwich(
-                    a.coefficients[..., own], covariance, b.coefficients[..., other]
-                )
+    single = sample.trials[span].max() == 1
+    for positions in sample.short_ranges(span, _SINGLE_SHOTS_AT_ONCE if single else _ROWS_AT_ONCE):
+        a = left.side(depth, positions)
+        b = a if same else right.side(depth, positions)
+        weights = np.array([sample.kept_weights(positions), -sample.weights[positions]], np.float32)
+        weighted = a.means * weights[:, :, None, None]
+        within = None if single else covariances(a.parities, b.parities)
+        for index, (here, there) in enumerate(pairs):
+            first, second = weighted[..., here], b.means[..., there]
+            product = first.reshape(weights.size, -1).T @ second.mT.reshape(weights.size, -1)
+            if within is not None:
+                first = a.coefficients[..., here] * weights[0, :, None, None, None]
+                first = first.transpose(1, 3, 0, 2).copy()
+                second = b.coefficients[..., there].transpose(0, 2, 3, 1).copy()
+                _add_sandwich(product, first, within, second)
             sums[index] += product
     shaped = [
-        total.reshape(len(left.blocks), len(left.columns[own]), len(right.blocks), -1).swapaxes(
-            1, 2
-        )
-        for total, (own, _) in zip(sums, pairs, strict=True)
+        total.reshape(len(left.blocks), len(left.columns[here]), -1, len(right.blocks))
+        for total, (here, _) in zip(sums, pairs, strict=True)
     ]
+    shaped = [total.transpose(0, 3, 1, 2) for total in shaped]
     return 2 * (shaped[0] + (shaped[0].transpose(1, 0, 3, 2) if same else shaped[2])), shaped[1]
 
 
-def _sandwich(left: np.ndarray, covariance: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return Σ_rows leftᵀ covarianceᵀ right, where left and right are block-diagonal."""
-    rows, count, subsets, columns = left.shape
-    own = left.transpose(1, 3, 0, 2).reshape(count, columns, -1)
-    half = np.empty((rows, subsets * count, right.shape[1], right.shape[3]), np.float32)
-    by_block = covariance.reshape(rows, right.shape[2], right.shape[1], -1).transpose(0, 2, 3, 1)
-    if right.shape[2] == 1:  # single qubits: far quicker than as many tiny matrix products
-        flat = np.repeat(covariance.swapaxes(1, 2), right.shape[3], axis=2)
-        np.multiply(flat, right.reshape(rows, 1, -1), out=half.reshape(flat.shape))
-    else:
-        np.matmul(by_block, right, out=half.swapaxes(1, 2))
-    return (own @ half.reshape(rows * subsets, count, -1).swapaxes(0, 1)).reshape(
-        count * columns, -1
-    )
+@njit(cache=True, nogil=True, fastmath=True)
+def _add_sandwich(
+    total: np.ndarray, left: np.ndarray, covariance: np.ndarray, right: np.ndarray
+) -> None:
+    """Add Σ left[a, p, r, s] covariance[r, s, a, t, b] right[r, t, q, b] to total[(a, p), (q, b)].
+
+    The sum runs over the rows r, and the subsets s and t of the blocks a and b.
+    """
+    left_blocks, left_columns, rows, left_subsets = left.shape
+    _, right_subsets, right_columns, right_blocks = right.shape
+    half = np.empty((rows, left_subsets, right_columns, right_blocks), np.float32)
+    for a in range(left_blocks):
+        for r in range(rows):
+            for s in range(left_subsets):
+                for q in range(right_columns):
+                    for b in range(right_blocks):
+                        half[r, s, q, b] = covariance[r, s, a, 0, b] * right[r, 0, q, b]
+                    for t in range(1, right_subsets, 2):  # the number of subsets is odd
+                        for b in range(right_blocks):
+                            half[r, s, q, b] += (
+                                covariance[r, s, a, t, b] * right[r, t, q, b]
+                                + covariance[r, s, a, t + 1, b] * right[r, t + 1, q, b]
+                            )
+        product = np.dot(left[a].reshape(left_columns, -1), half.reshape(rows * left_subsets, -1))
+        for p in range(left_columns):
+            for column in range(total.shape[1]):
+                total[a * left_columns + p, column] += product[p, column]

@@ -37,11 +37,11 @@ def plain_products(data, depth, first, second):
     return total
 
 
-@pytest.mark.parametrize("shots", [(3,), (40,), (20, 3000)])
+@pytest.mark.parametrize("shots", [(1,), (3,), (40,), (20, 3000)])
 def test_the_pair_scan_matches_a_plain_one(shots):
     layer, planted = cz_layer(6, 2)
-    planted.add_rotation("XZ", [1, 4], 0.3).add_readout_error(0.01, 0.04)
-    runs = [measure(layer, planted, 90, count, (0, 1, 3), seed=count).snapshots for count in shots]
+    planted.add_rotation("XZ", [1, 4], 0.03).add_readout_error(0.01, 0.04)
+    runs = [measure(layer, planted, 90 + 3000 // count, count, (0, 1, 3), seed=count).snapshots for count in shots]
     fit = estimate_noise(layer, Snapshots.concatenate(runs))._results.fit
     gates, idle = tiles(fit.features)
     for depth, left, right in (1, gates, gates), (3, gates, idle), (1, idle, idle):
