@@ -11,6 +11,12 @@ RESOLVED_LEVEL = 0.05
 #: A qubit's shift is decay, whose flips are then left out of its rates. A false alarm would add the
 #: large error of the shift to those rates, so the level is strict. It holds for each qubit alone.
 DECAY_LEVEL = 1e-4
+#: A stated design is rejected when the logarithm of the evidence against it passes this. That
+#: happens to a true design less than once in 10⁵ times.
+DESIGN_LOG_EVIDENCE = 12.0
+#: A large joint rate varies with the settings, which caps its score. Evidence against independence
+#: that is stronger than needed by the margin, a factor, raises that score by up to the credit.
+SUSPICION_MARGIN, SUSPICION_CREDIT = 1.5, 2.5
 
 # Limits of the method.
 
@@ -23,6 +29,22 @@ FEW_SETTINGS = 100
 LEAST_CONTRAST = 0.2
 #: Near an infidelity of one half, a channel no longer has a unique generator.
 STRONG_INFIDELITY = 0.45
+#: Depths whose mean times lie further apart than this share of the run were not interleaved. Two
+#: that ran one after the other are 0.5 apart.
+APART_IN_TIME = 0.35
+#: One linear step of the fit is accurate over this many standard errors.
+LINEAR_RANGE = 4.0
+#: So the fit expands about a point that holds only the deviations which such a step cannot reach:
+#: in part from the first score, and whole from the second. A ramp lets the iteration settle.
+PILOT_SCORES = 2.5, 3.5
+#: The same for a block's coherences, of which there are up to 204.
+PILOT_COHERENCE_SCORES = 3.5, 4.5
+#: The same for an accumulated angle in radians, whose square a linear step leaves out.
+PILOT_ANGLES = 0.1, 0.2
+#: A rotation of the measured axes is fitted if the gate's errors cannot mimic this much of it.
+LEAST_TILT_SEPARATION = 0.2
+#: A residual that the fit itself removes to within this share of its variance tests nothing.
+LEAST_FREEDOM = 0.02
 #: A depth is used only if shallower ones fix its accumulated angles to this error, in radians.
 #: That leaves over three standard errors to the half turn at which the phase would wrap.
 LARGEST_PHASE_ERROR = 0.85
@@ -34,6 +56,10 @@ LARGEST_SURPRISE = 1.3
 LARGEST_SCANNED_ANGLE = 0.7
 #: It also stops where one of the block's Paulis has decayed to this share of itself.
 LEAST_SCANNED_SIGNAL = 0.3
+#: It reads a joint rate from a great depth only if this share of the rate adds up there.
+LEAST_RATE_GAIN = 0.9
+#: It undoes a block's decay down to this share of the signal; more would only magnify noise.
+LEAST_UNDONE_DECAY = 0.05
 #: The model follows a block and its neighbours, but not theirs. A depth is left out where those
 #: could change a mean outcome by this much, which happens only if rotations do not commute.
 LARGEST_MODEL_ERROR = 0.02

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._limits import SUSPICION_CREDIT, SUSPICION_MARGIN
 
 _FEW_GROUPS = 30
 MEDIAN_GROUPS = 16
@@ -217,7 +218,7 @@ def suspicion(by_scatter: Any, by_null: Any) -> Any:
     for part of that. It says that the blocks are correlated, not by which term, so it suits only
     the best one.
     """
-    return np.minimum(by_scatter + 2.5, by_null / 1.5)
+    return np.minimum(by_scatter + SUSPICION_CREDIT, by_null / SUSPICION_MARGIN)
 
 
 def critical_score(false_alarm: float, tests: int) -> float:

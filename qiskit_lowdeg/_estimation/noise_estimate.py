@@ -176,10 +176,10 @@ class NoiseEstimate:
 
     @property
     def average_gate_fidelity(self) -> Estimate:
-        """(2ⁿ F + s) / (2ⁿ + 1), with F the process fidelity and s the share of shots kept."""
+        """(2ⁿ F + s) / (2ⁿ + 1), with F the process fidelity and s the share not lost or leaked."""
         fidelity, method, doubt = self._results.fidelity
         share = 1 / (2.0 ** min(self._data.num_qubits, 1000) + 1)
-        kept = self._results.survival if self._data.lossy else 1.0
+        kept = self._results.trace
         return (fidelity * (1 - share) + kept * share).estimate(
             method, self._options.average, doubt
         )

@@ -134,9 +134,10 @@ class Parts:
         # E the residual. H is orthogonal, so E = Hᵀ C⁻¹ Hᵀ × the marginal.
         undo = half_ptm.T @ np.linalg.pinv(crosstalk) @ half_ptm.T
         channel = self._noise.channels[self._data.blocks.index(block)]
-        # What leaks cannot leave a qubit channel, so it counts as depolarising noise.
+        # What leaks cannot leave a qubit channel, so it counts as Pauli errors of the same chance.
         ptm, kept = channel.ptm(), np.arange(4**block.width)[:, None] > 0
-        ptm = ptm * kept + np.diag(~kept[:, 0])
+        lost = (ptm[0, 0] - 1.0).along(np.diag(kept[:, 0] / kept.sum()))
+        ptm = ptm * kept + lost + np.diag(~kept[:, 0])
         if block.width > _WIDEST_DENSE:
             nonunital = [row for row in terms if row["kind"] == "nonunital"]
             return BlockNoise(

@@ -14,14 +14,13 @@ from qiskit_lowdeg._fit.linearisation import (
     watched_directions,
 )
 from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._limits import LEAST_FREEDOM
 from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._statistics import family_pvalue, normal_score
 
 _SLOW_SHAPES = 3  # the first cosines of the time
 _PERIODS = _SLOW_SHAPES + 1
 _MOST_JOBS = 16  # more jobs are tested in this many stretches
-# A residual that the fit itself removes to within this share of its variance tests nothing.
-_LEAST_FREEDOM = 0.02
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def check_block(block: BlockEstimate, ordered_shots: bool) -> Goodness:
         _, mean, variance, dimension = likelihood.discrepancy
         value = likelihood.discrepancy_at(block.point)
         fitted = block.fit.weight(depth) * np.sum(block.covariance * likelihood.information)
-        if (freedom := 1 - fitted / max(dimension, 1)) > _LEAST_FREEDOM and variance > 0:
+        if (freedom := 1 - fitted / max(dimension, 1)) > LEAST_FREEDOM and variance > 0:
             parts.append((value, mean * freedom, variance * freedom))
         scores.append(_directed_scores(block, depth))
     chi2 = np.nan
@@ -86,7 +85,7 @@ def _directed_scores(block: BlockEstimate, depth: int) -> np.ndarray:
     scatter = weight * likelihood.deviations @ directions - block.deviations @ response
     score = weight * likelihood.gradient_at(block.point) @ directions
     stderr = np.sqrt(np.maximum(variance, np.sum(scatter**2, axis=0)))
-    return (np.abs(score) / (stderr + 1e-300))[variance > _LEAST_FREEDOM * whole + 1e-6]
+    return (np.abs(score) / (stderr + 1e-300))[variance > LEAST_FREEDOM * whole + 1e-6]
 
 
 def _drift_scores(block: BlockEstimate, ordered_shots: bool) -> np.ndarray:

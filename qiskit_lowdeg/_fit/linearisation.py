@@ -147,7 +147,8 @@ def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> 
         means[part], slopes = outcomes.predict(settings, examples[part])
         roots = weight_roots(means[part], least)
         scale = np.sqrt(shots[part])
-        whitened = ((roots * scale[:, None, None]) @ slopes).reshape(-1, len(convert))
+        whitened = (roots * scale[:, None, None]).astype(slopes.dtype) @ slopes
+        whitened = whitened.reshape(-1, len(convert)).astype(float)
         gram += whitened.T @ whitened
         along = (whitened @ watched).reshape(len(roots), subsets, -1)
         responses[part] = (roots.mT / scale[:, None, None]) @ along

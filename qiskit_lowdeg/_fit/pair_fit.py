@@ -13,7 +13,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from qiskit_lowdeg._fit.estimates import BlockEstimate
-from qiskit_lowdeg._limits import FLAG_LEVEL, MAX_PAIR_TERMS, MAX_STEPS, ONE_EVENT
+from qiskit_lowdeg._limits import (
+    FLAG_LEVEL,
+    LEAST_SCANNED_SIGNAL,
+    MAX_PAIR_TERMS,
+    MAX_STEPS,
+    ONE_EVENT,
+)
 from qiskit_lowdeg._model import averages, generator
 from qiskit_lowdeg._paulis import weights
 from qiskit_lowdeg._scan.features import Features, undoing_functionals
@@ -246,7 +252,11 @@ class PairFit:
         return predicted * (scales[0][:, None, :, None] + scales[1][:, None, None, :])
 
     def _fit_to_first_order(self) -> dict[int, Grouped]:
-        """Without a model of the blocks, an angle is seen as sin θ, and as the rate sin²(θ/2)."""
+        """Solve for each term alone, as a pair with a wide block must.
+
+        The features undo each block's decay, the term's part included. So a rotation is seen as the
+        angle tan θ and as the rate tan²θ / 4, and a flip at the rate r as (e^{4r} - 1) / 4.
+        """
         seen = self._statistics.measure(1)
         judged = self._statistics.judge(seen)[0]
         for at in sorted(self.modelled):
@@ -254,15 +264,14 @@ class PairFit:
             term = term.with_floor(np.sqrt(max(judged.stderr[at] ** 2 - term.stderr**2, 0)))
             seen.value[at] = 0
             if at[0] == _ANGLE:
-                angle = np.arcsin(np.clip(term.value, -0.99, 0.99))
-                term = term.apply(angle, 1 / np.cos(angle))
                 for shown in at[1:], (-1, at[2]), (at[1], -1), (-1, -1):
-                    seen.value[_RATE, *shown] -= np.sin(angle) ** 2 / 4
-                    seen.deviations[:, _RATE, *shown] -= np.sin(2 * angle) / 4 * term.deviations
+                    seen.value[_RATE, *shown] -= term.value**2 / 4
+                    seen.deviations[:, _RATE, *shown] -= term.value / 2 * term.deviations
+                self.modelled[at] = term.apply(np.arctan(term.value), 1 / (1 + term.value**2))
             else:
                 seen.value[_RATE, [-1, at[1], -1], [at[2], -1, -1]] -= term.value
-                term = term * (1 + 2 * term.value)  # a chance p is seen as p (1 - p)
-            self.modelled[at] = term
+                growth = max(1 + 4 * term.value, LEAST_SCANNED_SIGNAL)
+                self.modelled[at] = term.apply(np.log(growth) / 4, 1 / growth)
         return {1: seen}
 
     def chances(self) -> dict[Place, Grouped]:

@@ -9,14 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from qiskit_lowdeg._limits import PILOT_ANGLES, PILOT_COHERENCE_SCORES, PILOT_SCORES
 from qiskit_lowdeg._model.parameters import Layout
-
-# A linear step is accurate over a few standard errors. A deviation is kept in part from the first
-# of these scores, and whole from the second; a ramp, unlike a threshold, lets the iteration settle.
-_SCORES = 2.5, 3.5
-_MANY_SCORES = 3.5, 4.5  # the same for the coherences, of which there are up to 204
-# An angle that adds up to more than about this is kept even if noise explains it, in radians.
-_LARGE_ANGLES = 0.1, 0.2
 
 
 def pilot_point(
@@ -39,10 +33,10 @@ def pilot_point(
     # Repetition fixes some combinations far better than others, so each is judged on its own.
     variances, axes = np.linalg.eigh(covariance[np.ix_(places.angles, places.angles)])
     along = estimate[places.angles] @ axes
-    kept = _ramp(along, variances, _SCORES)
+    kept = _ramp(along, variances, PILOT_SCORES)
     if accumulation is not None:
         sums = along * np.linalg.norm(accumulation @ axes, axis=1).max(axis=0)
-        kept = np.maximum(kept, _ramp(sums, 1.0, _LARGE_ANGLES))
+        kept = np.maximum(kept, _ramp(sums, 1.0, PILOT_ANGLES))
     point[places.angles] = axes @ (kept * along)
 
     count, mean = len(places.rates), estimate[places.rates].mean()
@@ -51,22 +45,22 @@ def pilot_point(
         centring @ covariance[np.ix_(places.rates, places.rates)] @ centring
     )
     along = (estimate[places.rates] - mean) @ axes
-    point[places.rates] = max(mean, 0) + axes @ (along * _ramp(along, variances, _SCORES))
+    point[places.rates] = max(mean, 0) + axes @ (along * _ramp(along, variances, PILOT_SCORES))
 
     # A gate that swaps its qubits shows only the sum of their slow noise.
     variances, axes = np.linalg.eigh(covariance[np.ix_(places.slow_noise, places.slow_noise)])
     along = estimate[places.slow_noise] @ axes
-    point[places.slow_noise] = axes @ (along * _ramp(along, variances, _SCORES))
+    point[places.slow_noise] = axes @ (along * _ramp(along, variances, PILOT_SCORES))
 
     single = np.concatenate(
         [places.shifts, places.leakage, places.joint]
         + [x.ravel() for x in (places.contrast[:, 1:], places.offset, places.tilt)]
     )
-    point[single] *= _ramp(estimate[single], sampling_variance[single], _SCORES)
+    point[single] *= _ramp(estimate[single], sampling_variance[single], PILOT_SCORES)
     for never_negative in places.slow_noise, places.leakage:  # they would grow without bound
         point[never_negative] = np.maximum(point[never_negative], 0)
     many = places.coherences
-    point[many] *= _ramp(estimate[many], sampling_variance[many], _MANY_SCORES)
+    point[many] *= _ramp(estimate[many], sampling_variance[many], PILOT_COHERENCE_SCORES)
     return point
 
 

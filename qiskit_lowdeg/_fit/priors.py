@@ -15,11 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._limits import LEAST_TILT_SEPARATION
 from qiskit_lowdeg._model.parameters import BlockModel, z_of
 from qiskit_lowdeg._paulis import weights
 
-# A rotation of the measured axes is fitted if the gate's errors cannot mimic this much of it.
-_LEAST_SEPARATION = 0.2
 #: The width of the prior of any angle. Like the other wide ones, it matters only without data.
 ANGLE_WIDTH = np.pi
 
@@ -103,7 +102,7 @@ def _mimicked_tilts(block: Block, design: Design) -> np.ndarray:
     constant, sums = np.tile(singles, (len(sums), 1)), sums.reshape(-1, len(singles))
     rest = constant - sums @ np.linalg.lstsq(sums, constant)[0]
     _, sizes, axes = np.linalg.svd(rest, full_matrices=False)
-    return axes.T @ (axes * (sizes < _LEAST_SEPARATION)[:, None])
+    return axes.T @ (axes * (sizes < LEAST_TILT_SEPARATION)[:, None])
 
 
 def bounded_parameters(model: BlockModel) -> np.ndarray:

@@ -21,6 +21,7 @@ from qiskit_lowdeg._limits import (
     LARGEST_MODEL_ERROR,
     LARGEST_PHASE_ERROR,
     LARGEST_SURPRISE,
+    LINEAR_RANGE,
     MAX_STEPS,
 )
 from qiskit_lowdeg._model.environment import Link, polarised_places, unmodelled_spread
@@ -73,6 +74,7 @@ class Solver:
         for depth in self.data.depths[1:]:
             self._deepen([fit for fit in fresh if not (fit.left_out or fit.given_up)], depth)
             self._converge()
+        self._step()  # the last steps may have been halved
 
     def _start(self, index: int) -> BlockFit:
         shared, qubits = self._shared(index, range(len(self.terms))), []
@@ -109,8 +111,9 @@ class Solver:
     def _stale_depths(self, fit: BlockFit) -> list[int]:
         """Return the depths whose likelihood was expanded too far from the present pilot.
 
-        A move by a χ² of d leaves an error of second order, with a χ² of up to 60 d²/shots where
-        errors are rare. One linear step is trusted while that is below one, and always over four standard errors.
+        A move by a χ² of d leaves an error of second order, with a χ² of up to 64 d²/shots where
+        errors are rare. One linear step is trusted while that is below one, and always over
+        ``LINEAR_RANGE`` standard errors.
         """
         point = self.point(fit)
         return [
@@ -118,7 +121,7 @@ class Solver:
             for depth in fit.depths
             if depth not in fit.likelihoods
             or fit.weight(depth) * fit.likelihoods[depth].distance(point)
-            > 16 + np.sqrt(self.data.samples[depth].num_shots) / 8
+            > LINEAR_RANGE**2 + np.sqrt(self.data.samples[depth].num_shots) / 8
         ]
 
     def _converge(self) -> None:

@@ -9,10 +9,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
+from qiskit_lowdeg._limits import DESIGN_LOG_EVIDENCE
 from qiskit_lowdeg._paulis import digits
 
-# A true design is rejected when the evidence against it passes e^12: under 10⁻⁵ of the time.
-_LOG_EVIDENCE = 12.0
 _CONCENTRATIONS = 4.0 ** np.arange(9)[:, None]
 
 
@@ -84,7 +83,7 @@ def _contradicts(counts: np.ndarray, probabilities: np.ndarray, width: int) -> b
         seen, expected = seen[seen > 0], expected[seen > 0]
         prior = _CONCENTRATIONS * expected
         terms = gammaln(prior + seen) - gammaln(prior) - seen * np.log(expected)
-        if np.max(terms.sum(axis=1, keepdims=True) + spread) > _LOG_EVIDENCE + 3:
+        if np.max(terms.sum(axis=1, keepdims=True) + spread) > DESIGN_LOG_EVIDENCE + 3:
             return True
     return False
 
@@ -108,7 +107,7 @@ def check_not_copied(codes: np.ndarray, block_of: np.ndarray) -> None:
             shares = np.bincount(values[:, qubits[0]]) / len(values)
             evidence = -len(values) * np.log(shares @ shares) - np.log(pairs)
             others = [q for q in qubits if block_of[q] != block_of[qubits[0]]]
-            if others and evidence > _LOG_EVIDENCE:
+            if others and evidence > DESIGN_LOG_EVIDENCE:
                 raise ValueError(
                     f"The settings of qubits {qubits[0]} and {others[0]} are correlated: "
                     f"{len(qubits)} qubits got the same {what} in every row. One qubit's noise "
@@ -139,7 +138,7 @@ def check_independent(
     products -= np.outer(mean.astype(np.float32), mean.astype(np.float32))
     products *= scale * scale[:, None] * (owner != owner[:, None])
     worst = np.unravel_index(np.argmax(np.abs(products)), products.shape)
-    if size * products[worst] ** 2 > 2 * (_LOG_EVIDENCE - 3 + np.log(count**2 / 2)):
+    if size * products[worst] ** 2 > 2 * (DESIGN_LOG_EVIDENCE - 3 + np.log(count**2 / 2)):
         first, second = sorted(int(index) // table.shape[1] for index in worst)
         raise ValueError(
             f"The settings of qubits {first} and {second} are correlated, but the estimator needs "

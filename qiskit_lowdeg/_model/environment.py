@@ -11,7 +11,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
+from math import isqrt
 
 import numpy as np
 from scipy import linalg
@@ -120,32 +121,36 @@ def link_mode(model: BlockModel, link: Link, depth: int, interleave: str | None)
         amplitudes = np.max(amplitudes * amplitudes[paulis[:, None] ^ paulis], axis=1)
     levels = np.flatnonzero(amplitudes >= LARGEST_MODEL_ERROR)
 
-    def rotation(angles: np.ndarray, side: str) -> np.ndarray:
-        here, there = (getattr(block, side)[1:, 1:] for block in (model, neighbour))
-        return generator.joint_rotation(here @ link.matrix(model, angles) @ there.T, levels)
+    key = tuple(map(tuple, link.paulis.tolist())), tuple(levels.tolist())
+    before, after = (
+        _unit_rotations(getattr(model, side).tobytes(), getattr(neighbour, side).tobytes(), *key)
+        for side in ("to_input", "to_output")
+    )
+    halves = linalg.expm(np.array([x.T @ link.angles / 2 for x in (before, after)]).mT)
+    gate = neighbour.noisy_gate[levels[:, None], levels]
+    with_gate = (halves[1].reshape(-1, len(levels)) @ gate).reshape(halves[1].shape)
+    return Mode(levels, amplitudes[levels], halves[0], with_gate, list(before))
 
-    gate = np.kron(np.eye(4**model.width), neighbour.noisy_gate[np.ix_(levels, levels)])
-    return Mode(
-        levels,
-        amplitudes[levels],
-        linalg.expm(rotation(link.angles / 2, "to_input")),
-        linalg.expm(rotation(link.angles / 2, "to_output")) @ gate,
-        [rotation(unit, "to_input") for unit in np.eye(len(link.angles))],
+
+@lru_cache(maxsize=64)
+def _unit_rotations(
+    here: bytes, there: bytes, paulis: tuple[tuple[int, int], ...], levels: tuple[int, ...]
+) -> np.ndarray:
+    """Return the generator of each of a link's rotations, carried through the blocks' two PTMs."""
+    left, right = (np.frombuffer(ptm) for ptm in (here, there))
+    left, right = (ptm.reshape(isqrt(len(ptm)), -1)[1:, 1:] for ptm in (left, right))
+    kept = np.array(levels)
+    return np.array(
+        [generator.joint_rotation(np.outer(left[:, p], right[:, q]), kept) for p, q in paulis]
     )
 
 
 def leak_mode(model: BlockModel, place: int, depth: int) -> Mode:
     """Return the mode of one qubit's leak: |1⟩ leaks, and what has leaked is held in |1⟩."""
-
-    def on_qubit(matrix: np.ndarray) -> np.ndarray:
-        return np.kron(np.kron(np.eye(4 ** (model.width - 1 - place)), matrix), np.eye(4**place))
-
-    one = np.array([1.0, 0, 0, -1])  # the Pauli means of |1⟩
-    identity, gain = np.eye(2 * 4**model.width), on_qubit(np.outer(one, one))
-    hold = np.kron(on_qubit(np.outer(one, np.eye(4)[0]) - np.eye(4)), [[0, 1], [0, 1]])
-    leakage = model.values[model.layout.leakage[place]]
-    from_unleaked = np.array([[0, 0], [1, -1]])
-    jump = identity + leakage * np.kron(gain, from_unleaked)
+    gain, hold = _leak_matrices(model.width, place)
+    identity, leakage = np.eye(len(gain)), model.values[model.layout.leakage[place]]
+    jump, to_input = identity + leakage * gain, model.to_input
+    slope = (to_input @ gain.reshape(len(to_input), -1)).reshape(len(gain), -1, 2)
     before, after = (jump, identity) if model.site == "before" else (identity, jump)
     return Mode(
         np.arange(2),
@@ -153,7 +158,21 @@ def leak_mode(model: BlockModel, place: int, depth: int) -> Mode:
         np.array([1, np.clip(5 * abs(leakage) * depth, LARGEST_MODEL_ERROR, 1)]),
         before @ (identity + hold),
         after,
-        [np.kron(model.to_input @ gain @ model.to_input.T, from_unleaked)],
+        [(to_input @ slope).reshape(gain.shape)],
+    )
+
+
+@cache
+def _leak_matrices(width: int, place: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return what a unit of leakage adds to the leaked part, and the change that holds it in |1⟩."""
+
+    def on_qubit(matrix: np.ndarray) -> np.ndarray:
+        return np.kron(np.kron(np.eye(4 ** (width - 1 - place)), matrix), np.eye(4**place))
+
+    one = np.array([1.0, 0, 0, -1])  # the Pauli means of |1⟩
+    return (
+        np.kron(on_qubit(np.outer(one, one)), [[0, 0], [1, -1]]),
+        np.kron(on_qubit(np.outer(one, np.eye(4)[0]) - np.eye(4)), [[0, 1], [0, 1]]),
     )
 
 

@@ -13,6 +13,7 @@ from qiskit_lowdeg._fit.layer_fit import LayerFit, hidden_couplings
 from qiskit_lowdeg._inputs.bit_order import better_when_reversed
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
+    APART_IN_TIME,
     FEW_SETTINGS,
     FLAG_LEVEL,
     MAX_QUBITS_ALL_COUPLED,
@@ -24,7 +25,6 @@ from qiskit_lowdeg._scan.pair_scan import critical_scores
 from qiskit_lowdeg._statistics import Grouped, critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
-_APART_IN_TIME = 0.35  # of the run; depths that were run one after the other are 0.5 apart or more
 _FLAG_SCORE = critical_score(FLAG_LEVEL, 1)
 
 _FLAGS = {
@@ -118,10 +118,11 @@ def data_warnings(data: Dataset) -> Iterator[str]:
         yield from filter(None, [data.readout_doubt(range(data.num_qubits))])
     depths = data.snapshots.repetitions
     places = [np.flatnonzero(depths == depth).mean() / len(depths) for depth in data.samples]
-    if np.ptp(places) > _APART_IN_TIME:
+    if np.ptp(places) > APART_IN_TIME:
         yield (
-            "The rows of different depths, calibration included, are not interleaved: they do not take turns. If they were "
-            "run in this order, any drift of the readout between them counts as the layer's error."
+            "The rows of different depths, calibration included, are not interleaved in time. If "
+            "they were run in this order, any drift of the readout between them counts as the "
+            "layer's error."
         )
 
 
@@ -232,5 +233,6 @@ def fit_warnings(
         yield (
             f"Some Pauli probabilities on {data.names(dict.fromkeys(negative.qubits))} are "
             "significantly negative. The usual causes are a wrong preparation_error, errors of a "
-            "weight above the degree, and readout that drifted."
+            "weight above the degree, readout that drifted, and decay that is not symmetric about "
+            "its axis."
         )

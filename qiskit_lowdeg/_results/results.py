@@ -156,6 +156,15 @@ class Results:
         return survival(self.data)
 
     @cached_property
+    def trace(self) -> Grouped | float:
+        """The trace of the layer's χ: the share of a mixed state that is neither lost nor leaks."""
+        trace = self.survival if self.data.lossy else 1.0
+        for block in filter(None, self.fit.blocks) if self._by_model else ():
+            leakage = block.parameters(block.model.layout.leakage) @ np.ones(block.model.width)
+            trace = leakage.apply(np.exp(-leakage.value), -np.exp(-leakage.value)) * trace
+        return trace
+
+    @cached_property
     @small_matrices
     def fidelity(self) -> tuple[Grouped, str, str | None]:
         """χ[I,I] of the layer, the method, and why its error bar should not be trusted, if so."""

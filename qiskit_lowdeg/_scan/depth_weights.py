@@ -14,9 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, special
 
+from qiskit_lowdeg._limits import LEAST_RATE_GAIN
 from qiskit_lowdeg._scan.features import Features
-
-_LEAST_RATE_GAIN = 0.9
 
 
 class DepthWeights:
@@ -58,7 +57,7 @@ class DepthWeights:
             gain = np.einsum(
                 "ajp,bjq->abpq", stays[0][:, :depth], stays[1][:, :depth], optimize=True
             )
-            gain *= gain >= _LEAST_RATE_GAIN * depth
+            gain *= gain >= LEAST_RATE_GAIN * depth
             self.rate_weights[depth] = weight[:, :, 1] * gain
             rate_total = rate_total + weight[:, :, 1] * gain**2
         # The frames reverse the sign of the other angles, which only depth one then shows.

@@ -15,14 +15,19 @@ import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._limits import LARGEST_SCANNED_ANGLE, LEAST_SCANNED_SIGNAL, ONE_EVENT
+from qiskit_lowdeg._limits import (
+    LARGEST_SCANNED_ANGLE,
+    LEAST_SCANNED_SIGNAL,
+    LEAST_UNDONE_DECAY,
+    ONE_EVENT,
+)
 from qiskit_lowdeg._model import averages
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.parameters import BlockModel, kept_by_frames
 from qiskit_lowdeg._paulis import chi_functionals, weights
 from qiskit_lowdeg._whole_layer.factor import Factor
+from qiskit_lowdeg._whole_layer.solved import SolvedBlock
 
-_LEAST_DECAY = 0.05  # undoing more would only magnify noise
 # Within this angle of the ideal gate, its dual is nearly as good, and like blocks can share it.
 _NEARLY_IDEAL = 0.25
 
@@ -52,8 +57,20 @@ def undoing_functionals(model: BlockModel, power: np.ndarray, depth: int) -> np.
     decay = back @ power
     decay[1:, 0] = 0
     values, vectors = np.linalg.eigh((decay + decay.T) / 2)
-    undone = vectors / np.sqrt(np.maximum(values, _LEAST_DECAY)) @ vectors.T @ _midpoint(model)
+    undone = (
+        vectors / np.sqrt(np.maximum(values, LEAST_UNDONE_DECAY)) @ vectors.T @ _midpoint(model)
+    )
     return back.T @ undone @ _narrow_functionals(model.width) @ undone.T
+
+
+def _decays(data: Dataset, block: int) -> np.ndarray:
+    """Return the factor by which a wide block's Pauli errors shrink each entry of its PTM."""
+    size = 4 ** data.blocks[block].width
+    if len(data.blocks) == 1:
+        return np.ones((size, size))
+    kept = SolvedBlock(data, block, np.arange(size)).mean.value[:: size + 1]
+    halves = np.sqrt(np.clip(kept, LEAST_SCANNED_SIGNAL, 1))
+    return np.outer(halves, halves)
 
 
 def scanned_depths(left: Features, right: Features) -> list[int]:
@@ -117,7 +134,7 @@ class Features:
         #: The maps from the block's output to its corrected parities, and from ideal to real inputs.
         self.readout = averages.measurement_map(model) / reduce(np.kron, calibrated)[:, None]
         self.preparation = averages.preparation_map(model)
-        unread = np.linalg.pinv(self.readout, rtol=_LEAST_DECAY).T
+        unread = np.linalg.pinv(self.readout, rtol=LEAST_UNDONE_DECAY).T
         self._unread, self._average = unread, average
         for depth in filter(None, depths):
             power, spread = averages.repeated(model, self.links, depth, data.interleave)
@@ -140,7 +157,8 @@ class Features:
         if depth not in self._factors:
             data, model = self.data, self.model
             if model is None:
-                factor = Factor.of_noise(data, self.block, _functionals(self.paulis, self.width))
+                functionals = _functionals(self.paulis, self.width) / _decays(data, self.block)
+                factor = Factor.of_noise(data, self.block, functionals)
             else:
                 guess = self._weighting(
                     self._average if depth > 1 else model, self._powers[depth], depth

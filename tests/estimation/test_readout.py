@@ -128,5 +128,5 @@ def test_calibration_that_was_not_interleaved_is_doubted():
         for depth, error in ((0, 0.016), (1, 0.01))
     ]
     noise = estimate_noise(cz_layer(4)[0], Snapshots.concatenate(runs))
-    assert any("do not take turns" in text for text in noise.warnings)
+    assert any("not interleaved in time" in text for text in noise.warnings)
     assert "outside the range" in noise.process_fidelity.warning
