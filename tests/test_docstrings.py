@@ -72,7 +72,6 @@ def faults(function, docstring):
     return found
 
 
-@pytest.mark.xfail(reason="some sections are still to be written")
 def test_every_public_function_has_its_sections():
     found = {name: faults(function, docstring) for name, function, docstring in public_functions()}
     assert "NoiseEstimate.errors" in found and "Snapshots.from_csv" in found

@@ -1,14 +1,16 @@
-"""Each version of a NoiseEstimate's JSON keeps opening.
+"""Each version of a NoiseEstimate's JSON, and of a circuit's run directory, keeps opening.
 
-Each sample was written by the release that introduced its version. It holds two analyses of an X
+Each sample was written by the code that introduced its version. The JSON holds two analyses of an X
 gate that over-rotates by 0.3 rad beside an idle qubit: one with default options, one with others.
 """
 
 import json
+import shutil
 
 import pytest
 from qiskit_experiments.framework import ExperimentDecoder
 
+from qiskit_lowdeg._cli import main
 from tests.data.examples import SAMPLES
 
 
@@ -50,3 +52,14 @@ def test_the_newest_sample_is_of_the_version_that_is_written():
     assert (SAMPLES / f"estimates-version{fields['version']}.json").exists()
     with pytest.raises(ValueError, match="newer qiskit-lowdeg"):
         type(stored(2)["default"]).__json_decode__(fields | {"version": fields["version"] + 1})
+
+
+def test_the_directory_of_a_circuit_of_version_1_gives_its_results(tmp_path, monkeypatch):
+    """The sample is a noiseless run of cx(0, 1) and then cx(2, 1), without its results."""
+    monkeypatch.setattr("qiskit_lowdeg.plots._standard.standard_figures", lambda *_: {})
+    run = shutil.copytree(SAMPLES / "circuit-run-version1", tmp_path / "run")
+    assert main(["run", "--resume", str(run)]) == 0
+    layers = json.loads((run / "result.json").read_text("utf-8"))["layers"]
+    gates = [[row["qubits"] for row in layer["gates"] if row["gate"] == "cx"] for layer in layers]
+    assert gates == [[[0, 1]], [[1, 2]]]
+    assert [layer["shots"] for layer in layers] == [240, 240]
