@@ -17,7 +17,12 @@ from qiskit_lowdeg import LowDegreeNoiseTomography, covering_layers, draw_settin
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 
 #: The device, the number of its qubits, and the device seconds.
-CASES = [("FakeFez", 20, 25), ("FakeFez", 20, 300), ("FakeSherbrooke", 6, 25), ("FakeFez", 156, 25)]
+CASES = [
+    ("FakeFez", 20, 25),
+    ("FakeFez", 20, 300),
+    ("FakeSherbrooke", 12, 25),
+    ("FakeFez", 156, 25),
+]
 
 
 def rehearse(experiment, layer, seed):

@@ -78,7 +78,7 @@ class BlockInformation:
             depths.pop()
         outcomes = self.outcomes(depths[-1])
         parts = {k: shots[k] * self._per_shot(outcomes, sample(k), shots[k]) for k in depths}
-        one_event = ONE_EVENT / sum(depth * count for depth, count in shots.items())
+        one_event = _one_event(shots)
         for count, depth in enumerate(depths):
             # After a mere doubling, the phase is lost only where the signal is too.
             if depth > 1 and depth > 2 * depths[count - 1] and self.interleave != "twirl":
@@ -93,6 +93,15 @@ class BlockInformation:
         return BlockForecast(
             fidelity, variances[places.angles], 1 / variances[places.size :], max(parts)
         )
+
+    def last_phase_error(
+        self, shots: Mapping[int, float], sample: Callable[[int], Settings]
+    ) -> float:
+        """Return the error with which the other depths fix the angles that the greatest adds up."""
+        *shallower, deepest = sorted(shots)
+        outcomes = self.outcomes(deepest)
+        parts = {k: shots[k] * self._per_shot(outcomes, sample(k), shots[k]) for k in shallower}
+        return self._phase_error(self._covariance(parts, _one_event(shots)), deepest)
 
     def _per_shot(self, outcomes: OutcomeModel, settings: Settings, shots: float) -> np.ndarray:
         """Return the information in one shot, on average over settings of one depth."""
@@ -173,6 +182,10 @@ class BlockInformation:
         ]
         channel = linalg.expm(averages.reduced(model, self.links).generator)
         return np.einsum("pij,ji->p", np.concatenate([slopes, *shared]), channel) / channel.trace()
+
+
+def _one_event(shots: Mapping[int, float]) -> float:
+    return ONE_EVENT / sum(depth * count for depth, count in shots.items())
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

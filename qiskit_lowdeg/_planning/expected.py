@@ -128,9 +128,11 @@ class ExpectedNoise:
         (a, p), (b, q) = paulis.items()
         crowded = max(len(self.angles[a]), len(self.angles[b])) >= MAX_NEIGHBOURS
         if b in self.angles[a] or not crowded:
-            for here, there, key in (a, b, (p - 1, q - 1)), (b, a, (q - 1, p - 1)):
-                terms = self.angles[here].setdefault(there, {})
-                terms[key] = terms.get(key, 0.0) + angle
+            forth, back = self.angles[a].setdefault(b, {}), self.angles[b].setdefault(a, {})
+            # The fit also holds the rotations that repeating the gates mixes with this one.
+            for key in averages.mixed_with((self.blocks[a], self.blocks[b]), p - 1, q - 1):
+                total = forth.get(key, 0.0) + angle * (key == (p - 1, q - 1))
+                forth[key] = back[key[::-1]] = total
 
     def _model(self, index: int, site: str) -> BlockModel:
         block, channel = self.blocks[index], self.channels[index]

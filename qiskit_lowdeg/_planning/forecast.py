@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,7 +15,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._data.settings import Settings, draw
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._layer import check_interleave
-from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, LARGEST_WIDENING
+from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, LARGEST_PHASE_ERROR, LARGEST_WIDENING
 from qiskit_lowdeg._model.environment import unmodelled_spread
 from qiskit_lowdeg._planning.block_information import BlockForecast, BlockInformation
 from qiskit_lowdeg._planning.expected import ExpectedNoise
@@ -32,6 +32,8 @@ GROUPS, FEW_GROUPS = 16, 4
 _SHALLOW_SAMPLE, _DEEP_SAMPLE = (512, 4096), (192, 768)
 # A twirl adds up angles as a random walk, so a few settings hold most of what is learned of them.
 _TWIRLED_SAMPLE = (640, 2048)
+# A run's error bars differ from their forecast by up to this factor.
+_ACCURACY = 1.3
 _ZZ = 14  # among the Paulis of two qubits other than I
 
 
@@ -109,6 +111,37 @@ class Forecaster:
             float(np.median((fidelities * np.sqrt(relative))[widths == widths.max()])),
             self._zz_error(forecasts, self._groups[groups]),
         )
+
+    @small_matrices
+    def uses_every_depth(self, depths: Sequence[int], num_settings: float, shots: int) -> bool:
+        """Whether the fit will use all depths for all blocks, and so flag none as too deep."""
+        if (deepest := max(depths)) <= 1:
+            return True
+        for index, block in self._blocks.items():
+            tangled = self.untangled(index, [deepest]) < deepest
+            if tangled or block.outcomes(deepest).environment.truncated:
+                return False
+        if self.interleave == "twirl":  # it has no phase to unwrap
+            return True
+        totals = {k: n * num_settings * shots / len(depths) for k, n in Counter(depths).items()}
+        sample = partial(self._sample, deepest=deepest)
+        return all(
+            _ACCURACY * self._blocks[index].last_phase_error(totals, sample) <= LARGEST_PHASE_ERROR
+            for index in self._weakest
+        )
+
+    @cached_property
+    def _weakest(self) -> set[int]:
+        """The blocks whose angles are known least well: where the signal is faint, or soon gone."""
+        contrast = {
+            index: block.model.values[block.model.layout.contrast[:, 0]].min()
+            for index, block in self._blocks.items()
+        }
+        faintest = min(contrast, key=contrast.__getitem__)
+        return {
+            faintest,
+            max(contrast, key=lambda i: self.expected.infidelity(i) / max(contrast[i], 1e-6)),
+        }
 
     def block_forecasts(self, shots: dict[int, float], groups: int) -> dict[int, BlockForecast]:
         """Return the errors of each block of at most two qubits, given the shots at each depth."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -92,8 +93,9 @@ def best_size(forecaster: Forecaster, budget: Budget, depths: Sequence[int] | No
     """Return the run within a budget whose three expected errors have the least product.
 
     The depths double, so that each fixes the angles well enough to unwrap the next one's phase. A
-    twirl needs none in between. The search is over the greatest depth, and then over the shares of
-    that depth and of depth 1, which alone shows the angles that a gate echoes away.
+    twirl needs at most one between. The search is over the greatest depth, and then over the shares
+    of that depth and of depth 1, which alone shows the angles that a gate echoes away. No depth is
+    chosen that the fit would leave out for any block.
 
     Args:
         forecaster: Predicts the errors.
@@ -116,37 +118,50 @@ def best_size(forecaster: Forecaster, budget: Budget, depths: Sequence[int] | No
     widest = max(block.width for block in forecaster.expected.blocks)
     if depths is not None or widest > MAX_REPEATED_BLOCK_QUBITS:
         return size
-    twirl, sizes = budget.interleave == "twirl", {}
-    scores: dict[tuple[int, int, int], float] = {}
+    twirl = budget.interleave == "twirl"
 
-    def score(shape: tuple[int, int, int]) -> float:
-        if shape not in scores:
-            sizes[shape], scores[shape] = budget.filled(_depths(*shape, twirl)), np.inf
-            if (run := sizes[shape]) is not None:
-                errors = vars(forecaster.precision(*run, groups=FEW_GROUPS)).values()
-                scores[shape] = float(np.mean(np.log([x for x in errors if x is not None])))
-        return scores[shape]
+    @cache
+    def score(shape: _Shape) -> float:
+        run = budget.filled(shape.depths(twirl))
+        if run is None or not forecaster.uses_every_depth(*run):
+            return np.inf
+        errors = astuple(forecaster.precision(*run, groups=FEW_GROUPS))
+        return float(np.mean(np.log([error for error in errors if error is not None])))
 
-    def improved(shape: tuple[int, int, int], place: int, values: Iterable[int]) -> tuple:
-        """Raise one of the three numbers for as long as that pays."""
-        for value in values:
-            other = (*shape[:place], value, *shape[place + 1 :])
-            if score(other) > score(shape) - _LEAST_GAIN:  # type: ignore[arg-type]
+    def raised(shape: _Shape, field: str, values: Iterable[int]) -> _Shape:
+        """Raise one of the shape's numbers for as long as that pays."""
+        for value in [value for value in values if value > getattr(shape, field)]:
+            if score(other := shape._replace(**{field: value})) > score(shape) - _LEAST_GAIN:
                 break
-            shape = other  # type: ignore[assignment]
+            shape = other
         return shape
 
     # At the first depths, freeing slow noise and leakage can cost more than the depth gains.
     doublings = [2**power for power in range(DEEPEST.bit_length())]
-    shape = min(((deepest, 1, 1) for deepest in doublings[:4]), key=score)
-    shape = improved(shape, 0, [deepest for deepest in doublings if deepest > shape[0]])
+    shape = raised(min(map(_Shape, doublings[:4]), key=score), "deepest", doublings)
+    if twirl:
+        shape = raised(raised(shape, "at_an_eighth", [1]), "deepest", doublings)
     for _ in range(2):
-        shape = improved(shape, 1, [count for count in (2, 4) if count > shape[1]])
-        shape = improved(shape, 2, [count for count in (2, 4, 6) if count > shape[2]])
-    return sizes[shape] or size
+        shape = raised(raised(shape, "at_one", [2, 4]), "at_deepest", [2, 4, 6])
+    return budget.filled(shape.depths(twirl)) or size
 
 
-def _depths(deepest: int, at_one: int, at_deepest: int, twirl: bool) -> tuple[int, ...]:
-    """Return the depths up to ``deepest``, with that many entries for depth 1 and for the last."""
-    between = [] if twirl else [2**power for power in range(1, deepest.bit_length() - 1)]
-    return 0, *[1] * at_one, *between, *[deepest] * (at_deepest * (deepest > 1))
+class _Shape(NamedTuple):
+    """The greatest depth, and how many entries of the depths some of them get.
+
+    Under a twirl, an eighth of the greatest depth serves the gates that are far worse than most.
+    """
+
+    deepest: int
+    at_one: int = 1
+    at_an_eighth: int = 0
+    at_deepest: int = 1
+
+    def depths(self, twirl: bool) -> tuple[int, ...]:
+        """Return the depths through which the settings cycle."""
+        if twirl:
+            between = [self.deepest // 8] * self.at_an_eighth * (self.deepest > 8)
+        else:
+            between = [2**power for power in range(1, self.deepest.bit_length() - 1)]
+        last = [self.deepest] * self.at_deepest * (self.deepest > 1)
+        return 0, *[1] * self.at_one, *between, *last
