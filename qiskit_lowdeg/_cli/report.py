@@ -163,7 +163,7 @@ def _couplers(results: Results) -> Iterator[str]:
 
 def _qubits(results: Results) -> Iterator[str]:
     cells = results.qubit_table()
-    if any(not name.endswith("qubits") for name in cells[0]):
+    if any(not name.endswith(("qubits", "flag")) for name in cells[0]):
         yield "<h2>Qubits</h2>"
         yield markup.folded_table(cells, _UNFOLDED_ROWS, "qubits")
     if results.duration is None:

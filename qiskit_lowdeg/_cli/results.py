@@ -164,11 +164,11 @@ class Results:
                     "gate": row["gate"],
                     **self._places(row),
                     "infidelity": percent(row, "infidelity"),
+                    "flag": flags(row),
                     "reported": _figure(row["reported"], 100, "%"),
                     "comparison": f"worse, × {ratio:.1f}" if row["worse"] else "",
                     "coherent share": percent(row, "coherent_share") if resolved else "unresolved",
                     **(self._worst_term(row) if terms else {}),
-                    "flag": flags(row),
                 }
             )
         return _tabulated(cells)
@@ -199,6 +199,7 @@ class Results:
         for row in table.sort_values("physical_qubit" if physical else "qubit").to_dict("records"):
             cell = self._places({"qubits": (row["qubit"],)})
             cell |= {
+                "flag": flags(row),
                 "T1": self._beside_reported(row, "t1", 1e6, "µs"),
                 "T2": self._beside_reported(row, "t2", 1e6, "µs"),
                 "detuning": _measured(row, "detuning", 1e-3, "kHz"),
@@ -209,7 +210,7 @@ class Results:
                     "leakage": _measured(row, "leakage", 100, "%"),
                     "readout error": self._beside_reported(row, "readout_error", 100, "%"),
                 }
-            cells.append(cell | {"flag": flags(row)})
+            cells.append(cell)
         return _tabulated(cells)
 
     def _beside_reported(self, row: Row, column: str, factor: float, unit: str) -> str:
