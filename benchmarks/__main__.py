@@ -5,7 +5,6 @@ import os
 import pkgutil
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 _FOLDER = Path(__file__).parent
@@ -44,6 +43,16 @@ def run(name: str, quick: bool) -> str | None:
     return None if child.returncode else "".join(lines)
 
 
+def _cost(start: os.times_result) -> str:
+    """Say what the children have taken since ``start``, and how busy the machine was."""
+    now = os.times()
+    cpu = now.children_user + now.children_system - start.children_user - start.children_system
+    return (
+        f"\nThe benchmark took {cpu:.0f} s of CPU in {now.elapsed - start.elapsed:.0f} s, and "
+        f"ended at a load average of {os.getloadavg()[0]:.1f}."
+    )
+
+
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(names())}")
@@ -61,9 +70,9 @@ def main(arguments: list[str] | None = None) -> int:
     failed = []
     for name in chosen:
         print(f"\n## {name}", flush=True)
-        start = time.perf_counter()
+        start = os.times()
         output = run(name, options.quick)
-        print(f"\n{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
+        print(_cost(start), file=sys.stderr)
         if output is None:
             failed.append(name)
         elif page:

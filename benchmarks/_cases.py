@@ -7,8 +7,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RXGate, RZGate, RZZGate
 from qiskit.quantum_info import PTM, Chi, Kraus, Operator, SuperOp, pauli_basis
+from scipy.linalg import expm, logm
 
 DEEP = (0, 1, 2, 4, 8, 16, 32)
+#: Under a twirl no angle needs unwrapping, so nearly all shots can go to the greatest depth.
+TWIRLED = {"repetitions": (0, 1, *[128] * 6), "interleave": "twirl", "design": "pauli"}
 
 
 @dataclass(frozen=True)
@@ -66,11 +69,23 @@ def pauli_channel(rates: np.ndarray) -> SuperOp:
     return SuperOp(PTM(np.diag(np.exp(-2 * clashes @ rates))))
 
 
+def rotation(angles: np.ndarray) -> SuperOp:
+    """Return exp(-i Σ θ_P P / 2) from the angles of the 15 two-qubit Paulis."""
+    paulis = pauli_basis(2)[1:].to_matrix(array=True)
+    return SuperOp(Operator(expm(-0.5j * np.tensordot(angles, paulis, 1))))
+
+
+def generator_terms(ptm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the 15 angles and 15 Pauli rates in the logarithm of a two-qubit transfer matrix."""
+    generator = Chi(PTM(logm(ptm))).data / 4
+    return 2 * generator[0, 1:].imag, np.diag(generator)[1:].real
+
+
 def over_rotated(num_qubits: int, readout: float = 0.0) -> Case:
     """One gate, depolarising 0.005, then a rotation of 0.04: ZZ on qubits 0 and 1, or X alone."""
-    rotation = Operator(RXGate(0.04) if num_qubits == 1 else RZZGate(0.04))
-    on = list(range(rotation.num_qubits))
-    return Case((depolarising(0.005, num_qubits).compose(rotation, on),), readout)
+    error = Operator(RXGate(0.04) if num_qubits == 1 else RZZGate(0.04))
+    on = list(range(error.num_qubits))
+    return Case((depolarising(0.005, num_qubits).compose(error, on),), readout)
 
 
 def cz_layer(num_gates: int, *, coherent: bool = True) -> Case:

@@ -7,8 +7,6 @@ from qiskit.quantum_info import PTM
 from qiskit_lowdeg import draw_settings
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 
-DEPTHS = (0, 1, 2, 4, 8, 16, 32)
-
 
 def device(num_qubits, infidelities=(0.002, 0.008), rotations=False):
     """Return a layer with 61 CZs for every 156 qubits, its noise, and the generator's terms."""

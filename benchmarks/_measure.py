@@ -1,6 +1,8 @@
 """Child processes, clocks and Markdown tables."""
 
+import hashlib
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -9,7 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-COST_COLUMNS = ["simulation, s", "analysis, s", "peak, MB"]
+COST_COLUMNS = ["analysis, CPU s", "peak, MB"]
+#: Seeds count up from here. Those below it are left for tests and for work on the estimator.
+FIRST_SEED = 1000
+#: The environment variable that names a folder in which the peers' results are kept.
+PEER_CACHE = "BENCHMARK_PEER_CACHE"
 
 
 def peak_megabytes() -> float:
@@ -22,9 +28,10 @@ def peak_megabytes() -> float:
 
 
 def timed(function, *args, **kwargs):
-    """Return a function's result and its wall time in seconds."""
-    start = time.perf_counter()
-    return function(*args, **kwargs), time.perf_counter() - start
+    """Return a function's result, its CPU seconds over all threads, and its wall time."""
+    cpu, wall = time.process_time(), time.perf_counter()
+    result = function(*args, **kwargs)
+    return result, time.process_time() - cpu, time.perf_counter() - wall
 
 
 def _answer(sender, function, args, kwargs):
@@ -62,33 +69,52 @@ def _each(function, inputs, kwargs):
 
 @dataclass(frozen=True)
 class Runs:
-    """One method's result for each seed, its median times, and its analysis's peak memory."""
+    """One method's result for each seed, its median CPU time, and its peak memory."""
 
-    results: list
-    simulation: float
+    results: np.ndarray
     analysis: float
     peak: float
+    circuits: int = 0
 
     @property
     def costs(self) -> list[str]:
         """The cells under ``COST_COLUMNS``."""
-        return [f"{self.simulation:.2f}", f"{self.analysis:.2f}", f"{self.peak:.0f}"]
+        return [f"{self.analysis:.2f}", f"{self.peak:.0f}"]
 
 
-def sample(simulate, seeds: int, *args, **kwargs):
-    """Return ``simulate(..., seed=seed)`` for each seed, and the median time."""
-    data, seconds = zip(
-        *(timed(simulate, *args, seed=seed, **kwargs) for seed in range(seeds)), strict=True
-    )
-    return list(data), float(np.median(seconds))
+def fresh_seeds(count: int) -> range:
+    """Return the seeds of a benchmark's runs."""
+    return range(FIRST_SEED, FIRST_SEED + count)
 
 
-def analyse(function, sampled, *, limit: float | None = None, **kwargs) -> Runs:
+def sample(simulate, seeds: int, *args, **kwargs) -> list:
+    """Return ``simulate(..., seed=seed)`` for each seed."""
+    return [simulate(*args, seed=seed, **kwargs) for seed in fresh_seeds(seeds)]
+
+
+def analyse(function, data: list, *, limit: float | None = None, **kwargs) -> Runs:
     """Apply a function to each seed's data, in one child that does nothing else."""
-    data, simulation = sampled
-    pairs, peak = isolated(_each, function, data, kwargs, limit=limit)
-    results, seconds = zip(*pairs, strict=True)
-    return Runs(list(results), simulation, float(np.median(seconds)), peak)
+    runs, peak = isolated(_each, function, data, kwargs, limit=limit)
+    results, seconds, _ = zip(*runs, strict=True)
+    return Runs(np.array(results), np.median(seconds), peak)
+
+
+def peer_runs(measure, *args) -> Runs:
+    """Return ``measure(*args)``, or its earlier result if ``PEER_CACHE`` names a folder with one.
+
+    Only the function's name and arguments identify a result, so the folder must be emptied when a
+    peer or the code that runs it changes.
+    """
+    if not (folder := os.environ.get(PEER_CACHE)):
+        return measure(*args)
+    with np.printoptions(threshold=sys.maxsize):
+        key = hashlib.sha256(repr(args).encode()).hexdigest()[:16]
+    path = Path(folder) / f"{measure.__name__}-{key}.npz"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **vars(measure(*args)))
+    with np.load(path) as stored:
+        return Runs(**{name: stored[name][()] for name in stored})
 
 
 def rms(errors) -> float:
@@ -100,6 +126,27 @@ def mean_square(errors) -> tuple[float, float]:
     """Return the mean squared error and its standard error; the first axis is the seed."""
     squares = (np.abs(errors) ** 2).reshape(len(errors), -1).mean(axis=1)
     return float(squares.mean()), float(squares.std(ddof=1) / np.sqrt(len(squares)))
+
+
+def covered(scores) -> str:
+    """Return the share of 95% intervals that hold the truth, from errors over error bars.
+
+    Values that the method does not give are NaN, and are not counted.
+    """
+    scores = np.asarray(scores, dtype=float)
+    scores = scores[~np.isnan(scores)]
+    inside = np.abs(scores) < 1.96
+    if inside.size < 100:
+        return f"{inside.sum()} of {inside.size}" if inside.size else ""
+    return f"{inside.mean():.1%} of {inside.size:,}"
+
+
+def against(value: float, target: float | None) -> str:
+    """Return a figure, and beside it the upper limit that is its target."""
+    if target is None:
+        return scientific(value)
+    verdict = "" if value <= target else ", **missed**"
+    return f"{scientific(value)} (goal {scientific(target)}{verdict})"
 
 
 def scientific(value: float) -> str:

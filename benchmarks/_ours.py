@@ -49,30 +49,37 @@ def process_fidelity(data, case: Case) -> tuple[float, bool]:
     return fidelity.value, fidelity.warning is not None
 
 
-def fidelities(data, case: Case) -> np.ndarray:
-    """Return the layer's fidelity, then each block's."""
-    noise = estimate_noise(case.layer, data)
-    return np.append(noise.process_fidelity.value, 1 - noise.gates().infidelity)
+def fidelities(data, case: Case, **options) -> np.ndarray:
+    """Return the values and the error bars of the layer's fidelity, then of each block's."""
+    noise = estimate_noise(case.layer, data, **options)
+    layer, gates = noise.process_fidelity, noise.gates()
+    return np.array(
+        [[layer.value, *1 - gates.infidelity], [layer.stderr, *gates.infidelity_stderr]]
+    )
 
 
-def terms(data, case: Case) -> np.ndarray:
-    """Return, for each CZ, values and error bars of its infidelity, 15 angles and 15 flips."""
-    noise = estimate_noise(case.layer, data)
+def terms(data, case: Case, **options) -> np.ndarray:
+    """Return the values and the error bars of one CZ's infidelity, 15 angles and 15 flips."""
+    noise = estimate_noise(case.layer, data, **options)
     table = noise.errors().set_index(["kind", "pauli", "qubits"])
     found = dict(zip(table.index, table[["value", "stderr"]].to_numpy(), strict=True))
-    result = []
-    for block in case.blocks:
-        if len(case.blocks) == 1:
-            own = [(1 - noise.process_fidelity.value, noise.process_fidelity.stderr)]
-        else:
-            chi = noise.marginal(block)
-            own = [(1 - chi.value[0, 0].real, chi.stderr[0, 0].real)]
-        for kind in "coherent", "pauli":
-            own += [found[kind, pauli, tuple(block[q] for q in on)] for pauli, on in _TERMS]
-        result.append(np.transpose(own))
-    return np.array(result)
+    rows = [found[kind, pauli, on] for kind in ("coherent", "pauli") for pauli, on in _TERMS]
+    return np.transpose([(1 - noise.process_fidelity.value, noise.process_fidelity.stderr), *rows])
 
 
-def pauli_rates(data, case: Case) -> np.ndarray:
-    """Return each CZ's 15 Lindblad rates, from the flip probabilities."""
-    return -np.log(1 - 2 * terms(data, case)[:, 0, 16:]) / 2
+def angles(data, case: Case, **options) -> np.ndarray:
+    """Return the values and the error bars of one CZ's 15 angles."""
+    return terms(data, case, **options)[:, 1:16]
+
+
+def pauli_rates(data, case: Case, **options) -> np.ndarray:
+    """Return the values and the error bars of one CZ's 15 Lindblad rates."""
+    flips, bars = terms(data, case, **options)[:, 16:]
+    return np.array([-np.log(1 - 2 * flips) / 2, bars / (1 - 2 * flips)])
+
+
+def name(design: dict, options: dict) -> str:
+    """Return a row's name, which lists the arguments that are not the defaults."""
+    chosen = {key: value for key, value in (design | options).items() if key != "repetitions"}
+    arguments = (f"`{key}={value!r}`".replace("'", '"') for key, value in chosen.items())
+    return ", ".join(["ours", *arguments])

@@ -10,7 +10,7 @@ GROUPS = {"infidelity": slice(0, 1), "Pauli rates": slice(16, 31), "angles": sli
 
 
 def main(quick: bool = False) -> None:
-    num_settings, seeds = (1050, 3) if quick else (2100, 150)
+    num_settings, seeds = (1050, 3) if quick else (2100, 60)
     header(
         "CZ with depolarising infidelity 0.005. Variance per shot, and in brackets how many times "
         "fewer shots it takes than the uniform design. Measured: the mean squared error over "
@@ -27,8 +27,8 @@ def main(quick: bool = False) -> None:
             least = bounds(case, repetitions, design)
             errors, _ = scatter(case, repetitions, design, num_settings, seeds)
             cells = []
-            for name, own in GROUPS.items():
-                exact, (measured, spread) = np.mean(least[own]), mean_square(errors[:, own])
+            for name, places in GROUPS.items():
+                exact, (measured, spread) = np.mean(least[places]), mean_square(errors[:, places])
                 gains = uniform.setdefault(name, np.array([exact, measured])) / [exact, measured]
                 cells.append(f"{exact:.3g} ({gains[0]:.2f})")
                 cells.append(f"{measured:.3g} ± {spread / measured:.0%} ({gains[1]:.2f})")

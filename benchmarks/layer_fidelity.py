@@ -1,53 +1,70 @@
 """The fidelity of a CZ layer, beside LayerFidelity."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from benchmarks import _ours
-from benchmarks._cases import DEEP, Case, cz_layer
-from benchmarks._measure import COST_COLUMNS, Runs, analyse, header, rms, row, sample, scientific
+from benchmarks._cases import DEEP, TWIRLED, Case, cz_layer
+from benchmarks._measure import (
+    COST_COLUMNS,
+    Runs,
+    against,
+    analyse,
+    covered,
+    header,
+    peer_runs,
+    rms,
+    row,
+    sample,
+    scientific,
+)
 from benchmarks._peers import layer_fidelity as peer
 
-SETTINGS, SHOTS = 4200, 64
-DEEPER = (0, 1, 4, 17, 127, 127, 127)  # odd depths also tell of the angles that CZ echoes away
-# Name, lengths, random circuits of each length, and options of the fit. Two lengths and a known
-# asymptote spend the shots best, and more random circuits average coherent errors better.
-WAYS = [
-    ("default fit", (1, 16, 32, 64, 128, 256), 6, {}),
-    ("asymptote fixed", (1, 128), 30, {"fixed_parameters": {"b": 0.25}}),
-]
+SETTINGS, SHOTS, SEEDS = 4200, 64, 30
+#: For a gate's fidelity under a twirl, without coherent errors.
+TARGET = 4e-5
+# The design, and the options of the analysis. Bare repetition runs with coherent errors only.
+OURS = [(TWIRLED, {}), ({"repetitions": DEEP}, {}), ({"repetitions": DEEP}, {"slow_noise": False})]
+# Two lengths and a known asymptote spend the peer's shots best.
+LENGTHS, FIT = (1, 128), {"fixed_parameters": {"b": 0.25}}
+#: The peer's random circuits of each length. Averaging coherent errors takes more of them.
+SAMPLES = {False: 6, True: 30}
+COLUMNS = ["method", "depths", "circuits", "layer error", "gate error", "gate bias", "covered"]
 
 
-def report(name: str, depths, circuits: int, runs: Runs, case: Case) -> None:
-    errors = np.array(runs.results) - np.append(case.fidelities.prod(), case.fidelities)
-    figures = rms(errors[:, 0]), rms(errors[:, 1:]), errors[:, 1:].mean()
-    row(name, depths, circuits, *map(scientific, figures), *runs.costs)
+def layer_fidelity_runs(case: Case, seeds: int, lengths, samples: int, options: dict) -> Runs:
+    """Run and analyse the peer."""
+    design = {"lengths": lengths, "samples": samples}
+    data = sample(peer.run, seeds, case, SETTINGS * SHOTS, **design)
+    runs = analyse(peer.fidelities, data, case=case, **design, **options)
+    return replace(runs, circuits=len(data[0]))
+
+
+def report(name: str, depths, runs: Runs, case: Case, target: float | None = None) -> None:
+    """Print a row. Its coverage is over the layer's and the gates' intervals."""
+    errors = runs.results[:, 0] - np.append(case.fidelities.prod(), case.fidelities)
+    layer, gates = errors[:, 0], errors[:, 1:]
+    figures = scientific(rms(layer)), against(rms(gates), target), scientific(gates.mean())
+    row(name, depths, runs.circuits, *figures, covered(errors / runs.results[:, 1]), *runs.costs)
 
 
 def main(quick: bool = False) -> None:
-    seeds = 1 if quick else 8
-    for coherent in False, True:
+    seeds = 1 if quick else SEEDS
+    for coherent in [False] if quick else SAMPLES:
         case = cz_layer(2, coherent=coherent)
         header(
             f"Two CZs {'with' if coherent else 'without'} coherent errors; 1% readout error; "
             f"{SETTINGS * SHOTS:,} shots; RMS over {seeds} seeds.",
-            [
-                "method",
-                "depths",
-                "circuits",
-                "layer error",
-                "gate error",
-                "gate bias",
-                *COST_COLUMNS,
-            ],
+            [*COLUMNS, *COST_COLUMNS],
         )
-        for depths in [DEEP] if quick else [(0, 1, 1), DEEP, DEEPER]:
-            data = sample(_ours.snapshots, seeds, case, SETTINGS, SHOTS, repetitions=depths)
-            report("ours", depths, SETTINGS, analyse(_ours.fidelities, data, case=case), case)
-        for name, lengths, samples, options in WAYS[1:] if quick or not coherent else WAYS:
-            design = {"lengths": lengths, "samples": samples if coherent and not quick else 6}
-            data = sample(peer.run, seeds, case, SETTINGS * SHOTS, **design)
-            runs = analyse(peer.fidelities, data, case=case, **design, **options)
-            report(f"`LayerFidelity`, {name}", lengths, len(data[0][0]), runs, case)
+        for design, options in OURS if coherent else OURS[:1]:
+            data = sample(_ours.snapshots, seeds, case, SETTINGS, SHOTS, **design)
+            runs = replace(analyse(_ours.fidelities, data, case=case, **options), circuits=SETTINGS)
+            target = TARGET if design is TWIRLED and not coherent else None
+            report(_ours.name(design, options), design["repetitions"], runs, case, target)
+        runs = peer_runs(layer_fidelity_runs, case, seeds, LENGTHS, SAMPLES[coherent], FIT)
+        report("`LayerFidelity`, tuned", LENGTHS, runs, case)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,13 @@ PACKAGES = [
     "qiskit-lowdeg",
     "numpy",
     "scipy",
+    "numba",
     "qiskit",
     "qiskit-aer",
     "qiskit-experiments",
     "qiskit-ibm-runtime",
     "qiskit-noise-learning",
+    "pygsti",
     "cvxpy",
     "stim",
 ]
@@ -36,7 +38,6 @@ def main(quick: bool = False) -> None:
     header("Hardware and versions.", ["item", "value"])
     row("processor", f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores")
     row("memory", f"{memory:.0f} GiB")
-    row("load average at the start", f"{os.getloadavg()[0]:.1f}")
     row("`OMP_NUM_THREADS`", os.environ.get("OMP_NUM_THREADS", "not set"))
     row("system", f"{platform.system()} {platform.machine()}, Python {platform.python_version()}")
     row("packages", ", ".join(f"{package} {_version(package)}" for package in PACKAGES))

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from benchmarks import _ours
 from benchmarks._cases import Case, cz_layer
 from benchmarks._measure import COST_COLUMNS, Runs, analyse, header, rms, row, sample, scientific
@@ -12,7 +10,7 @@ SETTINGS, SHOTS = 2250, 64
 
 
 def report(name: str, runs: Runs, case: Case) -> None:
-    values, warned = np.transpose(runs.results)
+    values, warned = runs.results.T
     truth = case.fidelities.prod()
     figures = f"{truth:.3f}", f"{values.mean():.3f}", scientific(rms(values - truth))
     row(case.num_qubits, f"{case.readout:.0%}", name, *figures, int(warned.sum()), *runs.costs)

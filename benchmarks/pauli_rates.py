@@ -1,59 +1,87 @@
 """The Pauli-Lindblad rates of a CZ, beside qiskit-noise-learning.
 
 No experiment can tell a Pauli's rate from that of its image under the gate without assuming
-something of the preparation. The peer takes the two to be equal; we take the preparation error to
-be known. The mean of the two rates is the learnable part, on which the methods can be compared.
+something of the preparation. The peer takes the two to be equal; we allow all that leaves no rate
+negative. The mean of the two rates is the learnable part, which needs neither assumption.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from qiskit.circuit.library import CZGate
 from qiskit.quantum_info import PTM
 
 from benchmarks import _ours
-from benchmarks._cases import DEEP, Case, pauli_channel
-from benchmarks._measure import COST_COLUMNS, Runs, analyse, header, rms, row, sample, scientific
+from benchmarks._cases import DEEP, TWIRLED, Case, pauli_channel
+from benchmarks._measure import (
+    COST_COLUMNS,
+    Runs,
+    against,
+    analyse,
+    covered,
+    header,
+    peer_runs,
+    rms,
+    row,
+    sample,
+    scientific,
+)
 from benchmarks._peers import noise_learning as peer
-from benchmarks.layer_fidelity import DEEPER, SETTINGS, SHOTS
+from benchmarks.layer_fidelity import SEEDS, SETTINGS, SHOTS
 
-# Name, depths in pairs of layers, and twirls of each circuit.
-WAYS = [("defaults", (0, 1, 2, 4, 16, 32), 32), ("two depths", (0, 64), 16)]
+RATES = np.random.default_rng(0).exponential(size=15)
+RATES *= 0.005 / RATES.sum()
+#: For the learnable part under a twirl. The single rates' target is the peer's figure.
+TARGET = 1.6e-5
+DESIGNS = [TWIRLED, {"repetitions": DEEP, "design": "pauli"}]
+# The peer's best settings: its depths, in pairs of layers, and the twirls of each circuit.
+PAIRS, TWIRLS = (0, 64), 16
+COLUMNS = ["method", "depths", "circuits", "learnable part", "single rates"]
+_IMAGE = np.abs(PTM(CZGate()).data[1:, 1:])
 
 
 def learnable(rates: np.ndarray) -> np.ndarray:
     """Return the mean of each rate and that of the Pauli's image under CZ."""
-    return (rates + rates @ np.abs(PTM(CZGate()).data[1:, 1:])) / 2
+    return (rates + rates @ _IMAGE) / 2
 
 
-def report(name: str, depths, circuits: int, runs: Runs, rates: np.ndarray) -> None:
-    errors = np.array(runs.results) - rates
-    row(
-        name, depths, circuits, *map(scientific, [rms(learnable(errors)), rms(errors)]), *runs.costs
-    )
+def noise_learning_runs(case: Case, seeds: int, pairs, twirls: int) -> Runs:
+    """Run and analyse the peer."""
+    data = sample(peer.run, seeds, case, SETTINGS * SHOTS, pairs, twirls)
+    runs = analyse(peer.pauli_rates, data, case=case)
+    return replace(runs, circuits=peer.num_circuits(data[0]))
 
 
 def main(quick: bool = False) -> None:
-    seeds = 1 if quick else 6
-    rates = np.random.default_rng(0).exponential(size=15)
-    rates *= 0.005 / rates.sum()
-    for preparation in 0.0, 0.005:
-        case = Case((pauli_channel(rates),), 0.01, preparation)
-        every = not quick and not preparation
+    seeds, kept = 1 if quick else SEEDS, np.diag(_IMAGE) > 0.5
+    for preparation in [0.005] if quick else [0.0, 0.005]:
+        case, rows = Case((pauli_channel(RATES),), 0.01, preparation), 1 if preparation else None
         header(
             f"CZ with 15 random rates that sum to 0.005; 1% readout error; {preparation:.1%} "
             f"preparation error, told to neither method; {SETTINGS * SHOTS:,} shots; RMS over the "
             f"rates and {seeds} seeds.",
-            ["method", "depths", "circuits", "learnable part", "single rates", *COST_COLUMNS],
+            [*COLUMNS, "covered: Z, ZZ", "covered: the others", *COST_COLUMNS],
         )
-        for depths in [(0, 1, 1), DEEP, DEEPER] if every else [DEEPER]:
-            options = {"repetitions": depths, "design": "pauli"}
-            data = sample(_ours.snapshots, seeds, case, SETTINGS, SHOTS, **options)
+        theirs = peer_runs(noise_learning_runs, case, seeds, PAIRS, TWIRLS)
+        misses = theirs.results - RATES
+        for design in DESIGNS[:rows]:
+            data = sample(_ours.snapshots, seeds, case, SETTINGS, SHOTS, **design)
             runs = analyse(_ours.pauli_rates, data, case=case)
-            report('ours, `design="pauli"`', depths, SETTINGS, runs, rates)
-        for name, pairs, twirls in WAYS if every else WAYS[1:]:
-            data = sample(peer.run, seeds, case, SETTINGS * SHOTS, pairs, twirls)
-            runs = analyse(peer.pauli_rates, data, case=case)
-            depths, circuits = tuple(2 * pair for pair in pairs), peer.num_circuits(data[0][0])
-            report(f"`qiskit-noise-learning`, {name}", depths, circuits, runs, rates)
+            errors = runs.results[:, 0] - RATES
+            scores = errors / runs.results[:, 1]
+            row(
+                _ours.name(design, {}),
+                design["repetitions"],
+                SETTINGS,
+                against(rms(learnable(errors)), TARGET if design is TWIRLED else None),
+                against(rms(errors), rms(misses) if preparation else None),
+                covered(scores[:, kept]),
+                covered(scores[:, ~kept]),
+                *runs.costs,
+            )
+        figures = scientific(rms(learnable(misses))), scientific(rms(misses)), "", ""
+        depths = tuple(2 * pair for pair in PAIRS)
+        row("`qiskit-noise-learning`, tuned", depths, theirs.circuits, *figures, *theirs.costs)
 
 
 if __name__ == "__main__":

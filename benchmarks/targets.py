@@ -4,8 +4,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Kraus
 
-from benchmarks._device import DEPTHS, device, far_faults, plant, run
-from benchmarks._measure import header, row
+from benchmarks._cases import DEEP
+from benchmarks._device import device, far_faults, plant, run
+from benchmarks._measure import FIRST_SEED, covered, fresh_seeds, header, row
 from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise
 
@@ -19,10 +20,6 @@ def judged(noise, terms):
     return table
 
 
-def covered(scores):
-    return f"{np.mean(np.abs(scores) < 1.96):.1%} of {len(scores):,}"
-
-
 def show_faults(table, faults):
     for key in faults:
         (found,) = table.loc[[key]].itertuples()
@@ -34,16 +31,16 @@ def single_depth(count, settings, runs):
     layer, noise, terms = device(count)
     scores = {"angles and shifts": [], "rates within gates": [], "rates between blocks": []}
     alarms, fidelities = 0, []
-    for seed in range(runs):
+    for seed in fresh_seeds(runs):
         estimate = estimate_noise(layer, run(layer, noise, settings, 256, (0, 1, 1), seed))
         table, fidelity = judged(estimate, terms), estimate.process_fidelity
         alarms += (table.significant & table.crosstalk).any()
         fidelities.append((fidelity.value - noise.process_fidelity, fidelity.stderr))
         rate = table.kind == "pauli"
-        for own, rows in zip(
+        for kept, rows in zip(
             scores.values(), (~rate, rate & ~table.crosstalk, rate & table.crosstalk), strict=True
         ):
-            own.extend(table.score[rows])
+            kept.extend(table.score[rows])
     gaps, errors = np.array(fidelities).T
     header(
         f"{count} qubits, {settings} × 256, depths 0, 1, 1; {runs} runs without crosstalk:",
@@ -52,11 +49,11 @@ def single_depth(count, settings, runs):
     row("runs that report any crosstalk", f"{alarms} of {runs}")
     row(f"fidelity ({noise.process_fidelity:.4f}): error bar", f"{errors.mean():.4f}")
     row("fidelity: mean error, RMS error", f"{gaps.mean():.4f}, {np.sqrt(np.mean(gaps**2)):.4f}")
-    for name, own in {"fidelity": gaps / errors, **scores}.items():
-        row(f"95% intervals that cover: {name}", covered(own))
+    for name, kept in {"fidelity": gaps / errors, **scores}.items():
+        row(f"95% intervals that cover: {name}", covered(kept))
 
     plant(noise, terms, far_faults(count))
-    estimate = estimate_noise(layer, run(layer, noise, settings, 256, (0, 1, 1), runs))
+    estimate = estimate_noise(layer, run(layer, noise, settings, 256, (0, 1, 1), FIRST_SEED + runs))
     header("The same with three faults, one run:", ["term", "planted", "found", "significant"])
     show_faults(judged(estimate, terms), far_faults(count))
     row("fidelity", f"{noise.process_fidelity:.4f}", estimate.process_fidelity, "")
@@ -69,11 +66,11 @@ def repeated(count, settings, runs):
         f"Two CZs with rotations and a ZZ of 0.01 between them, {settings} × 256; {runs} runs:",
         [*columns, "covered", "amplified terms covered"],
     )
-    for depths, preparation in ((0, 1, 1), 0), (DEPTHS, 0), (DEPTHS, 0.01):
+    for depths, preparation in ((0, 1, 1), 0), (DEEP, 0), (DEEP, 0.01):
         layer, noise, terms = device(6, (0.005, 0.005), rotations=True)
         plant(noise.add_preparation_error(preparation), terms, {key: 0.01})
         results, amplified = [], []
-        for seed in range(runs):
+        for seed in fresh_seeds(runs):
             estimate = estimate_noise(layer, run(layer, noise, settings, 256, depths, seed))
             table, fidelity = judged(estimate, terms), estimate.process_fidelity
             gap = (fidelity.value - noise.process_fidelity) / fidelity.stderr
@@ -86,7 +83,7 @@ def repeated(count, settings, runs):
     layer, noise, terms = device(count, (0.005, 0.005), rotations=True)
     faults = {("coherent", "ZZ", (3, 2 * count // 3)): 0.003}
     plant(noise, terms, faults)
-    estimate = estimate_noise(layer, run(layer, noise, settings, 256, DEPTHS, 0))
+    estimate = estimate_noise(layer, run(layer, noise, settings, 256, DEEP, FIRST_SEED))
     header(
         f"{count} qubits, {settings} × 256, depths 0 to 32, one run:",
         ["term", "planted", "found", "significant"],
@@ -108,7 +105,7 @@ def reconstruction(runs):
     header(f"{caption}, 8192 × 64; {runs} runs:", ["design", "ℓ2 error: mean", "largest"])
     for design in "balanced", "uniform":
         errors = []
-        for seed in range(runs):
+        for seed in fresh_seeds(runs):
             result = estimate_noise(
                 layer, run(layer, noise, 8192, 64, (1,), seed, design)
             ).reconstruct()
@@ -119,6 +116,6 @@ def reconstruction(runs):
 
 
 def main(quick: bool = False) -> None:
-    single_depth(*((20, 1536, 2) if quick else (156, 6144, 20)))
-    repeated(*((20, 1400, 2) if quick else (156, 7812, 40)))
-    reconstruction(1 if quick else 10)
+    single_depth(*((20, 1536, 2) if quick else (156, 6144, 8)))
+    repeated(*((20, 1400, 2) if quick else (156, 7812, 20)))
+    reconstruction(1 if quick else 4)

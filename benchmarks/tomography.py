@@ -1,13 +1,23 @@
 """χ of one gate of one to three qubits, beside ProcessTomography and MitigatedProcessTomography."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from benchmarks import _ours
 from benchmarks._cases import Case, over_rotated
-from benchmarks._measure import COST_COLUMNS, Runs, analyse, header, rms, row, sample, scientific
+from benchmarks._measure import (
+    COST_COLUMNS,
+    Runs,
+    analyse,
+    header,
+    peer_runs,
+    rms,
+    row,
+    sample,
+    scientific,
+)
 from benchmarks._peers import tomography as peer
 
 TOTAL_SHOTS = 144_000
@@ -49,7 +59,7 @@ class Peer:
 
 def report(name: str, circuits: int, runs: Runs, case: Case) -> None:
     """Print the RMS errors over seeds and blocks."""
-    errors = np.array(runs.results) - case.chis
+    errors = runs.results - case.chis
     frobenius = rms(np.linalg.norm(errors, axis=(2, 3)))
     row(name, circuits, scientific(rms(errors[:, :, 0, 0])), f"{frobenius:.4f}", *runs.costs)
 
@@ -61,27 +71,33 @@ def ours(case: Case, seeds: int, name: str, design="balanced", shots=SHOTS, **op
     report(name, count, analyse(_ours.chis, data, case=case, **options), case)
 
 
-def peers(case: Case, seeds: int, ways: list[Peer], limit: float | None = None) -> None:
-    """Print the peer's rows; ways that differ only in their fit share their data.
+def tomography_runs(case: Case, seeds: int, way: Peer, limit: float | None) -> Runs:
+    """Run and analyse the peer. A fit that takes over ``limit`` seconds leaves no results."""
+    mitigated = bool(case.readout)
+    run = peer.Run(case, TOTAL_SHOTS, way.states, mitigated, way.calibration)
+    options = {"case": case, "states": way.states, "mitigated": mitigated, **way.analysis}
+    try:
+        runs = analyse(peer.chis, sample(run, seeds), limit=limit, **options)
+    except TimeoutError:
+        runs = Runs(np.empty(0), np.nan, np.nan)
+    return replace(runs, circuits=len(run.circuits))
 
-    With a ``limit``, a Gaussian fit gets one seed and that many seconds.
+
+def peers(case: Case, seeds: int, ways: list[Peer], limit: float | None = None) -> None:
+    """Print the peer's rows.
+
+    With a ``limit`` in seconds, a Gaussian fit gets one seed; a limit of zero leaves it out.
     """
-    mitigated, sampled = bool(case.readout), {}
     for way in ways:
-        if (key := (way.states, way.calibration)) not in sampled:
-            run = peer.Run(case, TOTAL_SHOTS, way.states, mitigated, way.calibration)
-            sampled[key] = len(run.circuits), sample(run, seeds)
-        circuits, (data, seconds) = sampled[key]
-        name, slow = way.name(mitigated), limit is not None and way.prior is not None
-        if slow:
-            name, data = f"{name}, one seed", data[:1]
-        options = {"case": case, "states": way.states, "mitigated": mitigated, **way.analysis}
-        try:
-            runs = analyse(peer.chis, (data, seconds), limit=limit if slow else None, **options)
-        except TimeoutError as error:
-            row(name, circuits, "", "", "", error, "")
+        slow = limit is not None and way.prior is not None
+        if slow and not limit:
+            continue
+        runs = peer_runs(tomography_runs, case, 1 if slow else seeds, way, limit if slow else None)
+        name = way.name(bool(case.readout)) + ", one seed" * slow
+        if runs.results.size:
+            report(name, runs.circuits, runs, case)
         else:
-            report(name, circuits, runs, case)
+            row(name, runs.circuits, "", "", f"no result after {limit:g} s", "")
 
 
 UNCLIPPED = {"rescale_positive": False}
@@ -89,15 +105,15 @@ UNCLIPPED = {"rescale_positive": False}
 WAYS = {
     (1, 0.0): [Peer(), Peer(6, 0.5)],
     (1, 0.01): [Peer(), Peer(6, 0.5, 0.25)],
-    (2, 0.0): [Peer(), Peer(4, 0.5), Peer(4, 0.3), Peer(6, 2.5), Peer(6, options=UNCLIPPED)],
-    (2, 0.01): [Peer(), Peer(4, 0.5, 0.25), Peer(6, 2.5, 0.25)],
+    (2, 0.0): [Peer(), Peer(6, 2.5)],
+    (2, 0.01): [Peer(), Peer(6, 2.5, 0.25)],
     (3, 0.0): [Peer(), Peer(options=UNCLIPPED), Peer(4, 0.5)],
     (3, 0.01): [Peer(calibration=0.25), Peer(calibration=0.25, options=UNCLIPPED)],
 }
 
 
 def main(quick: bool = False) -> None:
-    limit = float(os.environ.get("BENCHMARK_FIT_SECONDS", 60))
+    limit = float(os.environ.get("BENCHMARK_FIT_SECONDS", 0))
     for (width, readout), ways in WAYS.items():
         if quick and width != 2:
             continue
@@ -109,10 +125,8 @@ def main(quick: bool = False) -> None:
             COLUMNS,
         )
         ours(case, seeds, "ours, `physical=True`", physical=True)
-        if width < 3 and not quick:
-            ours(case, seeds, "the same, uniform design", "uniform", physical=True)
         if (width, readout) == (2, 0.0) and not quick:
-            ours(case, seeds, "the same, balanced, few circuits", shots=1000, physical=True)
+            ours(case, seeds, "the same, few circuits", shots=1000, physical=True)
             ours(case, seeds, "optimal dual, uniform design, no physical fit", "uniform")
             ours(case, seeds, "shadow dual, uniform design", "uniform", dual="shadow")
         peers(case, seeds, ways[1:2] if quick else ways, limit if width == 3 else None)

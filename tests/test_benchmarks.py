@@ -32,7 +32,7 @@ def test_variances_of_one_use(covariance, expected, slopes):
     """The fidelity, the mean Pauli rate and the mean Im χ[I,P], against reference values."""
     kinds = slopes[0, 0].real, np.einsum("aai->ai", slopes)[1:].real, slopes[0, 1:].imag
     matrix = covariance(bound.NOISE)
-    assert [dense.variances(matrix, own).mean() for own in kinds] == pytest.approx(expected, 0.006)
+    assert [dense.variances(matrix, kind).mean() for kind in kinds] == pytest.approx(expected, 0.006)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_our_terms_are_in_the_order_of_the_truth():
     assert truth[dense.LABELS.index("XZ")] == pytest.approx(0.1, rel=0.01)
     assert truth[16:] == pytest.approx(RATES, abs=1e-4)
     data = _ours.snapshots(case, 2000, 512, repetitions=(1,), seed=0)
-    ((values, bars),) = _ours.terms(data, case)
+    values, bars = _ours.terms(data, case)
     assert np.all(np.abs(values - truth) < 4.5 * bars)
     assert 4.5 * bars[16:].max() < np.ptp(RATES) / 2  # so a wrong order would show
 

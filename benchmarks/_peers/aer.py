@@ -40,15 +40,15 @@ def noise_model(case: Case) -> NoiseModel:
 
 def part(circuit: QuantumCircuit, block: tuple[int, ...]) -> tuple[QuantumCircuit, list[int]]:
     """Return what acts on one block, and the classical bits into which it is measured."""
-    own, clbits = QuantumCircuit(circuit.num_qubits, len(block)), []
-    qubits = {circuit.qubits[q]: own.qubits[q] for q in block}
+    alone, clbits = QuantumCircuit(circuit.num_qubits, len(block)), []
+    qubits = {circuit.qubits[q]: alone.qubits[q] for q in block}
     for item in circuit.data:
         if item.name == "measure" and item.qubits[0] in qubits:
-            own.measure(qubits[item.qubits[0]], len(clbits))
+            alone.measure(qubits[item.qubits[0]], len(clbits))
             clbits.append(circuit.find_bit(item.clbits[0]).index)
         elif item.name != "barrier" and item.qubits[0] in qubits:
-            own._append(item.replace(qubits=[qubits[qubit] for qubit in item.qubits]))
-    return own, clbits
+            alone._append(item.replace(qubits=[qubits[qubit] for qubit in item.qubits]))
+    return alone, clbits
 
 
 def run_by_block(parts, circuits, backend: IndependentAer, shots: int) -> list[dict]:
@@ -58,9 +58,9 @@ def run_by_block(parts, circuits, backend: IndependentAer, shots: int) -> list[d
     alone, and the shots are joined in random order.
     """
     outcomes = np.zeros((len(circuits), shots), dtype=np.int64)
-    for own in parts:
-        result = backend.run([circuit for circuit, _ in own], shots=shots).result()
-        for index, (_, clbits) in enumerate(own):
+    for of_block in parts:
+        result = backend.run([circuit for circuit, _ in of_block], shots=shots).result()
+        for index, (_, clbits) in enumerate(of_block):
             counts = result.data(index)["counts"]
             values = [
                 sum((int(key, 16) >> i & 1) << clbit for i, clbit in enumerate(clbits))

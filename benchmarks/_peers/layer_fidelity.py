@@ -28,7 +28,10 @@ def run(case: Case, total_shots: int, lengths, samples: int, *, seed: int) -> li
 
 
 def fidelities(data: list[dict], case: Case, lengths, samples: int, **options) -> np.ndarray:
-    """Return the layer's fidelity, then each block's; the options go to each block's fit."""
+    """Return the values and the error bars of the layer's fidelity, then of each block's.
+
+    The options go to each block's fit.
+    """
     built = experiment(case, lengths, samples)
     for fit in built.analysis.component_analysis(0).component_analysis():
         fit.set_options(plot=False, **options)
@@ -36,6 +39,7 @@ def fidelities(data: list[dict], case: Case, lengths, samples: int, **options) -
     stored.add_data(data)
     stored = built.analysis.run(stored).block_for_results()
     table = stored.analysis_results("ProcessFidelity", dataframe=True)
-    gates = {row.qubits[0]: row.value.n for row in table.itertuples()}
-    layer = stored.analysis_results("LF", dataframe=True).iloc[0].value.n
-    return np.array([layer, *(gates[block[0]] for block in case.blocks)])
+    gates = {row.qubits[0]: row.value for row in table.itertuples()}
+    layer = stored.analysis_results("LF", dataframe=True).iloc[0].value
+    found = layer, *(gates[block[0]] for block in case.blocks)
+    return np.transpose([(each.nominal_value, each.std_dev) for each in found])

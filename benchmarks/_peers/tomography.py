@@ -34,17 +34,17 @@ def experiment(case: Case, states: int, mitigated: bool, **analysis_options):
     for index, block in enumerate(case.blocks):
         gate = _gate(case, index)
         basis = PauliPreparationBasis() if states == 4 else Pauli6PreparationBasis()
-        own = ProcessTomography(gate, physical_qubits=block, preparation_basis=basis)
+        part = ProcessTomography(gate, physical_qubits=block, preparation_basis=basis)
         if mitigated and states == 4:
-            own = MitigatedProcessTomography(gate, physical_qubits=block)
+            part = MitigatedProcessTomography(gate, physical_qubits=block)
         elif mitigated:  # the same two parts, since that class takes no basis
-            both = LocalReadoutError(block), own
+            both = LocalReadoutError(block), part
             analysis = MitigatedTomographyAnalysis(*(each.analysis for each in both))
-            own = BatchExperiment(list(both), flatten_results=True, analysis=analysis)
+            part = BatchExperiment(list(both), flatten_results=True, analysis=analysis)
         if mitigated:
-            own.component_experiment(0).analysis.set_options(plot=False)
-        own.analysis.set_options(target=None, **analysis_options)
-        parts.append(own)
+            part.component_experiment(0).analysis.set_options(plot=False)
+        part.analysis.set_options(target=None, **analysis_options)
+        parts.append(part)
     return parts[0] if len(parts) == 1 else ParallelExperiment(parts, flatten_results=True)
 
 
