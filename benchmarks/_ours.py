@@ -9,7 +9,7 @@ from qiskit_lowdeg import draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 
 # The two-qubit Paulis in χ's order, as errors() names them for qubits 0 and 1.
-_TERMS = [
+TERMS = [
     ((a + b).replace("I", ""), tuple(q for q, letter in enumerate(a + b) if letter != "I"))
     for b in "IXYZ"
     for a in "IXYZ"
@@ -63,7 +63,7 @@ def terms(data, case: Case, **options) -> np.ndarray:
     noise = estimate_noise(case.layer, data, **options)
     table = noise.errors().set_index(["kind", "pauli", "qubits"])
     found = dict(zip(table.index, table[["value", "stderr"]].to_numpy(), strict=True))
-    rows = [found[kind, pauli, on] for kind in ("coherent", "pauli") for pauli, on in _TERMS]
+    rows = [found[kind, pauli, on] for kind in ("coherent", "pauli") for pauli, on in TERMS]
     return np.transpose([(1 - noise.process_fidelity.value, noise.process_fidelity.stderr), *rows])
 
 

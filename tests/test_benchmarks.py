@@ -5,16 +5,37 @@ from pathlib import Path
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import PTM, Operator, SuperOp
+from qiskit.quantum_info import PTM, Chi, Operator, Statevector, SuperOp
 from qiskit_aer.primitives import SamplerV2
 from scipy.linalg import expm
 
 from benchmarks import __main__ as command
 from benchmarks import _cramer_rao as dense
-from benchmarks import _ours, bound
-from benchmarks._cases import DEEP, Case, cz_layer, depolarising, over_rotated, pauli_channel
-from benchmarks._measure import isolated, mean_square, scientific
+from benchmarks import _ours, bound, devices
+from benchmarks._cases import (
+    DEEP,
+    Case,
+    cz_layer,
+    depolarising,
+    generator_terms,
+    over_rotated,
+    pauli_channel,
+    rotation,
+)
+from benchmarks._measure import (
+    PEER_CACHE,
+    Runs,
+    against,
+    covered,
+    isolated,
+    mean_square,
+    peer_runs,
+    scientific,
+)
 from benchmarks._peers import aer, tomography
+from benchmarks._test_devices import device
+from qiskit_lowdeg import draw_settings, estimate_noise
+from qiskit_lowdeg.simulation import simulate
 
 RATES = np.linspace(0.0005, 0.004, 15)
 
@@ -32,7 +53,9 @@ def test_variances_of_one_use(covariance, expected, slopes):
     """The fidelity, the mean Pauli rate and the mean Im χ[I,P], against reference values."""
     kinds = slopes[0, 0].real, np.einsum("aai->ai", slopes)[1:].real, slopes[0, 1:].imag
     matrix = covariance(bound.NOISE)
-    assert [dense.variances(matrix, kind).mean() for kind in kinds] == pytest.approx(expected, 0.006)
+    assert [dense.variances(matrix, kind).mean() for kind in kinds] == pytest.approx(
+        expected, 0.006
+    )
 
 
 @pytest.mark.parametrize(
@@ -68,8 +91,8 @@ def test_generator_slopes_match_finite_differences():
 
 
 def test_our_terms_are_in_the_order_of_the_truth():
-    rotation = Operator(expm(-0.05j * Operator.from_label("XZ").data))
-    case = Case((SuperOp(rotation).compose(pauli_channel(RATES)),))
+    unitary = Operator(expm(-0.05j * Operator.from_label("XZ").data))
+    case = Case((SuperOp(unitary).compose(pauli_channel(RATES)),))
     truth = bound.true_terms(case)
     assert truth[dense.LABELS.index("XZ")] == pytest.approx(0.1, rel=0.01)
     assert truth[16:] == pytest.approx(RATES, abs=1e-4)
@@ -106,6 +129,63 @@ def test_the_peer_recovers_each_blocks_own_noise():
     assert np.abs(errors).max() < 0.01  # 4.5 standard errors; unmitigated, the fidelity is off 0.04
 
 
+def test_the_gate_set_peer_sees_the_planted_gate():
+    """Qiskit runs some of its circuits, which checks the qubits' order, the frames and readout."""
+    gate_set = pytest.importorskip("benchmarks._peers.gate_set")
+    angles = np.linspace(-0.02, 0.03, 15)
+    case = Case((rotation(angles),), readout=0.01)
+    assert generator_terms(PTM(case.channels[0]).data.real)[0] == pytest.approx(angles)
+    circuits = gate_set.design().all_circuits_needing_data
+    counts = gate_set.run(case, 10**12 * len(circuits), seed=0)
+    for index in np.random.default_rng(0).choice(len(circuits), 12):
+        circuit = QuantumCircuit(2)
+        for label in circuits[int(index)]:
+            if label.name == "Gcphase":
+                circuit.cz(0, 1)
+                circuit.unitary(case.channels[0].to_operator(), [0, 1])
+            elif label.name in ("Gxpi2", "Gypi2"):
+                getattr(circuit, f"r{label.name[1]}")(np.pi / 2, 1 - label.qubits[0])
+            else:
+                circuit.pauli(label.name[1:].upper(), [0, 1])
+        confusion = np.array([[0.99, 0.01], [0.01, 0.99]])
+        expected = Statevector(circuit).probabilities() @ np.kron(confusion, confusion)
+        assert counts[index] / 1e12 == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_devices_planted_terms_are_those_of_its_generator():
+    chip = device("quiet", 0, 2, slow_noise=0.02, decay=0.0)
+    ptm = PTM(Chi(4 * chip.noise.marginal([0, 1]))).data.real
+    planted = devices.planted_terms(chip)
+    for kind, expected in zip(("coherent", "pauli"), generator_terms(ptm), strict=True):
+        found = [planted.get((kind, *term), 0.0) for term in _ours.TERMS]
+        assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_term_that_was_not_planted_is_counted_as_false():
+    chip = device("quiet", 0, 2)
+    chip.noise.add_rotation("X", [0], 0.2)
+    settings = draw_settings(chip.layer, 1000, repetitions=(0, 1), seed=0)
+    noise = estimate_noise(chip.layer, simulate(chip.layer, chip.noise, settings, 64, seed=1))
+    outcome = devices.Outcome([devices.judge(chip, noise)])
+    assert outcome.runs_with("terms") == "1 of 1"
+    assert [len(outcome.scores(name)) for name in ("gates", "Z", "ZZ", "rates")] == [1, 2, 1, 15]
+
+
+def test_a_peers_runs_are_kept_only_on_request(tmp_path, monkeypatch):
+    calls = []
+
+    def measure(size):
+        calls.append(size)
+        return Runs(np.arange(size), 0.5, 100.0, 7)
+
+    monkeypatch.delenv(PEER_CACHE, raising=False)
+    peer_runs(measure, 2)
+    monkeypatch.setenv(PEER_CACHE, str(tmp_path))
+    *_, kept = (peer_runs(measure, size) for size in (2, 3, 2))
+    assert calls == [2, 2, 3]
+    assert (kept.results.tolist(), kept.costs, kept.circuits) == ([0, 1], ["0.50", "100"], 7)
+
+
 def test_a_childs_peak_memory_is_its_own():
     held = np.ones(50_000_000)
     result, small = isolated(sum, [1, 2])
@@ -125,6 +205,9 @@ def test_a_child_that_fails_or_overruns_is_reported():
 def test_statistics_and_formats():
     assert mean_square(np.array([[1.0, -1.0], [3.0, 1.0]])) == pytest.approx((3, 2))
     assert [scientific(x) for x in (4.46e-4, -0.0996, np.nan)] == ["4.5e-4", "-1.0e-1", "nan"]
+    assert covered([1.9, -2.0, np.nan]) == "1 of 2"
+    assert covered([0.0] * 190 + [-3.0] * 10) == "95.0% of 200"
+    assert ["missed" in against(x, 1e-3) for x in (9e-4, 2e-3, np.nan)] == [False, True, True]
 
 
 def test_every_benchmark_has_a_section_on_the_page():
