@@ -86,7 +86,7 @@ def _channels(parts: Parts) -> Iterator[list[np.ndarray]]:
             continue
         target = chi.value.copy()
         target[0, 0] = 1 - loss
-        weights, vectors = np.linalg.eigh(fit_channel(target, stderr, part.covariance))
+        weights, vectors = np.linalg.eigh(fit_channel(target, stderr, part.covariance)[0])
         kept = weights > _NEGLIGIBLE
         roots = (vectors[:, kept] * np.sqrt(weights[kept])).T
         yield list(rotation @ np.tensordot(roots, matrices(part.block.width), 1))

@@ -41,14 +41,18 @@ class Goodness:
 def check_block(block: BlockEstimate, ordered_shots: bool) -> Goodness:
     """Test a block in two ways: for any discrepancy of the counts, and for each kind of error.
 
-    Each depth is tested alone, and the counts of all depths together too.
+    Each depth is tested alone, and the counts of all depths together too. Under a twirl the model
+    holds slow noise by its average over the frames. Single settings then scatter about the model,
+    which the error bars include, so their χ² is left out.
     """
     parts, pvalues, scores = [], [], []
+    scattered = block.data.interleave == "twirl" and block.data.options.slow_noise
     for depth, likelihood in block.fit.likelihoods.items():
         _, mean, variance, dimension = likelihood.discrepancy
         value = likelihood.discrepancy_at(block.point)
         fitted = block.fit.weight(depth) * np.sum(block.covariance * likelihood.information)
-        if (freedom := 1 - fitted / max(dimension, 1)) > LEAST_FREEDOM and variance > 0:
+        freedom = 1 - fitted / max(dimension, 1)
+        if freedom > LEAST_FREEDOM and variance > 0 and not (scattered and depth > 1):
             parts.append((value, mean * freedom, variance * freedom))
         scores.append(_directed_scores(block, depth))
     chi2 = np.nan

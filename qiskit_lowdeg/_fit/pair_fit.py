@@ -84,20 +84,40 @@ class PairFit:
                 break
             self.modelled |= {at: self.estimate[at] * float(not blocks) for at in found}
             found = self._evaluate()
+        if blocks:
+            self._sharpen_angles()
+
+    def _sharpen_angles(self) -> None:
+        """Add to each modelled angle what the two blocks' joint outcomes tell of it.
+
+        The solver reads each block's outcomes alone. The pair's residual for that angle is zero on
+        average, so subtracting its regression lowers the angle's variance and adds no bias.
+        """
+        for at, term in self.modelled.items():
+            residual = self._residual[at]
+            if at[0] == _ANGLE and residual.deviations.any():
+                share = -term.deviations @ residual.deviations / np.sum(residual.deviations**2)
+                self.modelled[at] = term + residual * float(np.clip(share, 0, 1))
+        self._collect_terms()
+
+    def _collect_terms(self) -> None:
+        """Set ``estimate`` and ``terms``: the modelled terms, and the residuals for all others."""
+        estimate = self._residual * 1.0
+        for at, term in self.modelled.items():
+            estimate.value[at], estimate.deviations[:, *at] = term.value, term.deviations
+        self.terms = self._statistics.judge(estimate)[0]
+        for at, term in self.modelled.items():
+            self.terms.stderr[at], self.terms.score[at] = term.stderr, term.score
+        missing = np.sqrt(np.maximum(self.terms.stderr**2 - estimate.stderr**2, 0))
+        self.estimate = estimate.with_floor(missing)
 
     def _evaluate(self) -> list[Place]:
         """Fit the modelled terms, and return the others that stand out, the clearest first."""
         statistics = self._statistics
         residuals = self._fit_flips() if self.blocks else self._fit_to_first_order()
-        estimate = statistics.combine(residuals)
-        unexplained, suspected = statistics.judge(estimate)
-        for at, term in self.modelled.items():
-            estimate.value[at], estimate.deviations[:, *at] = term.value, term.deviations
-        self.terms = statistics.judge(estimate)[0]
-        for at, term in self.modelled.items():
-            self.terms.stderr[at], self.terms.score[at] = term.stderr, term.score
-        missing = np.sqrt(np.maximum(self.terms.stderr**2 - estimate.stderr**2, 0))
-        self.estimate = estimate.with_floor(missing)
+        self._residual = statistics.combine(residuals)
+        unexplained, suspected = statistics.judge(self._residual)
+        self._collect_terms()
 
         listed, strict = critical_scores(self.data)
         scores = unexplained.score.copy()

@@ -21,8 +21,8 @@ def stated_probabilities(
     """Return the chance of each of a block's cells from the design's tables inside the block."""
     choices = np.ones(9 ** len(qubits))
     for on, table in design:
-        own = digits(9, len(qubits))[:, [qubits.index(qubit) for qubit in on]]
-        choices *= table[own @ 9 ** np.arange(len(on))]
+        chosen = digits(9, len(qubits))[:, [qubits.index(qubit) for qubit in on]]
+        choices *= table[chosen @ 9 ** np.arange(len(on))]
     return cell_probabilities(choices / choices.sum())
 
 
@@ -56,8 +56,8 @@ def _candidates(
 ) -> Iterator[np.ndarray]:
     yield stated
     yield from sorted(known, key=lambda design: -seen @ np.log(design))
-    singles = [np.bincount(own, seen, 18).reshape(3, 3, 2) for own in digits(18, width).T[::-1]]
-    apart = [own.sum(1, keepdims=True) * own.sum((0, 2), keepdims=True) for own in singles]
+    singles = [np.bincount(cell, seen, 18).reshape(3, 3, 2) for cell in digits(18, width).T[::-1]]
+    apart = [single.sum(1, keepdims=True) * single.sum((0, 2), keepdims=True) for single in singles]
     for factors in (apart, singles):
         yield reduce(np.kron, [factor.ravel() for factor in factors])
     yield cell_probabilities(np.bincount(choice_of_cell(width), seen))
@@ -67,8 +67,8 @@ def _candidates(
 def _views(width: int) -> list[np.ndarray]:
     """Coarse labels of the cells; a bias shows soonest in the coarsest view that holds it."""
     views = [np.arange(18**width), choice_of_cell(width)]
-    for own in digits(18, width).T:
-        views += [own // 2, own // 2 % 3, own % 2, 2 * (own // 6) + own % 2]
+    for cell in digits(18, width).T:
+        views += [cell // 2, cell // 2 % 3, cell % 2, 2 * (cell // 6) + cell % 2]
     return views
 
 
@@ -122,9 +122,9 @@ def check_independent(
     """Refuse settings that are correlated between blocks; ``codes`` are one-qubit cells."""
     if not block_of.any():
         return
-    own = np.arange(18)
-    prep, meas = own // 6, own // 2 % 3
-    table = np.array([prep == 0, prep == 1, prep == 2, meas == 0, meas == 1, meas == 2, own % 2])
+    cell = np.arange(18)
+    prep, meas = cell // 6, cell // 2 % 3
+    table = np.array([prep == 0, prep == 1, prep == 2, meas == 0, meas == 1, meas == 2, cell % 2])
     table = table.T.astype(np.float32)
     count = codes.shape[1] * table.shape[1]
     mean, products = np.zeros(count), np.zeros((count, count), np.float32)

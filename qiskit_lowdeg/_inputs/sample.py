@@ -81,7 +81,7 @@ class Sample:
             codes.view(f"V{codes.shape[1]}").ravel(), True, True, True
         )
         weights = trials[rows] / trials[rows].sum()
-        complete = len(first) == prod(len(np.unique(own)) for own in codes.T)
+        complete = len(first) == prod(len(np.unique(column)) for column in codes.T)
         self.listed = complete and not np.ptp(repeats)
         self.listed = self.listed and _signs_are_listed(settings.meas_sign[rows], kind)
         if depth and self.listed and len(blocks) > 1:
@@ -96,12 +96,12 @@ class Sample:
         deepest = int(snapshots.repetitions.max())
         for block, design in zip(blocks, stated, strict=True):
             cells = cells_of(settings, block.qubits, rows)
-            own = suited_designs(block, depth, deepest)
+            suited = suited_designs(block, depth, deepest)
             self.probabilities.append(
                 np.bincount(cells, weights, len(design))
                 if self.listed or not depth
                 else design_checks.block_probabilities(
-                    design, own, cells, weights, size, block.width
+                    design, suited, cells, weights, size, block.width
                 )
             )
         if depth and not self.listed:
@@ -206,11 +206,11 @@ class Sample:
         skipped = (np.arange(len(owner)) - np.repeat(np.cumsum(pieces) - pieces, pieces)) * length
         step = max(1, size // max(length, 8))
         for start in range(0, len(owner), step):
-            own, skip = owner[start : start + step], skipped[start : start + step]
-            where = positions[own]
+            chosen, skip = owner[start : start + step], skipped[start : start + step]
+            where = positions[chosen]
             shot = skip[:, None] + np.arange(length + 1)
             index = self.snapshots._offsets[self.rows[where], None] + shot
-            weights = (shot < shots[own, None]) * (self.weights[where] / self.trials[where])[
+            weights = (shot < shots[chosen, None]) * (self.weights[where] / self.trials[where])[
                 :, None
             ]
             weights[:, -1] = -self.weights[where] * (skip == 0)
@@ -270,7 +270,7 @@ def _signs_are_listed(signs: np.ndarray, kind: np.ndarray) -> bool:
 def _too_many_repeats(repeats: np.ndarray, stated: list[np.ndarray]) -> bool:
     """Whether equal settings are commoner than chance, so that they are not separate draws."""
     count = float(repeats.sum())
-    expected = count * (count - 1) / 2 * prod(float(own @ own) for own in stated)
+    expected = count * (count - 1) / 2 * prod(float(chances @ chances) for chances in stated)
     return bool(np.sum(repeats * (repeats - 1)) / 2 > 1.3 * expected + 6 * np.sqrt(expected) + 3)
 
 
@@ -292,8 +292,8 @@ def _tallied(chunk: Chunk, blocks: list[tuple[int, ...]]) -> Chunk:
     rows, size = len(chunk.positions), 2 ** int(shifts[-1])
     joint = (size + 1) * np.arange(rows)[:, None] + np.zeros_like(chunk.codes[0], dtype=np.int64)
     codes = []
-    for own, shift, qubits in zip(chunk.codes, shifts, blocks, strict=False):
-        joint += own.astype(np.int64) << shift
+    for outcomes, shift, qubits in zip(chunk.codes, shifts, blocks, strict=False):
+        joint += outcomes.astype(np.int64) << shift
         listed = np.append(np.arange(size) >> shift & 2 ** len(qubits) - 1, 2 ** len(qubits))
         codes.append(np.broadcast_to(listed, (rows, size + 1)))
     joint[:, -1] = (size + 1) * np.arange(rows) + size

@@ -17,25 +17,35 @@ from qiskit_lowdeg._paulis import chi_to_ptm, matrices, ptm_to_chi, unitary_ptm,
 from qiskit_lowdeg._results.channels import Bounded
 
 _ITERATIONS = {4: 4000, 16: 4000, 64: 1000, 256: 200}
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3  # of the fidelity's error bar
+_UNSETTLED = (
+    "The fit to a physical channel did not converge. The channel is physical, and the error bars "
+    "include how far it moved, but a closer one may exist."
+)
 
 
 def physical_estimate(free: Estimate, bounded: Bounded | None) -> Estimate:
     """Return the fitted channel, with errors that include how far each entry moved."""
     chi, covariance = bounded or (free.value, None)
-    fitted = fit_channel(_shrunk(chi, free.stderr), free.stderr, covariance)
+    fitted, settled = fit_channel(_shrunk(chi, free.stderr), free.stderr, covariance)
     moved, error = fitted - free.value, free.stderr
     stderr = np.hypot(error.real, moved.real) + 1j * np.hypot(error.imag, moved.imag)
-    return Estimate(fitted, stderr, f"{free.method}; fitted to a physical channel", free.warning)
+    warning = free.warning or (None if settled else _UNSETTLED)
+    return Estimate(fitted, stderr, f"{free.method}; fitted to a physical channel", warning)
 
 
-def fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
+def fit_channel(
+    chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | None
+) -> tuple[np.ndarray, bool]:
     """Return the χ of the best-fitting channel, by the alternating direction method.
 
     Args:
         chi: The unconstrained estimate.
         stderr: Its errors, which give the weights if there is no ``covariance``.
         covariance: That of the PTM's entries below its first row.
+
+    Returns:
+        χ, and whether the last step was below one error bar of the fidelity.
     """
     size = len(chi)
     fidelity = float(np.clip(chi[0, 0].real, 0, 1))
@@ -65,7 +75,7 @@ def fit_channel(chi: np.ndarray, stderr: np.ndarray, covariance: np.ndarray | No
         if iteration % 10 == 9 and not 0.2 * move < gap < 5 * move:
             factor = 0.5 if gap > move else 2.0
             scale, duals = scale * factor, duals * factor
-    return _trace_preserving(positive)
+    return _trace_preserving(positive), bool(max(gap, move) < np.sqrt(variances[0][0, 0]))
 
 
 def _shrunk(chi: np.ndarray, stderr: np.ndarray) -> np.ndarray:

@@ -46,7 +46,9 @@ class DepthWeights:
         phases, vectors = zip(*(_eigen(side) for side in sides), strict=True)
         self._left, self._right = vectors[0][:, None], vectors[1][None]
         phase = phases[0][:, None, :, None] + phases[1][None, :, None, :]
-        stays = [_stays(side, own, depths[-1]) for side, own in zip(sides, diagonals, strict=True)]
+        stays = [
+            _stays(side, places, depths[-1]) for side, places in zip(sides, diagonals, strict=True)
+        ]
         angle_weights, angle_total, rate_total = {}, 0.0, 0.0
         for depth in depths:
             a, b = (np.array([block.precision(depth) for block in side]) for side in sides)
@@ -67,7 +69,7 @@ class DepthWeights:
             depth: (weight / angle_total).astype(np.complex64)
             for depth, weight in angle_weights.items()
         }
-        self.rate_weights = {depth: own / rate_total for depth, own in self.rate_weights.items()}
+        self.rate_weights = {depth: part / rate_total for depth, part in self.rate_weights.items()}
 
     def angles(self, accumulated: dict[int, np.ndarray]) -> np.ndarray:
         """Return one layer's angles."""

@@ -67,13 +67,13 @@ class Tile:
 
     def moments(self, depth: int) -> np.ndarray:
         """Return the moments of the diagonal features: (moments, blocks, features)."""
-        own = self.columns[self.parts[2]]
-        return np.stack([block.moments(depth, own) for block in self.blocks], axis=1)
+        diagonal = self.columns[self.parts[2]]
+        return np.stack([block.moments(depth, diagonal) for block in self.blocks], axis=1)
 
     def stretches(self, depth: int) -> np.ndarray:
         """Return the diagonal features' responses to contrasts: (blocks, qubits, features)."""
-        own = self.columns[self.parts[2]]
-        return np.array([block.stretches(depth)[:, own] for block in self.blocks])
+        diagonal = self.columns[self.parts[2]]
+        return np.array([block.stretches(depth)[:, diagonal] for block in self.blocks])
 
     def excess(self, depth: int) -> list[np.ndarray]:
         """Return each part's mean features less the models': (blocks, features)."""
@@ -84,11 +84,11 @@ class Tile:
     def _lookup(self, depth: int, cells: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients, centred on the model, and the model's parities, by block."""
         coefficients, means = [], []
-        for block, own in zip(self.blocks, cells, strict=True):
+        for block, wanted in zip(self.blocks, cells, strict=True):
             factor = block.factor(depth)
-            coefficients.append(factor.coefficients(own)[:, :, self.columns])
+            coefficients.append(factor.coefficients(wanted)[:, :, self.columns])
             coefficients[-1][:, 0] -= factor.expected[self.columns]
-            means.append(factor.model_means(own))
+            means.append(factor.model_means(wanted))
         return np.array(coefficients, dtype=np.float32), np.array(means, dtype=np.float32)
 
     def tables(self, depth: int) -> tuple[np.ndarray, ...]:
@@ -111,7 +111,7 @@ class Tile:
         cells, axes, *known = self.tables(depth)
         blocks = np.arange(len(self.blocks))
         if known:
-            coefficients, model = (own[blocks, cells[positions]] for own in known)
+            coefficients, model = (table[blocks, cells[positions]] for table in known)
         else:
             coefficients, model = (
                 x.swapaxes(0, 1) for x in self._lookup(depth, cells[positions].T)

@@ -39,12 +39,14 @@ def scan_triples(features: Sequence[Features], critical: float) -> TripleScan:
     """Return the terms with a Pauli of weight one on each of three of these blocks."""
     sample = features[0].data.samples[1]
     places = [np.flatnonzero(weights(block.width)[block.paulis] == 1) for block in features]
-    columns = [block.columns(own, own) for block, own in zip(features, places, strict=True)]
+    columns = [
+        block.columns(singles, singles) for block, singles in zip(features, places, strict=True)
+    ]
     labels = np.array(
         [
             (b.block, pauli)
-            for b, own in zip(features, places, strict=True)
-            for pauli in b.paulis[own]
+            for b, singles in zip(features, places, strict=True)
+            for pauli in b.paulis[singles]
         ],
         dtype=np.int32,
     )
@@ -56,8 +58,8 @@ def scan_triples(features: Sequence[Features], critical: float) -> TripleScan:
         row_sums, diagonal_sums = np.zeros(len(kept), np.float32), np.zeros(len(kept), np.float32)
         for chunk in sample.chunks([block.block for block in features], 4096, span):
             parts = []
-            for index, (block, own) in enumerate(zip(features, columns, strict=True)):
-                table = block.table(1, chunk.positions, own).astype(np.float32)
+            for index, (block, wanted) in enumerate(zip(features, columns, strict=True)):
+                table = block.table(1, chunk.positions, wanted).astype(np.float32)
                 parts.append(chunk.lookup(index, table).reshape(chunk.weights.size, 3, -1))
             real, imag, diagonal = np.concatenate(parts, axis=2).swapaxes(0, 1)
             shots = chunk.weights.ravel().astype(np.float32)
@@ -72,7 +74,10 @@ def scan_triples(features: Sequence[Features], critical: float) -> TripleScan:
     angle = np.where(score > critical, np.arcsin(np.clip(angles.total, -0.99, 0.99)), 0)
     angle_terms = Terms(np.where(angle, angle, angles.total), stderr / np.cos(angle), score)
     moments = np.hstack(
-        [b.moments(1, own.reshape(3, -1)[2]) for b, own in zip(features, columns, strict=True)]
+        [
+            b.moments(1, wanted.reshape(3, -1)[2])
+            for b, wanted in zip(features, columns, strict=True)
+        ]
     )
     second, fourth = moments[:2, triples].prod(axis=2) / sample.num_shots ** np.array([[1], [3]])
     value = rates.total - np.sin(angle / 2) ** 2

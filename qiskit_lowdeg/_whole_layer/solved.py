@@ -73,6 +73,11 @@ class SolvedBlock(Factor):
         The ridge is the shot noise over the spread of the PTM's entries about the gate's.
         """
         shares, width = self.sample.weights, len(self.qubits)
+        # Most of the noise only shrinks the gate's parities, so the regression starts from there.
+        ideal = parities(self._model, self.sample.cells(self.block))[:, 1:]
+        shrinking = np.sum(shares @ (ideal * self._residuals[:, 1:])) / np.sum(shares @ ideal**2)
+        self._model[1:] *= 1 + shrinking
+        self._residuals[:, 1:] -= shrinking * ideal
         noise = shares @ self._shot_noise()
         noise = np.where(self.sample.trials.max() > 1, noise, shares @ self._residuals**2)
         spread = (shares @ self._residuals**2 - noise) / 2**width

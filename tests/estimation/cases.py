@@ -3,6 +3,7 @@
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit_aer.noise import depolarizing_error
+from scipy import stats
 
 from qiskit_lowdeg import draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
@@ -21,9 +22,24 @@ def cz_layer(num_qubits, num_gates=None, infidelity=0.005):
 
 
 def measure(
-    layer, noise, settings, shots, repetitions=(0, 1), design="balanced", seed=0, **options
+    layer,
+    noise,
+    settings,
+    shots,
+    repetitions=(0, 1),
+    design="balanced",
+    seed=0,
+    interleave=None,
+    **options,
 ):
-    drawn = draw_settings(layer, settings, repetitions=repetitions, design=design, seed=[seed, 0])
+    drawn = draw_settings(
+        layer,
+        settings,
+        repetitions=repetitions,
+        design=design,
+        interleave=interleave,
+        seed=[seed, 0],
+    )
     site = "before" if options.get("site") == "before" else "after"
     snapshots = simulate(layer, noise, drawn, shots, site=site, seed=10_000 + seed)
     return estimate_noise(layer, snapshots, **options)
@@ -48,6 +64,14 @@ def assert_terms(noise, truth):
     for key, value in truth.items():
         row = term(table, *key)
         assert abs(row.value - value) < 4 * row.stderr, row
+
+
+def assert_standard_normal(scores, level=1e-3):
+    """The mean and the sum of squares of independent scores are in their central ranges."""
+    scores = np.asarray(scores, dtype=float)
+    assert abs(scores.sum()) < stats.norm.isf(level / 2) * np.sqrt(len(scores)), scores
+    low, high = stats.chi2.interval(1 - level, len(scores))
+    assert low < scores @ scores < high, scores
 
 
 def coverage(gaps, errors):

@@ -33,8 +33,8 @@ def test_biased_bases_are_weighted_rightly():
 
 def test_a_suited_design_is_recognised_when_its_record_is_lost():
     layer, planted = cz_layer(4, infidelity=0.05)
-    own = measure(layer, planted, 3000, 32, (1,), "pauli").snapshots
-    bare = Snapshots(own.prep_basis, own.prep_sign, own.meas_basis, own.outcomes)
+    given = measure(layer, planted, 3000, 32, (1,), "pauli").snapshots
+    bare = Snapshots(given.prep_basis, given.prep_sign, given.meas_basis, given.outcomes)
     assert within(estimate_noise(layer, bare).chi("IIII", "IIII"), 0.95**2)
 
 
@@ -65,9 +65,9 @@ def test_the_same_basis_on_two_blocks_is_refused():
 
 def test_shots_listed_as_settings_do_not_shrink_the_error_bars():
     noise, _ = analyse(*uniform(400), shots=64)
-    own = noise.snapshots
-    rows = [np.repeat(a, 64, axis=0) for a in (own.prep_basis, own.prep_sign, own.meas_basis)]
-    flat = estimate_noise(noise.layer, Snapshots(*rows, own.outcomes.reshape(-1, 1, 4)))
+    given = noise.snapshots
+    rows = [np.repeat(a, 64, axis=0) for a in (given.prep_basis, given.prep_sign, given.meas_basis)]
+    flat = estimate_noise(noise.layer, Snapshots(*rows, given.outcomes.reshape(-1, 1, 4)))
     first, second = (n.chi("IIII", "IIYX") for n in (noise, flat))
     assert second.value == pytest.approx(first.value)
     assert second.stderr == pytest.approx(first.stderr, rel=0.1)

@@ -112,8 +112,10 @@ def test_false_alarms_and_coverage_on_a_noisy_device():
         table = noise.errors()
         alarms += (table.significant & table.crosstalk).any()
         angles.append(table[table.kind != "pauli"])
-        own = table[(table.kind == "pauli") & ~table.crosstalk]
-        rates.append(own.assign(value=own.value - [(q[0] < 8) * 0.005 / 15 for q in own.qubits]))
+        local = table[(table.kind == "pauli") & ~table.crosstalk]
+        rates.append(
+            local.assign(value=local.value - [(q[0] < 8) * 0.005 / 15 for q in local.qubits])
+        )
         fidelities.append(noise.process_fidelity)
     assert alarms <= 3  # four or more has a chance of 1.6% at the stated level
     for tables in angles, rates:

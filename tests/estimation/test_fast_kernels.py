@@ -41,7 +41,10 @@ def plain_products(data, depth, first, second):
 def test_the_pair_scan_matches_a_plain_one(shots):
     layer, planted = cz_layer(6, 2)
     planted.add_rotation("XZ", [1, 4], 0.03).add_readout_error(0.01, 0.04)
-    runs = [measure(layer, planted, 90 + 3000 // count, count, (0, 1, 3), seed=count).snapshots for count in shots]
+    runs = [
+        measure(layer, planted, 90 + 3000 // count, count, (0, 1, 3), seed=count).snapshots
+        for count in shots
+    ]
     fit = estimate_noise(layer, Snapshots.concatenate(runs))._results.fit
     gates, idle = tiles(fit.features)
     for depth, left, right in (1, gates, gates), (3, gates, idle), (1, idle, idle):
@@ -62,7 +65,7 @@ def test_sparse_column_sums_match_plain_ones(order):
     )
     weights, listed = rng.normal(size=50), choices(6, order)
     assert sorted(map(tuple, listed)) == list(combinations(range(6), order))
-    plain = [weights @ values[:, own].prod(axis=1) for own in listed]
+    plain = [weights @ values[:, columns].prod(axis=1) for columns in listed]
     np.testing.assert_allclose(product_sums(values, weights, order), plain, atol=1e-12)
 
 

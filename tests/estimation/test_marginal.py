@@ -5,7 +5,7 @@ from qiskit.quantum_info import Chi
 from qiskit_aer.noise import amplitude_damping_error, depolarizing_error
 
 from qiskit_lowdeg.simulation import PlantedNoise
-from tests.estimation.cases import coverage, cz_layer, measure
+from tests.estimation.cases import assert_standard_normal, coverage, cz_layer, measure
 from tests.exact import within
 
 
@@ -44,17 +44,20 @@ def test_the_variance_is_independent_of_the_width_on_non_clifford_layers():
 
 
 def test_the_physical_fit_beats_process_tomography():
-    """The best stock fitter has errors of 0.0166 and 7e-4 on this case, with as many shots."""
+    """Tuned process tomography has errors of 0.015 and 4.1e-4 on this case, with as many shots."""
     layer = cz_layer(2)[0]
     planted = PlantedNoise(2).add_channel(depolarizing_error(0.005, 2), [0, 1])
     truth = planted.add_rotation("ZZ", [0, 1], 0.04).marginal([0, 1])
-    gaps = []
-    for seed in range(12):
+    gaps, errors = [], []
+    for seed in range(16):
         fit = measure(layer, planted, 2250, 64, (1,), seed=seed).marginal([0, 1], physical=True)
         assert Chi(4 * fit.value).is_cptp()
         gaps.append(fit.value - truth)
+        errors.append(fit.stderr[0, 0].real)
     assert np.sqrt(np.mean(np.linalg.norm(gaps, axis=(1, 2)) ** 2)) < 0.012
-    assert np.sqrt(np.mean(np.abs(np.array(gaps)[:, 0, 0]) ** 2)) < 7e-4
+    # Few runs fix an RMS error poorly, so the claim is held on the error bars, and they on the runs.
+    assert np.mean(errors) < 4.1e-4
+    assert_standard_normal(np.real(gaps)[:, 0, 0] / errors)
 
 
 def test_the_physical_fit_across_blocks(mixed):

@@ -4,7 +4,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_lowdeg import Settings, Snapshots, draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
-from tests.estimation.cases import assert_terms, coverage, cz_layer, measure, term
+from tests.estimation.cases import assert_terms, coverage, cz_layer, measure
 from tests.exact import within
 
 
@@ -38,9 +38,9 @@ def test_the_calibrations_own_noise_is_in_the_error_bars(signs):
         if not signs:
             drawn = Settings(drawn.prep_basis, drawn.prep_sign, drawn.meas_basis, drawn.repetitions)
         noise = estimate_noise(layer, simulate(layer, planted, drawn, 32, seed=1000 + seed))
-        whole, shift, own = noise.chi("II", "II"), noise.chi("II", "IZ"), noise.marginal([1])
-        gaps.append([whole.value - 1, shift.value, own.value[0, 0] - 1, own.value[0, 3]])
-        errors.append([whole.stderr, shift.stderr, own.stderr[0, 0], own.stderr[0, 3]])
+        whole, shift, single = noise.chi("II", "II"), noise.chi("II", "IZ"), noise.marginal([1])
+        gaps.append([whole.value - 1, shift.value, single.value[0, 0] - 1, single.value[0, 3]])
+        errors.append([whole.stderr, shift.stderr, single.stderr[0, 0], single.stderr[0, 3]])
     assert 0.92 < coverage(np.real(gaps), np.real(errors)) < 0.98
     assert np.all(np.abs(np.std(np.real(gaps) / np.real(errors), axis=0) - 1) < 0.25)
 
@@ -70,14 +70,18 @@ def test_correlated_readout_is_not_layer_noise(qubits):
     assert any(f"correlated on qubits {qubits}" in text for text in noise.warnings)
 
 
-def test_a_stated_preparation_error_puts_the_rates_right():
+def test_preparation_error_makes_no_false_rates_unless_it_is_stated_wrongly():
     layer, planted = cz_layer(2, infidelity=0)
     planted.add_preparation_error(0.02).add_readout_error(0.01)
     unaware = measure(layer, planted, 4000, 256)
-    assert abs(term(unaware.errors(), "pauli", "XZ", (0, 1)).value) > 0.005
-    assert unaware.process_fidelity.value == pytest.approx(1, abs=0.004)
-    assert any("preparation_error" in text for text in unaware.warnings)
+    assert_terms(unaware, {})
+    assert within(unaware.process_fidelity, 1)
+    table = unaware.qubits()
+    assert np.all(np.abs(table.preparation_error - 0.02) < 4 * table.preparation_error_stderr)
+    assert table.preparation_error_stderr.max() < 0.003
     assert_terms(measure(layer, planted, 4000, 256, preparation_error=0.02), {})
+    misled = measure(layer, planted, 4000, 256, preparation_error=0)
+    assert any("preparation_error" in text for text in misled.warnings)
 
 
 def test_an_unreadable_qubit_is_named_and_spares_the_rest():

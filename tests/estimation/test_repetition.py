@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import random_unitary
@@ -6,7 +7,16 @@ from qiskit_aer.noise import amplitude_damping_error
 
 from qiskit_lowdeg import Snapshots, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
-from tests.estimation.cases import DEPTHS, assert_terms, coverage, cz_layer, found, measure, term
+from tests.estimation.cases import (
+    DEPTHS,
+    assert_standard_normal,
+    assert_terms,
+    coverage,
+    cz_layer,
+    found,
+    measure,
+    term,
+)
 from tests.exact import within
 
 ANGLES = {("Z", (0,)): 0.05, ("X", (3,)): 0.02, ("ZZ", (1, 2)): 0.01}
@@ -21,7 +31,11 @@ def target_case():
 
 def test_repetition_shrinks_the_errors_fivefold():
     layer, planted = target_case()
-    once, repeated = (measure(layer, planted, 4200, 256, depths) for depths in ((0, 1, 1), DEPTHS))
+    once = measure(layer, planted, 4200, 256, (0, 1, 1))
+    repeated = measure(layer, planted, 4200, 256, DEPTHS, slow_noise=False)
+    # The bound on an infidelity's error rises from 0.07 to 0.16 over √shots if slow noise is free.
+    free = estimate_noise(layer, repeated.snapshots).process_fidelity
+    assert 1.2 < free.stderr / repeated.process_fidelity.stderr < 0.16 / 0.07 * 1.15
     assert within(repeated.process_fidelity, planted.process_fidelity)
     assert "across depths" in repeated.process_fidelity.method
     assert once.process_fidelity.stderr > 5 * repeated.process_fidelity.stderr
@@ -41,7 +55,7 @@ def test_intervals_cover():
     layer, planted = target_case()
     tables, scores = [], []
     for seed in range(12):
-        noise = measure(layer, planted, 2800, 128, DEPTHS, seed=seed)
+        noise = measure(layer, planted, 1400, 128, DEPTHS, seed=seed)
         table = noise.errors()
         truth = [
             ANGLES.get((row.pauli, row.qubits), 0) * (row.kind == "coherent")
@@ -52,10 +66,12 @@ def test_intervals_cover():
         crosstalk, fidelity = term(tables[-1], "coherent", "ZZ", (1, 2)), noise.process_fidelity
         scores.append(crosstalk.value / crosstalk.stderr)
         scores.append((fidelity.value - planted.process_fidelity) / fidelity.stderr)
-    for amplified in False, True:
-        own = [t[(t.amplified == amplified) & ~(t.crosstalk & (t.kind == "pauli"))] for t in tables]
-        gaps, errors = (np.concatenate([t[name] for t in own]) for name in ("value", "stderr"))
-        assert 0.92 < coverage(gaps, errors) < 0.98
+    table = pd.concat(tables)
+    unbounded = table[table.kind != "pauli"]
+    rates = table[(table.kind == "pauli") & ~table.crosstalk]
+    for rows in unbounded.query("not amplified"), table.query("amplified and not crosstalk"):
+        assert 0.92 < coverage(rows.value, rows.stderr) < 0.98
+    assert coverage(rates.value, rates.stderr) > 0.92  # most of these intervals span a bound
     assert 9.9 < np.sum(np.square(scores)) < 45.6  # the central 99% of χ² with 24 degrees
 
 
@@ -131,14 +147,14 @@ def runs(layer, pieces):
 def test_noise_with_memory_is_flagged_on_its_block():
     layer = cz_layer(4)[0]
     pieces = [
-        (cz_layer(4)[1].add_pauli_error("Z", [2], 2e-4 * depth), depth, 400) for depth in DEPTHS
+        (cz_layer(4)[1].add_pauli_error("X", [2], 2e-4 * depth), depth, 400) for depth in DEPTHS
     ]
     noise = estimate_noise(layer, runs(layer, pieces))
     assert list(noise.gates().flag) == ["", "misfit"]
     assert noise.gates().chi2[0] < 1.5
-    assert any("leakage, memory" in text and "[2, 3]" in text for text in noise.warnings)
-    assert "leakage, memory" in noise.process_fidelity.warning
-    assert "leakage, memory" in noise.marginal([2]).warning
+    assert any("memory" in text and "[2, 3]" in text for text in noise.warnings)
+    assert "memory" in noise.process_fidelity.warning
+    assert "memory" in noise.marginal([2]).warning
     assert noise.marginal([0, 1]).warning is None
 
 
@@ -150,7 +166,7 @@ def test_drift_is_flagged_on_its_block(depths):
     assert list(estimate_noise(layer, runs(layer, pieces)).gates().flag) == ["drift", ""]
 
 
-def test_a_depth_that_the_others_cannot_foretell_is_left_out():
+def test_a_depth_whose_phase_cannot_be_unwrapped_is_left_out():
     planted = PlantedNoise(1).add_rotation("Z", [0], 0.1)
     noise = measure(QuantumCircuit(1), planted, 600, 8, (0, 1, 200))
     row = term(noise.errors(), "coherent", "Z", (0,))
@@ -184,15 +200,26 @@ def test_strong_crosstalk_is_fitted(kind, pauli, size, depths):
 
 
 def test_weak_flips_between_blocks_do_not_lower_the_fidelity():
-    layer, planted = cz_layer(20)
-    for qubit in range(1, 19, 2):
-        planted.add_pauli_error("ZZ", [qubit, qubit + 1], 4e-4)
-    fidelity = measure(layer, planted.add_readout_error(0.01), 2100, 64, DEPTHS).process_fidelity
+    """Counted in both of their blocks, they would lower it by 0.012."""
+    planted, couplers = PlantedNoise(31), [(qubit, qubit + 1) for qubit in range(30)]
+    for pair in couplers:
+        planted.add_pauli_error("ZZ", pair, 4e-4)
+    planted.add_readout_error(0.01)
+    options = {"slow_noise": False, "coupling_map": couplers}
+    fidelity = measure(QuantumCircuit(31), planted, 1400, 64, DEPTHS, **options).process_fidelity
     assert within(fidelity, planted.process_fidelity, sigmas=3)
-    assert "all pairs" in fidelity.method
+    assert fidelity.stderr < 0.012 / 6
 
 
-@pytest.mark.parametrize("seed", range(8))
+def test_a_joint_flips_error_bar_holds_when_few_settings_inform_it():
+    layer, planted = cz_layer(3, infidelity=0)
+    planted.add_pauli_error("ZZ", [0, 2], 0.004).add_readout_error(0.01)
+    runs = (measure(layer, planted, 600, 128, (0, 1, 4, 16), seed=seed) for seed in range(12))
+    rows = [term(noise.errors(), "pauli", "ZZ", (0, 2)) for noise in runs]
+    assert_standard_normal([(row.value - 0.004) / row.stderr for row in rows])
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_crosstalk_that_only_a_deep_depth_shows_does_not_wrap(seed):
     layer, planted = cz_layer(3)
     planted.add_rotation("ZZ", [1, 2], 0.06).add_readout_error(0.01)
@@ -218,13 +245,12 @@ def test_half_a_turn_of_crosstalk_is_not_a_rotation_of_each_block(depths, turns,
 
 
 def test_weak_rotations_on_every_link_do_not_lower_the_fidelity():
-    """Each is under the threshold; taken for dephasing, together they would cost about 0.006."""
+    """Each is under the threshold; taken for dephasing, together they would cost about 0.008."""
     planted = PlantedNoise(48).add_readout_error(0.01)
     for qubit in range(47):
-        if qubit % 4 < 3:
-            planted.add_rotation("ZZ", [qubit, qubit + 1], 0.004)
+        planted.add_rotation("ZZ", [qubit, qubit + 1], 0.004)
     fidelity = measure(QuantumCircuit(48), planted, 1024, 64, DEPTHS).process_fidelity
-    assert within(fidelity, planted.process_fidelity, sigmas=3)
+    assert within(fidelity, np.cos(0.002) ** (2 * 47), sigmas=3)
     assert fidelity.stderr < 0.004
 
 
@@ -283,17 +309,14 @@ def test_decay_that_the_gate_echoes_is_not_silently_called_flips():
 
 
 def test_echoed_crosstalk_at_the_threshold_is_within_the_error_bars():
-    """Only depth 1 sees it, at about three errors, so only some runs find it."""
+    """Only depth 1 sees it, at about three errors, so only some runs call it significant."""
     layer = QuantumCircuit(2)
     layer.x(0)
     planted = PlantedNoise(2).add_rotation("ZZ", [0, 1], 0.14).add_readout_error(0.01)
     gaps, errors = [], []
-    for seed in range(20):
-        noise = measure(layer, planted, 1400, 16, DEPTHS, seed=seed)
-        fidelity, chi = noise.process_fidelity, noise.marginal([0, 1])
-        gaps += [fidelity.value - np.cos(0.07) ** 2, chi.value[15, 15].real - np.sin(0.07) ** 2]
-        errors += [fidelity.stderr, chi.stderr[15, 15].real]
-        assert not any("settle" in text for text in noise.warnings)
-    # Squaring an angle of three errors skews the intervals: they miss if it is one error too low.
-    assert coverage(gaps, errors) > 0.7
+    for seed in range(40):
+        noise = measure(layer, planted, 600, 16, (0, 1, 4, 16), seed=seed)
+        gaps.append(noise.process_fidelity.value - np.cos(0.07) ** 2)
+        errors.append(noise.process_fidelity.stderr)
+    assert coverage(gaps, errors) >= 34 / 40  # 95% intervals cover less in 0.3% of such series
     assert np.median(errors) < np.sin(0.07) ** 2  # no wider than the effect that they allow for

@@ -13,7 +13,7 @@ from qiskit.quantum_info import (
 
 from qiskit_lowdeg import Snapshots, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise
-from tests.estimation.cases import coverage, cz_layer, measure
+from tests.estimation.cases import assert_terms, coverage, cz_layer, measure
 from tests.exact import born, chi_of, every_setting, within
 
 
@@ -48,8 +48,10 @@ def test_the_sign_and_the_order_of_qubits():
 
 def test_a_noiseless_layer_has_fidelity_one_and_a_floor_on_its_error():
     noise = measure(*cz_layer(4, infidelity=0), 400, 16)
-    assert noise.process_fidelity.value == pytest.approx(1, abs=1e-5)
-    assert 0 < noise.process_fidelity.stderr < 10 / 3200
+    fidelity = noise.process_fidelity
+    # No error in 3200 shots leaves room for a few, in each of the two gates.
+    assert 1 / 3200 < fidelity.stderr < 12 / 3200
+    assert abs(fidelity.value - 1) < fidelity.stderr / 4
     assert not noise.errors().significant.any()
 
 
@@ -167,6 +169,16 @@ def test_the_whole_noisy_gate_without_inversion():
         assert "IIXXII" in noise.reconstruct(threshold=0.1).paulis.to_labels()
     with pytest.raises(ValueError, match="site='gate'"):
         noise.errors()
+
+
+@pytest.mark.parametrize(("kind", "size"), [("coherent", 0.6), ("pauli", 0.1)])
+def test_a_wide_blocks_errors_do_not_shrink_its_crosstalk(kind, size):
+    layer, planted = QuantumCircuit(4), PlantedNoise(4)
+    layer.ccx(0, 1, 2)
+    (planted.add_rotation if kind == "coherent" else planted.add_pauli_error)("ZZ", [2, 3], size)
+    planted.add_pauli_error("Z", [0], 0.1).add_pauli_error("X", [1], 0.1)
+    truth = {(kind, "ZZ", (2, 3)): size, ("pauli", "Z", (0,)): 0.1, ("pauli", "X", (1,)): 0.1}
+    assert_terms(measure(layer, planted, 12_000, 32, (1,)), truth)
 
 
 @pytest.mark.parametrize("width", [3, 4])
