@@ -27,7 +27,7 @@ def terms(noise):
 
 
 def test_cancellation_removes_the_bias():
-    # Qubit 4 controls qubit 1, and flips after the gate. Before the gate that is a flip of both.
+    # Qubit 4 controls qubit 1, and has an X error after the gate. Before it, that is XX.
     chance = 0.05
     planted = PlantedNoise(3).add_pauli_error("X", [0], chance).add_readout_error(0.01)
     layer = circuit_of(3, ("cx", 0, 1))

@@ -33,7 +33,7 @@ def superoperator(operators):
 
 
 def apply(state, superop, qubits):
-    """Axis q of the state is qubit q's row, and axis n + q its column."""
+    """Axis q is qubit q's row, and axis n + q its column. One more may list states."""
     axes = [side + qubit for side in (0, state.ndim // 2) for qubit in reversed(qubits)]
     moved = np.moveaxis(state, axes, range(len(axes)))
     image = superop @ moved.reshape(len(superop), -1)
@@ -77,9 +77,9 @@ class QutritTwin(Twin):
         points, weights = np.polynomial.hermite_e.hermegauss(nodes)
         for choice in itertools.product(range(nodes), repeat=len(self.sigmas)):
             angles = points[list(choice)] * self.sigmas
-            turns = [superoperator([np.diag([1, np.exp(1j * angle), 1])]) for angle in angles]
+            rotations = [superoperator([np.diag([1, np.exp(1j * angle), 1])]) for angle in angles]
             errors = [
-                (fixed[index] if index in fixed else turns[channel[1]], qubits)
+                (fixed[index] if index in fixed else rotations[channel[1]], qubits)
                 for index, (channel, qubits) in enumerate(self.steps)
             ]
             yield np.prod(weights[list(choice)] / weights.sum()), errors
@@ -91,17 +91,22 @@ class QutritTwin(Twin):
             for g in layer.data
         ]
         frames = [on_qutrits([pauli]) for pauli in PAULIS]
-        chances = np.zeros((settings.num_settings, 2**self.n))
+        rows = range(settings.num_settings)
+        prepared, mean = np.stack([self.prepared(settings, row) for row in rows], -1), 0
         for weight, errors in self.realisations(nodes):
-            once = gates + errors if site == "after" else errors + gates
-            for row in range(settings.num_settings):
-                state = self.prepared(settings, row)
-                for letters in settings.frames(row):
-                    for superop, qubits in once:
-                        state = apply(state, superop, qubits)
-                    for qubit in np.flatnonzero(letters):
-                        state = apply(state, frames[letters[qubit]], [qubit])
-                chances[row] += weight * self.measured(state, settings, row)
+            states = prepared.astype(complex)
+            for repetition in range(settings.repetitions.max()):
+                running = np.flatnonzero(settings.repetitions > repetition)
+                some = states[..., running]
+                for superop, qubits in gates + errors if site == "after" else errors + gates:
+                    some = apply(some, superop, qubits)
+                letters = np.array([settings.frames(row)[repetition] for row in running])
+                for qubit, letter in itertools.product(range(self.n), (1, 2, 3)):
+                    if (chosen := letters[:, qubit] == letter).any():
+                        some[..., chosen] = apply(some[..., chosen], frames[letter], [qubit])
+                states[..., running] = some
+            mean = mean + weight * states
+        chances = np.array([self.measured(mean[..., row], settings, row) for row in rows])
         return np.column_stack([chances, 1 - chances.sum(axis=1)])
 
     def prepared(self, settings, row):
