@@ -24,9 +24,9 @@ def simulated_estimate(backend):
     couplers = sorted({tuple(sorted(edge)) for edge in backend.coupling_map})
     for pair in couplers:
         planted.add_rotation("ZZ", pair, STRONG.get(pair, 0.003 * 1.6 ** rng.standard_normal()))
-    planted.add_rotation("ZZ", [7, 90], 0.04).add_rotation("XZ", [62, 126], 0.04)
+    planted.add_rotation("ZZ", [7, 90], 0.04)
     planted.add_pauli_error("XX", [53, 133], 0.006)
-    settings = draw_settings(layer, 6144, repetitions=(0, 1, 1, 4, 16), seed=2)
+    settings = draw_settings(layer, 4096, repetitions=(0, 1, 1, 4, 16), seed=2)
     snapshots = simulate(layer, planted, settings, 128, seed=3)
     return estimate_noise(layer, snapshots, coupling_map=couplers, duration=84e-9)
 
