@@ -16,7 +16,7 @@ def fidelities(twirled):
 
 
 def rate(twirled, label, qubits):
-    return sum(r for own, on, r in twirled.to_sparse_list() if (own, on) == (label, qubits))
+    return sum(r for name, on, r in twirled.to_sparse_list() if (name, on) == (label, qubits))
 
 
 @pytest.mark.parametrize("physical", [True, False])
@@ -37,6 +37,8 @@ def test_the_raw_rates_are_exactly_the_twirl_of_the_estimate():
     turned = [SuperOp(p).compose(channel).compose(SuperOp(p)).data for p in pauli_basis(2)]
     twirl = PTM(SuperOp(np.mean(turned, axis=0))).data.real
     found = fidelities(noise.to_pauli_lindblad_map(physical=False))[:16]
+    # The marginal's trace is short of 1 by what leaks, which no Pauli map can lose.
+    twirl[0, 0] += noise.qubits().leakage[:2].sum()
     # They differ only by products of the crosstalk with the gate's rotation and decay.
     assert np.diag(found) == pytest.approx(twirl, abs=3e-4)
 
@@ -58,7 +60,7 @@ def test_errors_too_small_to_see_one_by_one_keep_their_sum():
         planted.add_channel(depolarizing_error(0.008, 2), [qubit, qubit + 1])
     noise = learn(layer, planted, 2000, 64)
     assert noise.errors().significant.sum() < 3
-    twirled, raw = (noise.to_pauli_lindblad_map(physical=own) for own in (True, False))
+    twirled, raw = (noise.to_pauli_lindblad_map(physical=flag) for flag in (True, False))
     assert raw.rates.min() < 0 <= twirled.rates.min()
     # The sum grows only by as much as that of the quiet qubits is below zero by chance.
     assert -1e-6 < twirled.rates.sum() - raw.rates.sum() < 3 * noise.process_fidelity.stderr
