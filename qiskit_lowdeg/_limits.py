@@ -39,6 +39,9 @@ LINEAR_RANGE = 4.0
 PILOT_SCORES = 2.5, 3.5
 #: The same for a block's coherences, of which there are up to 204.
 PILOT_COHERENCE_SCORES = 3.5, 4.5
+#: The same for an angle under a twirl. Its square is then measured far better than its sign, so an
+#: expansion about the wrong sign would confirm itself. Noise alone must never get there.
+PILOT_TWIRL_SCORES = 4.5, 5.5
 #: The same for an accumulated angle in radians, whose square a linear step leaves out.
 PILOT_ANGLES = 0.1, 0.2
 #: A rotation of the measured axes is fitted if the gate's errors cannot mimic this much of it.

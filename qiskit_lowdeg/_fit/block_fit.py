@@ -113,7 +113,8 @@ class BlockFit:
         places, sampling = self.model.layout, np.diag(covariance).copy()
         many = places.coherences
         sampling[many] -= covariance[np.ix_(many, many)] ** 2 @ prior[many]
-        return pilot_point(places, self.estimate(angles), covariance, sampling, accumulation)
+        estimate, twirled = self.estimate(angles), self.data.interleave == "twirl"
+        return pilot_point(places, estimate, covariance, sampling, twirled, accumulation)
 
     @property
     def elimination(self) -> Elimination:

@@ -48,7 +48,7 @@ class BlockEstimate:
 
     Attributes:
         fit: The state in which the solver left the block.
-        links: Its rotations with each neighbour.
+        links: Its rotations with each neighbour, at the angles of the pilot.
         model: The block, corrected for the bias that noisy angles cause.
         deviations: Each group's part in the parameters' errors.
         covariance: The model's covariance of the parameters.

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qiskit_lowdeg._limits import PILOT_ANGLES, PILOT_COHERENCE_SCORES, PILOT_SCORES
+from qiskit_lowdeg._limits import PILOT_ANGLES, PILOT_COHERENCE_SCORES, PILOT_SCORES, PILOT_TWIRL_SCORES
 from qiskit_lowdeg._model.parameters import Layout
 
 
@@ -18,6 +18,7 @@ def pilot_point(
     estimate: np.ndarray,
     covariance: np.ndarray,
     sampling_variance: np.ndarray,
+    twirled: bool,
     accumulation: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the estimate with insignificant errors at zero, and insignificantly unequal rates equal.
@@ -27,13 +28,14 @@ def pilot_point(
         estimate: Their values.
         covariance: Their covariance.
         sampling_variance: The part of each one's variance that is due to the shots.
+        twirled: Whether the repetitions are twirled.
         accumulation: Before a new depth is added, the maps from the angles to their sums there.
     """
     point = estimate.copy()
     # Repetition fixes some combinations far better than others, so each is judged on its own.
     variances, axes = np.linalg.eigh(covariance[np.ix_(places.angles, places.angles)])
     along = estimate[places.angles] @ axes
-    kept = _ramp(along, variances, PILOT_SCORES)
+    kept = _ramp(along, variances, PILOT_TWIRL_SCORES if twirled else PILOT_SCORES)
     if accumulation is not None:
         sums = along * np.linalg.norm(accumulation @ axes, axis=1).max(axis=0)
         kept = np.maximum(kept, _ramp(sums, 1.0, PILOT_ANGLES))
@@ -62,6 +64,11 @@ def pilot_point(
     many = places.coherences
     point[many] *= _ramp(estimate[many], sampling_variance[many], PILOT_COHERENCE_SCORES)
     return point
+
+
+def pilot_angles(angles: np.ndarray, variances: np.ndarray, twirled: bool) -> np.ndarray:
+    """Return the angles between blocks about which to expand: under a twirl, only the clear ones."""
+    return angles * _ramp(angles, variances, PILOT_TWIRL_SCORES) if twirled else angles
 
 
 def _ramp(

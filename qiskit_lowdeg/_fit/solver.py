@@ -16,6 +16,7 @@ import numpy as np
 from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.linearisation import Linearisation, linearise
+from qiskit_lowdeg._fit.pilot import pilot_angles
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
     LARGEST_MODEL_ERROR,
@@ -50,6 +51,7 @@ class Solver:
         fits: The state of each such block, by its index.
         terms: The rotations between blocks.
         angles: Their angles.
+        pilot: The angles about which the likelihoods are expanded.
         covariance: The model's covariance of the angles.
     """
 
@@ -57,12 +59,13 @@ class Solver:
         self.data = data
         self.fits: dict[int, BlockFit] = {}
         self.terms: list[Term] = []
-        self.angles, self.covariance = np.zeros(0), np.zeros((0, 0))
+        self.angles, self.pilot, self.covariance = np.zeros(0), np.zeros(0), np.zeros((0, 0))
 
     def fit(self, added: Mapping[Term, float]) -> None:
         """Add rotations with first guesses of their angles, and fit what is new or touched."""
         self.terms += added
         self.angles = np.append(self.angles, list(added.values()))
+        self.pilot = np.append(self.pilot, list(added.values()))
         touched = {block for term in added for block in term[:2]}
         fresh = [
             self._start(index)
@@ -97,13 +100,13 @@ class Solver:
     def links(self, index: int) -> list[Link]:
         """Return a block's rotations with each neighbour, in the order of its ``terms``."""
         return [
-            Link(self.fits[neighbour].model, table[:, :2], self.angles[table[:, 2]])
+            Link(self.fits[neighbour].model, table[:, :2], self.pilot[table[:, 2]])
             for neighbour, table in self._shared(index, self.fits[index].terms).items()
         ]
 
     def point(self, fit: BlockFit) -> np.ndarray:
         """Return a block's parameters, followed by its links' angles."""
-        return np.append(fit.model.values, self.angles[fit.terms])
+        return np.append(fit.model.values, self.pilot[fit.terms])
 
     def _outcomes(self, fit: BlockFit, deepest: int) -> OutcomeModel:
         return OutcomeModel(fit.model, self.links(fit.index), deepest, self.data.interleave)
@@ -156,6 +159,7 @@ class Solver:
             self.covariance @ target - self.angles, -largest, largest
         )
         self.angles = angles
+        self.pilot = pilot_angles(angles, np.diag(self.covariance), self.data.interleave == "twirl")
 
         def move(fit: BlockFit) -> None:
             step = fit.pilot(angles[fit.terms]) - fit.model.values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -163,7 +164,10 @@ def growth_table(fit: LayerFit) -> pd.DataFrame:
 def _growth(fit: LayerFit, block: BlockEstimate) -> list[tuple]:
     data, index, settings = fit.data, block.fit.index, fit.data.original.settings
     features, rows = fit.features[index], []
-    outcomes = OutcomeModel(block.model, block.links, block.fit.depths[-1], data.interleave)
+    ends = np.cumsum([len(link.angles) for link in block.links], dtype=int)
+    angles = np.split(block.point[block.model.layout.size :], ends)
+    links = [replace(link, angles=x) for link, x in zip(block.links, angles, strict=False)]
+    outcomes = OutcomeModel(block.model, links, block.fit.depths[-1], data.interleave)
     for depth in filter(None, block.fit.depths):
         sample, ideal = data.samples[depth], np.linalg.matrix_power(block.model.block.ptm, depth)
         reader = np.linalg.pinv(features.readout).T @ ideal / np.diag(features.preparation)

@@ -332,7 +332,8 @@ class PlantedNoise:
             ValueError: If the errors are linked too densely.
         """
         sides = parse_pauli(left, self.num_qubits), parse_pauli(right, self.num_qubits)
-        if self._split or self._is_clustered():
+        widest = len(widest_cluster(self._operations, self.num_qubits))
+        if widest <= MAX_MARGINAL_QUBITS:  # a cluster of n qubits takes 16ⁿ steps
             return chi_entry(self._clusters(), *sides)
         return network_chi_entry(self._operations, *sides)
 
