@@ -20,7 +20,7 @@ from qiskit_lowdeg.simulation import PlantedNoise, simulate
 CASES = [
     ("FakeFez", 20, 25),
     ("FakeFez", 20, 300),
-    ("FakeSherbrooke", 12, 25),
+    ("FakeSherbrooke", 6, 25),
     ("FakeFez", 156, 25),
 ]
 

@@ -123,6 +123,7 @@ def _start(args: Namespace) -> tuple[_Folder, Any]:
         jobs.ask(list(zip(experiments, planned, strict=True)), args.yes)
     elif not args.settings_per_job:
         for experiment in experiments:
+            experiment._stored_device = experiment._device()  # the quote is for a device's jobs
             experiment.set_experiment_options(max_circuits=_SIMULATED_SETTINGS_PER_JOB)
     return _store(path, requests, args), experiments[0].backend
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -107,7 +108,7 @@ class BlockInformation:
         """Return the information in one shot, on average over settings of one depth."""
         depth = int(settings.repetitions[0])
         # The weights hardly depend on this floor, so runs of similar size share one calculation.
-        least = 2 ** np.round(np.log2(least_chance(self.model, depth, shots)))
+        least = 2.0 ** round(math.log2(least_chance(self.model, depth, shots)))
         if (key := (depth, id(settings), least)) not in self._information:
             examples, kind = outcomes.kinds(settings, np.arange(settings.num_settings))
             means, slopes = outcomes.predict(settings, examples)

@@ -137,6 +137,8 @@ class Forecaster:
             index: block.model.values[block.model.layout.contrast[:, 0]].min()
             for index, block in self._blocks.items()
         }
+        if not contrast:
+            return set()
         faintest = min(contrast, key=contrast.__getitem__)
         return {
             faintest,
@@ -203,7 +205,7 @@ class Forecaster:
             alike.setdefault((gate.tobytes(), frozenset(self._kinds[index].values())), []).append(
                 index
             )
-        chosen = {}
+        chosen: dict[int, int] = {}
         for members in alike.values():
             features = np.array([self._features(index) for index in members])
             labels = np.zeros(len(members), int)
@@ -215,7 +217,8 @@ class Forecaster:
                 group = np.flatnonzero(labels == label)
                 distances = np.linalg.norm(features[group] - features[group].mean(axis=0), axis=1)
                 chosen |= {members[i]: members[group[distances.argmin()]] for i in group}
-        return chosen
+        # One very bad block can hold most of the fidelity's variance, so none stands in for it.
+        return chosen | {index: index for index in self._weakest}
 
     def _features(self, index: int) -> list[float]:
         """Return the sizes that a block's variances follow, as logarithms.
@@ -260,7 +263,7 @@ class Forecaster:
             mean, offset = (1 - expected.contrast[qubits]) / 2, expected.offset[qubits]
             noise.add_readout_error(*np.clip([mean - offset / 2, mean + offset / 2], 0, 1))
             model = partial(Model, design="uniform", dual="optimal", site="after")
-            identity = "", []
+            identity: tuple[str, list[int]] = "", []
             self._wide[index, calibrated] = model(layer, noise, calibrated=calibrated).entry(
                 identity, identity
             )

@@ -29,6 +29,9 @@ def test_hardware_qubits_on_a_fake_device(lowdeg):
         *("errors.csv", "gates.csv", "layer.qpy", "report.html", "result.json"),
         *("run.json", "settings.json", "snapshots.npz"),
     ]
+    # One job of 2 s and 0.35 ms a shot, although the simulation is stored in two parts.
+    quoted = Snapshots.load("edge-run/snapshots.npz").metadata["backend"]["seconds"]
+    assert quoted == pytest.approx(2 + 1024 * 64 * 0.35e-3, abs=0.5)
     [gate] = json.loads(Path("edge-run/result.json").read_text())["gates"]
     assert gate["physical_qubits"] == [3, 4]
     # The device reports 1 - the average gate fidelity, which is 4/5 of the process infidelity.
