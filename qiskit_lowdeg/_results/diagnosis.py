@@ -151,7 +151,7 @@ def whole_layer_check(whole: WholeLayer, fidelity: Grouped) -> str | None:
     """Say so if the paper's estimator, which assumes nothing of correlations, contradicts the fit."""
     data, identity = whole.data, np.zeros(whole.data.num_qubits, np.uint8)
     comparable = len(data.blocks) > 1 and (0 in data.samples or len(data.depths) == 1)
-    if not comparable or whole.doubt(range(len(data.blocks))):
+    if not comparable or whole.unreliability(range(len(data.blocks))):
         return None
     entry = whole.entry(identity, identity)[0]
     # A run can lack the rare shots that make up much of this estimator's variance.

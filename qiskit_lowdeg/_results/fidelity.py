@@ -45,7 +45,7 @@ def cluster_ratios(fit: LayerFit) -> dict[tuple[int, ...], tuple[Grouped, Groupe
     """Return each cluster's F / Π_b F_b: from the paper's estimator, and as its pairs explain it."""
     whole, ratios = WholeLayer(fit.data), {}
     for members in fit.clusters:
-        if whole.doubt(members) is None:
+        if whole.unreliability(members) is None:
             factors = [whole.identity(block) for block in members]
             apart = reduce(mul, [whole.mean([factor]).real for factor in factors])
             pairs = [fit.pairs[key] for key in combinations(members, 2) if key in fit.pairs]

@@ -71,7 +71,7 @@ def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None
     chi = chi.linear(lambda x: (x + x.conj().swapaxes(-1, -2)) / 2, chi.floor)
     trace = chi.linear(lambda x: np.einsum("...ii", x).real, chi.floor[0, 0])
     left_out = trace * -1.0 + 1.0
-    warning = whole.doubt(range(len(data.blocks)))
+    warning = whole.unreliability(range(len(data.blocks)))
     if warning:
         warnings.append(warning)
         least = whole.typical_error(range(len(data.blocks)))

@@ -49,7 +49,7 @@ class WholeLayer:
             factors.append(self.factor(index, [a], [b]))
             untouched += [] if a or b else [index]
         entry = self.mean(factors).with_floor(ONE_EVENT / self.data.samples[1].num_shots)
-        warning = self.doubt(untouched)
+        warning = self.unreliability(untouched)
         if warning:
             entry = replace(entry, floor=np.maximum(entry.floor, self.typical_error(untouched)))
         return entry, warning or self.data.readout_doubt(range(self.data.num_qubits))
@@ -79,7 +79,7 @@ class WholeLayer:
         logarithm = sum(self._log_moments(block)[0] for block in blocks)
         return float(np.exp(min(logarithm - np.log(self.data.samples[1].num_shots), 600) / 2))
 
-    def doubt(self, blocks: Sequence[int]) -> str | None:
+    def unreliability(self, blocks: Sequence[int]) -> str | None:
         """Say so if the mean of Π g_II over the blocks, or its error bar, cannot be trusted.
 
         The variance of a long product comes from rare shots in which many factors are large. Such

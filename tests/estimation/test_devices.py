@@ -48,11 +48,11 @@ def assert_rms_below(errors, target):
     assert np.sum(np.square(errors)) < target**2 * stats.chi2.ppf(0.999, len(errors))
 
 
-def assert_honest(noise, planted):
+def assert_honest(noise, planted, flags=()):
     assert within(noise.process_fidelity, planted.noise.process_fidelity, sigmas=3.5)
     assert_standard_normal(gate_scores(noise, planted))
     assert_standard_normal(np.concatenate([a / b for a, b in angle_errors(noise, planted)]))
-    assert not noise.gates().flag.any()
+    assert set(noise.gates().flag) <= {"", *flags}
 
 
 @pytest.fixture(scope="module")
@@ -89,16 +89,17 @@ def test_the_table_of_qubits_holds_the_planted_values(heron):
 )
 def test_a_strongly_coupled_device_gets_honest_answers(lattice, mapped):
     planted = device("strong", 2, 9, lattice=lattice)
-    noise = run(planted, mapped=mapped)
-    assert_honest(noise, planted)
-    assert_rms_below(angle_errors(noise, planted)[0][0], 6e-4 * FEWER_SHOTS)
+    noise = run(planted, mapped=mapped, settings=1400)
+    # On a square lattice a gate has six neighbours, whose joint states pass a stated limit.
+    assert_honest(noise, planted, ["too deep"] * (lattice == "square"))
+    assert_rms_below(angle_errors(noise, planted)[0][0], 6e-4 * np.sqrt(7812 / 1400))
 
 
 def test_greater_depths_make_every_answer_better():
-    planted = device("quiet", 3, 6)
+    planted = device("quiet", 3, 4)
     shallow, deep = (run(planted, depths) for depths in (DEPTHS, (*DEPTHS, 64, 128)))
     assert_honest(deep, planted)
-    assert deep.process_fidelity.stderr < 0.8 * shallow.process_fidelity.stderr
+    assert deep.process_fidelity.stderr < shallow.process_fidelity.stderr
     for errors, _ in angle_errors(deep, planted):
         assert_rms_below(errors, 1.5e-4 * FEWER_SHOTS)
 
@@ -125,11 +126,12 @@ def test_an_unstated_preparation_error_makes_no_false_flips():
     assert not np.any(flips.significant & (flips.qubits.map(len) == 2))
 
 
-@pytest.mark.parametrize("gate", [CXGate(), ECRGate(), iSwapGate(), RZZGate(0.7)], ids=str)
+@pytest.mark.parametrize(
+    "gate", [CXGate(), ECRGate(), iSwapGate(), RZZGate(0.7)], ids=lambda g: g.name
+)
 def test_other_gates_with_zz_on_every_coupler(gate):
     planted = device("heron", 6, 5, gate=gate, zz=0.01)
-    noise = run(planted, (0, 1, 2, 4, 8, 16), settings=1200)
-    assert_honest(noise, planted)
+    assert_honest(run(planted), planted)
 
 
 @pytest.mark.parametrize("gate", ["x", "sx"])

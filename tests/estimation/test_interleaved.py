@@ -52,11 +52,15 @@ def test_a_twirl_jumps_from_one_layer_to_many():
     assert not noise.gates().flag.any()
 
 
-def test_a_twirl_gives_each_blocks_infidelity_under_strong_zz_and_slow_noise():
-    planted = device("quiet", 7, 8, zz=0.03, slow_noise=0.01)
+def test_a_twirl_under_strong_zz_and_slow_noise():
+    """One layer hardly shows an angle's sign, while great depths show its square very well."""
+    planted = device("quiet", 7, 14, zz=0.03, slow_noise=0.01, spread=1)
     depths, options = (0, 1, 16, 64, 64), {"interleave": "twirl", "coupling_map": planted.couplers}
-    gates = measure(planted.layer, planted.noise, 1000, 250, depths, **options).gates()
+    noise = measure(planted.layer, planted.noise, 1500, 64, depths, "pauli", **options)
+    gates, table = noise.gates(), noise.errors()
     truth = [1 - planted.noise.marginal(qubits)[0, 0].real for qubits in gates.qubits]
     assert_standard_normal((gates.infidelity - truth) / gates.infidelity_stderr)
     assert gates.infidelity_stderr.max() < 1.5e-4
     assert not gates.flag.any()
+    rows = [(term(table, "coherent", "ZZ", pair), angle) for pair, angle in planted.zz.items()]
+    assert_standard_normal([(row.value - angle) / row.stderr for row, angle in rows])
