@@ -99,11 +99,11 @@ class NoiseEstimate:
             ValueError: If a Pauli does not fit the layer, or the data cannot determine the entry.
         """
         a, b = (parse_pauli(side, self._data.num_qubits) for side in (left, right))
-        entry, doubt = self._results.whole.entry(a, b)
+        entry, warning = self._results.whole.entry(a, b)
         method = self._results.method("whole-layer estimator")
-        result = entry.estimate(method, self._options.average, doubt)
-        if doubt:
-            warnings.warn(doubt, stacklevel=3)
+        result = entry.estimate(method, self._options.average, warning)
+        if warning:
+            warnings.warn(warning, stacklevel=3)
         if np.array_equal(a, b):
             return replace(result, value=result.value.real + 0j, stderr=result.stderr.real + 0j)
         return result
@@ -141,7 +141,9 @@ class NoiseEstimate:
             raise ValueError("physical=True fits a trace-preserving channel, but shots were lost.")
         chi, bounded = self._results.marginal(qubits)
         method = self._results.method(f"marginal on qubits {list(qubits)}")
-        result = hermitian(chi.estimate(method, self._options.average, self._results.doubt(qubits)))
+        result = hermitian(
+            chi.estimate(method, self._options.average, self._results.warning_on(qubits))
+        )
         if physical:
             result = hermitian(physical_estimate(result, bounded))
         return replace(result, qubits=qubits)
@@ -177,11 +179,11 @@ class NoiseEstimate:
     @property
     def average_gate_fidelity(self) -> Estimate:
         """(2ⁿ F + s) / (2ⁿ + 1), with F the process fidelity and s the share not lost or leaked."""
-        fidelity, method, doubt = self._results.fidelity
+        fidelity, method, warning = self._results.fidelity
         share = 1 / (2.0 ** min(self._data.num_qubits, 1000) + 1)
         kept = self._results.trace
         return (fidelity * (1 - share) + kept * share).estimate(
-            method, self._options.average, doubt
+            method, self._options.average, warning
         )
 
     def errors(self, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:

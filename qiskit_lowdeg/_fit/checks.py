@@ -28,7 +28,7 @@ class Goodness:
     """The tests of one block.
 
     Attributes:
-        chi2: Pearson's χ² of all its counts, over its expected value; NaN if nothing is left to test.
+        chi2: Pearson's χ² of its counts, over its expected value; NaN if there is no test.
         fit_pvalue: A bound on the chance of so poor a fit if the model is right.
         drift_pvalue: The same for a change in time; NaN if the data have no order.
     """

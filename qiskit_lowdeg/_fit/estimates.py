@@ -1,8 +1,8 @@
 """The fitted parameters with their errors.
 
-Two things measure an error here. The scatter between groups of settings assumes nothing, and carries
-the correlations between blocks. The model's own covariance holds where settings are too few to show
-a scatter, and includes the priors. Each result gets the larger of the two.
+Two things measure an error here. The scatter between groups of settings assumes nothing, and
+carries the correlations between blocks. The model's own covariance holds where settings are too few
+to show a scatter, and includes the priors. Each result gets the larger of the two.
 """
 
 from __future__ import annotations
@@ -83,9 +83,10 @@ class BlockEstimate:
     def _correct_for_squared_angles(self) -> None:
         """Set ``model`` and ``unabsorbed``.
 
-        At depth k, an angle that is δ from the pilot adds up to a = S δ, whose square acts like flips
-        at the rate a²/4k. The linear step leaves that out, so the other parameters have taken it up,
-        by as much as that depth determines them. a² less its variance estimates it without bias.
+        At depth k, an angle that is δ from the pilot adds up to a = S δ, whose square acts like
+        flips at the rate a²/4k. The linear step leaves that out, so the other parameters have taken
+        it up, by as much as that depth determines them. a² less its variance estimates it without
+        bias.
         """
         fit, places, interleave = self.fit, self.fit.model.layout, self.data.interleave
         covariance = self.covariance[np.ix_(self.angles, self.angles)]
@@ -137,7 +138,7 @@ class BlockEstimate:
         return Grouped(value, deviations.reshape(NUM_GROUPS, *shape), self.dof, floor)
 
     def linear(self, slopes: np.ndarray) -> Grouped:
-        """Return linear functions of the block's first parameters, as many as ``slopes`` has rows."""
+        """Return linear functions of the block's first parameters, one per row of ``slopes``."""
         value = np.tensordot(self.model.values[: len(slopes)], slopes, 1)
         padding = [(0, len(self.point) - len(slopes))] + [(0, 0)] * (slopes.ndim - 1)
         return self.function(value, np.pad(slopes, padding))

@@ -53,9 +53,9 @@ class LayerFit:
     """The fitted model of a layer.
 
     Attributes:
-        blocks: Each block's parameters; None for those of more than two qubits, which have too many.
+        blocks: Each block's parameters; None above two qubits, where they are too many.
         scan: The first-order terms between all blocks.
-        pairs: The pairs of blocks that a coupler joins or that the scan found, with all their terms.
+        pairs: The pairs of blocks that a coupler joins or the scan found, with their terms.
         left_out: The pairs with crosstalk that a limit kept out of the model.
         critical: The score from which a listed term is significant.
     """
@@ -101,7 +101,7 @@ class LayerFit:
         return {(a, b) for a, b in ends if a != b}
 
     def _declared_terms(self) -> list[Term]:
-        """Return the ZZ of each declared coupler between two fitted blocks, and what it mixes with."""
+        """Return each declared coupler's ZZ between fitted blocks, and the terms it mixes with."""
         data, terms = self.data, []
         for coupler in self._couplers:
             ends = sorted((int(data.block_of[qubit]), qubit) for qubit in coupler)

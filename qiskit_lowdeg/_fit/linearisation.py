@@ -1,7 +1,7 @@
 """One block's data at one depth, against the model near one point.
 
-With y the detectors' mean parities in a setting, μ the model's, J its derivatives, n the shots and W
-the inverse covariance of one shot, the gradient of the log-likelihood is Σ n Jᵀ W (y - μ) and the
+With y the detectors' mean parities in a setting, μ the model's, J its derivatives, n the shots and
+W the inverse covariance of one shot, the gradient of the log-likelihood is Σ n Jᵀ W (y - μ) and the
 information is Σ n Jᵀ W J.
 """
 

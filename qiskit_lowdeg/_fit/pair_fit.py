@@ -1,9 +1,9 @@
 """The errors that two blocks share, from the covariances of their outcomes.
 
-A shared rotation moves each block's outcomes with the other's prepared state, and the solver fits it
-there. A shared flip does not: each block alone sees a flip of its own. So its rate is fitted here, to
-the scan's statistics, through the exact evolution of the two blocks. What the model then leaves
-unexplained gives all the other terms of the pair, and the scan's proposals.
+A shared rotation moves each block's outcomes with the other's prepared state, and the solver fits
+it there. A shared flip does not: each block alone sees a flip of its own. So its rate is fitted
+here, to the scan's statistics, through the exact evolution of the two blocks. What the model then
+leaves unexplained gives all the other terms of the pair, and the scan's proposals.
 """
 
 from __future__ import annotations
@@ -137,7 +137,7 @@ class PairFit:
             excess[at] = -1
         self.surprising |= bool(np.any((scores > strict) & (excess > 0)))
         # Three detectors that err together look like a shared flip, and have their own warning.
-        if np.any(excess[_ANGLE] > 0) or self.data.readout_doubt(
+        if np.any(excess[_ANGLE] > 0) or self.data.readout_warning(
             self.sides[0].qubits + self.sides[1].qubits
         ):
             excess[_RATE] = -1
@@ -159,7 +159,7 @@ class PairFit:
         return point
 
     def noise(self, point: np.ndarray) -> np.ndarray:
-        """Return the PTM of one layer's noise with these shared terms, the first block the higher."""
+        """Return the PTM of the pair's noise with these terms; the first block is the higher."""
         assert self.blocks is not None
         return averages.pair_noise(self._reduced(point), *point[:, :-1, :-1])
 

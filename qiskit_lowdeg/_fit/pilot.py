@@ -9,7 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from qiskit_lowdeg._limits import PILOT_ANGLES, PILOT_COHERENCE_SCORES, PILOT_SCORES, PILOT_TWIRL_SCORES
+from qiskit_lowdeg._limits import (
+    PILOT_ANGLES,
+    PILOT_COHERENCE_SCORES,
+    PILOT_SCORES,
+    PILOT_TWIRL_SCORES,
+)
 from qiskit_lowdeg._model.parameters import Layout
 
 
@@ -21,7 +26,7 @@ def pilot_point(
     twirled: bool,
     accumulation: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the estimate with insignificant errors at zero, and insignificantly unequal rates equal.
+    """Return the estimate, with insignificant errors at zero and similar rates made equal.
 
     Args:
         places: Where the parameters stand.
@@ -67,7 +72,7 @@ def pilot_point(
 
 
 def pilot_angles(angles: np.ndarray, variances: np.ndarray, twirled: bool) -> np.ndarray:
-    """Return the angles between blocks about which to expand: under a twirl, only the clear ones."""
+    """Return the shared angles about which to expand: under a twirl, only the clear ones."""
     return angles * _ramp(angles, variances, PILOT_TWIRL_SCORES) if twirled else angles
 
 

@@ -1,10 +1,11 @@
 """What is known of a block before its data: which parameters a design can tell, and their bounds.
 
-A channel has no negative rates. So the c_PQ off the diagonal are at most as large as the total rate,
-and two rates that the gate turns into each other differ by at most their sum. Repetition measures
-such sums far better than the differences, and one difference per qubit trades exactly against its
-preparation error. Each bound enters as a normal prior that is centred on the allowed range and as
-wide as half of it. The estimate is then the middle of what is allowed, with an error that spans it.
+A channel has no negative rates. So the c_PQ off the diagonal are at most as large as the total
+rate, and two rates that the gate turns into each other differ by at most their sum. Repetition
+measures such sums far better than the differences, and one difference per qubit trades exactly
+against its preparation error. Each bound enters as a normal prior that is centred on the allowed
+range and as wide as half of it. The estimate is then the middle of what is allowed, with an error
+that spans it.
 """
 
 from __future__ import annotations

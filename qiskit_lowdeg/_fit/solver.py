@@ -88,7 +88,7 @@ class Solver:
         return BlockFit(self.data, index, np.array(terms, dtype=int), qubits)
 
     def _shared(self, index: int, places: Iterable[int]) -> dict[int, np.ndarray]:
-        """Return, for each neighbour, rows of a rotation's Pauli here, its Pauli there and its place."""
+        """Return, for each neighbour, each rotation's Pauli here, Pauli there and place."""
         shared: dict[int, list[tuple[int, int, int]]] = {}
         for place in places:
             a, b, p, q = self.terms[place]

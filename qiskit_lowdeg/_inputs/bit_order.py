@@ -17,7 +17,7 @@ _ROWS_EXAMINED = 400
 
 
 def better_when_reversed(data: Dataset) -> bool:
-    """Return whether reversing each outcome's bits would more than halve its distance from ideal."""
+    """Return whether reversing the bits would more than halve the outcomes' error."""
     given = data.original
     rows = np.flatnonzero((given.repetitions <= 1) & (given.shots > 0))
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _ROWS_EXAMINED).astype(int))]

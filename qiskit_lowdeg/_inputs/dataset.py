@@ -137,7 +137,7 @@ class Dataset:
         inside = np.argwhere(self.correlated & (self.block_of == self.block_of[:, None]))
         return any(np.any(self.correlated[a] & self.correlated[b]) for a, b in inside)
 
-    def readout_doubt(self, qubits: Iterable[int]) -> str | None:
+    def readout_warning(self, qubits: Iterable[int]) -> str | None:
         """Say so if three of the qubits' readouts err together, since only pairs are corrected."""
         involved = np.array([q for q in qubits if self.correlated[q].sum() > 1], dtype=int)
         links = self.correlated[np.ix_(involved, involved)].astype(np.float32)

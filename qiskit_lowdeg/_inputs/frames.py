@@ -15,9 +15,9 @@ from qiskit_lowdeg._paulis import digits, from_digits
 def without_frames(snapshots: Snapshots, blocks: Sequence[Block]) -> Snapshots:
     """Return the snapshots as if the frames had been undone just before the measurement.
 
-    Carried through the ideal gates, a setting's frames amount to one Pauli. It reverses the measured
-    axes that it anticommutes with, so the detectors' bits stay what they were. The rows of one layer
-    are then exactly those of a run without frames.
+    Carried through the ideal gates, a setting's frames amount to one Pauli. It reverses the
+    measured axes that it anticommutes with, so the detectors' bits stay what they were. The rows of
+    one layer are then exactly those of a run without frames.
     """
     settings = snapshots.settings
     if settings._frames is None:

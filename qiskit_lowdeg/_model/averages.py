@@ -88,7 +88,7 @@ def repeated(
 
 
 def measurement_map(model: BlockModel) -> np.ndarray:
-    """Return the PTM from a block's state to what its detectors show, on average over their signs."""
+    """Return the PTM from a block's state to its detectors, averaged over their signs."""
     places, singles = model.layout, []
     for qubit in reversed(range(model.width)):
         common, x, y = model.values[places.contrast[qubit]]

@@ -31,8 +31,8 @@ def detectors(model: BlockModel) -> np.ndarray:
 
     Returns:
         An array of shape (axes, 1 + parameters, subsets, leaked parts, Paulis). An axis is
-        Σ_i (2 basis_i + reversed_i) 6^i. Subsets and leaked parts are bitmasks of the qubits, and the
-        empty subset is left out.
+        Σ_i (2 basis_i + reversed_i) 6^i. Subsets and leaked parts are bitmasks of the qubits, and
+        the empty subset is left out.
     """
     places, varied = model.layout, varied_parameters(model)
     values = np.tile(model.values, (1 + len(varied), 1))

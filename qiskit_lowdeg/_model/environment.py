@@ -34,7 +34,7 @@ class Link:
 
     Attributes:
         neighbour: The other block.
-        paulis: For each rotation, the indices of its Pauli here and there, among those other than I.
+        paulis: Each rotation's Pauli here and there, as indices among those other than I.
         angles: The angle of each.
     """
 
@@ -86,7 +86,7 @@ def coherent_depth(depth: int, interleave: str | None) -> float:
 
 
 def reach(model: BlockModel, depth: int, interleave: str | None) -> np.ndarray:
-    """Return the largest part of each Pauli (row) that some repetition turns into each other one."""
+    """Return the most of each Pauli (row) that some repetition turns into each other one."""
     turns = model.turns(interleave)
     powers = [np.broadcast_to(np.eye(turns.shape[1]), turns.shape)]
     for _ in range(min(depth, _SAMPLED_POWERS)):
@@ -164,7 +164,7 @@ def leak_mode(model: BlockModel, place: int, depth: int) -> Mode:
 
 @cache
 def _leak_matrices(width: int, place: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return what a unit of leakage adds to the leaked part, and the change that holds it in |1⟩."""
+    """Return what unit leakage adds to the leaked part, and what holds that part in |1⟩."""
 
     def on_qubit(matrix: np.ndarray) -> np.ndarray:
         return np.kron(np.kron(np.eye(4 ** (width - 1 - place)), matrix), np.eye(4**place))

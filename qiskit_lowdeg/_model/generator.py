@@ -80,7 +80,7 @@ def joint_rotation(angles: np.ndarray, kept: np.ndarray | slice = slice(None)) -
 
 
 def dephasing(covariance: np.ndarray) -> np.ndarray:
-    """Return ½ Σ C_PQ G_P G_Q: the generator of a random rotation whose angles have covariance C."""
+    """Return ½ Σ C_PQ G_P G_Q, which generates random rotations whose angles have covariance C."""
     turns = rotations(len(covariance).bit_length() // 2)
     return np.sum(turns @ np.tensordot(covariance, turns, 1), axis=0) / 2
 

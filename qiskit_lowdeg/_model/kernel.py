@@ -102,8 +102,9 @@ def evolve(
         masks: For each row of the state, the bits of a frame that reverse its sign.
 
     Returns:
-        An array of shape (settings, subsets, columns). The columns are the mean; then its derivatives
-        by the detectors, by the preparation, by each scaling and insertion, and by M below its first row.
+        An array of shape (settings, subsets, columns). The columns are the mean; then its
+        derivatives by the detectors, by the preparation, by each scaling and insertion, and by M
+        below its first row.
     """
     count, products = environment.shape
     size, subsets, real = len(gate), detectors.shape[2], gate.dtype

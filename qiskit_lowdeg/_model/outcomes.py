@@ -87,9 +87,9 @@ class OutcomeModel:
         """Return the mean parities in some rows of one depth, and their derivatives.
 
         Returns:
-            The means, of shape (rows, subsets), for each subset of the qubits but the empty one; and
-            an array of shape (rows, subsets, columns), which :attr:`to_parameters` turns into the
-            derivatives by the parameters.
+            The means, of shape (rows, subsets), for each subset of the qubits but the empty one;
+            and an array of shape (rows, subsets, columns), which :attr:`to_parameters` turns into
+            the derivatives by the parameters.
         """
         depth, qubits = int(settings.repetitions[rows[0]]), self.model.block.qubits
         environment = np.tile(self._initial, (len(rows), 1)).astype(self._real)

@@ -134,7 +134,7 @@ class BlockModel:
         return (z_frame_signs(self.width, interleave)[:, :, None] * self.unitary)[:, 1:, 1:]
 
     def accumulation(self, depth: int, interleave: str | None) -> np.ndarray:
-        """Return, for each pattern, the map from small angles to their sum after ``depth`` layers."""
+        """Return each pattern's map from small angles to their sum after ``depth`` layers."""
         framed = z_frame_signs(self.width, interleave)[:, :, None] * self.to_output
         identity = np.eye(4**self.width - 1)
         return generator.accumulated(self.turns(interleave), framed[:, 1:, 1:], identity, depth)

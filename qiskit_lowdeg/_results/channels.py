@@ -20,7 +20,7 @@ from qiskit_lowdeg._whole_layer.solved import SolvedBlock
 
 
 class Bounded(NamedTuple):
-    """χ with its coherences held by their prior, and the covariance of its PTM below the first row."""
+    """χ under the prior on its coherences, and the covariance of its PTM below the first row."""
 
     chi: np.ndarray
     covariance: np.ndarray
@@ -89,7 +89,7 @@ class FittedChannel:
         return self.block.function(*self._ptm())
 
     def chi(self, places: Sequence[int]) -> tuple[Grouped, Bounded]:
-        """Return χ of some of the block's qubits, with its coherences free and with them bounded."""
+        """Return χ of some of the block's qubits: with free coherences, and with bounded ones."""
         block, inside = self.block, embedded(places)
         ptm, slopes = self._ptm()
         if len(places) < self._width:  # what the other qubit leaks is not lost to these

@@ -115,7 +115,7 @@ def data_warnings(data: Dataset) -> Iterator[str]:
             f"Readout or preparation errors are correlated on {data.names(pairs)}. Each pair has "
             "been corrected for as a readout error, and is not reported as crosstalk."
         )
-        yield from filter(None, [data.readout_doubt(range(data.num_qubits))])
+        yield from filter(None, [data.readout_warning(range(data.num_qubits))])
     depths = data.snapshots.repetitions
     places = [np.flatnonzero(depths == depth).mean() / len(depths) for depth in data.samples]
     if np.ptp(places) > APART_IN_TIME:
@@ -131,8 +131,8 @@ def bit_order_warning(data: Dataset) -> str | None:
     if data.num_qubits == 1 or not better_when_reversed(data):
         return None
     return (
-        "The outcomes fit the layer far better with their bits in the reverse order, as Cirq writes "
-        "them, so these results are probably meaningless. If qubit 0 is on the left in your "
+        "The outcomes fit the layer far better with their bits in the reverse order, as Cirq "
+        "writes them, so these results are probably meaningless. If qubit 0 is on the left in your "
         "outcomes, read them with bit_order='reversed' (--bit-order reversed)."
     )
 
@@ -148,7 +148,7 @@ def impossible(fidelity: Grouped) -> str | None:
 
 
 def whole_layer_check(whole: WholeLayer, fidelity: Grouped) -> str | None:
-    """Say so if the paper's estimator, which assumes nothing of correlations, contradicts the fit."""
+    """Say so if the paper's estimator, which allows any correlation, contradicts the fit."""
     data, identity = whole.data, np.zeros(whole.data.num_qubits, np.uint8)
     comparable = len(data.blocks) > 1 and (0 in data.samples or len(data.depths) == 1)
     if not comparable or whole.unreliability(range(len(data.blocks))):
@@ -225,8 +225,9 @@ def fit_warnings(
         )
     if beyond:
         yield (
-            f"There are correlated errors on {data.names(beyond)} that the listed terms of weight up "
-            f"to {data.options.degree} do not explain. Raise the degree, or look at marginal() there."
+            f"There are correlated errors on {data.names(beyond)} that the listed terms of weight "
+            f"up to {data.options.degree} do not explain. Raise the degree, or look at marginal() "
+            "there."
         )
     negative = significant[(significant.kind == "pauli") & (significant.value < 0)]
     if len(negative):

@@ -23,9 +23,9 @@ from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 def layer_fidelity(fit: LayerFit, channels: Sequence[Channel]) -> tuple[Grouped, Estimate | None]:
     """Return F = Π_b F_b × Π_pairs F_ab / (F_a F_b).
 
-    F_b is the fidelity of block b with the others traced out, and F_ab that of two blocks. The ratios
-    undo the double counting of the errors that blocks share. Blocks that may all share one error
-    have one ratio together.
+    F_b is the fidelity of block b with the others traced out, and F_ab that of two blocks. The
+    ratios undo the double counting of the errors that blocks share. Blocks that may all share one
+    error have one ratio together.
 
     Returns:
         F; and the total rate of the joint errors that are each too weak for a term, if significant.
@@ -42,7 +42,7 @@ def layer_fidelity(fit: LayerFit, channels: Sequence[Channel]) -> tuple[Grouped,
 
 
 def cluster_ratios(fit: LayerFit) -> dict[tuple[int, ...], tuple[Grouped, Grouped | float]]:
-    """Return each cluster's F / Π_b F_b: from the paper's estimator, and as its pairs explain it."""
+    """Return each cluster's F / Π_b F_b: by the paper's estimator, and from its pairs."""
     whole, ratios = WholeLayer(fit.data), {}
     for members in fit.clusters:
         if whole.unreliability(members) is None:
@@ -86,8 +86,8 @@ def _weak_joint_errors(
     """Return the rate and the error of the joint errors without a term that the fidelity counts.
 
     They are summed over the pairs in the model, and over all others. A sum is counted if it hardly
-    widens the fidelity's relative error ``precision``. Otherwise it is like any term of the scan, and
-    is counted if it is significant; the last result is then its size.
+    widens the fidelity's relative error ``precision``. Otherwise it is like any term of the scan,
+    and is counted if it is significant; the last result is then its size.
     """
     if fit.data.readout_spoils_pairs:
         return 0.0, 0.0, None

@@ -130,7 +130,7 @@ class Results:
 
     @small_matrices
     def marginal(self, qubits: Sequence[int]) -> tuple[Grouped, Bounded | None]:
-        """Return χ of some qubits, and if they are in one fitted block, the same under its priors."""
+        """Return χ of some qubits and, within one fitted block, the same under its priors."""
         data = self.data
         if joined := self._as_one_block:
             return as_chi(data, SolvedBlock(joined, 0, embedded(qubits)).ptm()), None
@@ -171,10 +171,10 @@ class Results:
         data, qubits = self.data, range(self.data.num_qubits)
         if self._as_one_block:
             fidelity = self.marginal(qubits)[0][0, 0].real
-            return fidelity, self.method("solved as one block"), self.doubt(qubits)
+            return fidelity, self.method("solved as one block"), self.warning_on(qubits)
         if not self._by_model:
-            entry, doubt = self.whole.entry(*np.zeros((2, data.num_qubits), np.uint8))
-            return entry.real, self.method("whole-layer estimator"), doubt
+            entry, warning = self.whole.entry(*np.zeros((2, data.num_qubits), np.uint8))
+            return entry.real, self.method("whole-layer estimator"), warning
         kept = self._fitted_fidelity[0]
         fidelity = kept * self.survival if data.lossy else kept
         name = "fit of the one block" if len(data.blocks) == 1 else "product of block fidelities"
@@ -182,25 +182,25 @@ class Results:
         name += ", with crosstalk counted once" * (len(data.blocks) > 1)
         name += ", times the share of shots kept" * data.lossy
         unreadable = data.readout.unreadable
-        doubt = (
+        warning = (
             (
                 self._bit_order or f"The readout of {data.name(unreadable)} is unusable."
                 if unreadable
                 else None
             )
-            or self.doubt(qubits if data.readout_spoils_pairs else (), qubits)
+            or self.warning_on(qubits if data.readout_spoils_pairs else (), qubits)
             or diagnosis.impossible(fidelity)
             or diagnosis.whole_layer_check(WholeLayer(self.fit.data), kept)
         )
-        return fidelity, self.method(name), doubt
+        return fidelity, self.method(name), warning
 
     @cached_property
     def process_fidelity(self) -> Estimate:
         """The fidelity in its public form."""
-        fidelity, method, doubt = self.fidelity
-        return fidelity.estimate(method, self.options.average, doubt)
+        fidelity, method, warning = self.fidelity
+        return fidelity.estimate(method, self.options.average, warning)
 
-    def doubt(self, read: Iterable[int], fitted: Iterable[int] | None = None) -> str | None:
+    def warning_on(self, read: Iterable[int], fitted: Iterable[int] | None = None) -> str | None:
         """Say why a result on some qubits should not be trusted, if so.
 
         Args:
@@ -208,8 +208,8 @@ class Results:
             fitted: Those whose fit it uses; by default the same.
         """
         read = list(read)
-        if doubt := self._bit_order or self.data.readout_doubt(read):
-            return doubt
+        if warning := self._bit_order or self.data.readout_warning(read):
+            return warning
         if not self._by_model:
             return None
         blocks = sorted(set(self.data.block_of[list(read if fitted is None else fitted)].tolist()))
@@ -239,9 +239,9 @@ class Results:
             except ValueError as error:
                 found.append(str(error))
         try:
-            doubt = self.process_fidelity.warning
-            if doubt and not any(text and text in doubt for text in found):
-                found.append(doubt)
+            warning = self.process_fidelity.warning
+            if warning and not any(text and text in warning for text in found):
+                found.append(warning)
         except ValueError as error:
             found.append(str(error))
         return tuple(dict.fromkeys(text for text in found if text))

@@ -77,8 +77,8 @@ class TermList:
             amplified.append(np.append(False, np.broadcast_to(adding_up, len(letters) - 1)))
         self._factors = np.concatenate(factors)
         self._weights = np.count_nonzero(self._factors, axis=1).astype(np.int8)
-        #: The sign with which the gate maps each piece to itself, or 0; whether it commutes with the
-        #: frames; and whether some frames amplify its angle.
+        #: The sign with which the gate maps each piece to itself, or 0; whether it commutes with
+        #: the frames; and whether some frames amplify its angle.
         self._signs = np.concatenate(signs).astype(np.int8)
         self._unframed, self._amplified = np.concatenate(unframed), np.concatenate(amplified)
 

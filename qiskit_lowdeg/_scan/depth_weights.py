@@ -103,7 +103,7 @@ class DepthWeights:
 
 
 def _on_both_sides(left: np.ndarray, terms: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return left · terms · rightᵀ for every pair of blocks, by one large product for each block."""
+    """Return left · terms · rightᵀ for every pair of blocks, in one product for each block."""
     shape = terms.shape
     terms = terms.reshape(-1, *shape[-4:]).transpose(1, 3, 0, 2, 4)
     half = left[:, 0] @ terms.reshape(shape[-4], shape[-2], -1).astype(np.complex64)

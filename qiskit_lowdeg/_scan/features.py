@@ -52,7 +52,7 @@ def _midpoint(model: BlockModel) -> np.ndarray:
 
 
 def undoing_functionals(model: BlockModel, power: np.ndarray, depth: int) -> np.ndarray:
-    """Return the features as functions of the PTM of a repeated block, whose average is ``power``."""
+    """Return the features as functions of a repeated block's PTM, whose mean is ``power``."""
     back = np.linalg.matrix_power(model.unitary.T, depth)
     decay = back @ power
     decay[1:, 0] = 0
@@ -76,8 +76,8 @@ def _decays(data: Dataset, block: int) -> np.ndarray:
 def scanned_depths(left: Features, right: Features) -> list[int]:
     """Return the depths at which two blocks are scanned.
 
-    The two deepest that both can use hold nearly all the information on amplified terms, and the odd
-    ones that on echoed terms. The others would double the time and add a few per cent.
+    The two deepest that both can use hold nearly all the information on amplified terms, and the
+    odd ones that on echoed terms. The others would double the time and add a few per cent.
     """
     usable = [depth for depth in left.usable if depth in right.usable]
     return [depth for depth in usable if depth % 2 or depth in usable[-2:]]
@@ -131,7 +131,7 @@ class Features:
         data, average = self.data, averages.frame_averaged(model, self.data.interleave)
         self.turn = (_midpoint(average).T @ average.unitary @ _midpoint(average))[1:, 1:]
         calibrated = [np.append(1, data.readout.contrast[qubit]) for qubit in self.qubits[::-1]]
-        #: The maps from the block's output to its corrected parities, and from ideal to real inputs.
+        #: The maps from the output to the corrected parities, and from ideal to real inputs.
         self.readout = averages.measurement_map(model) / reduce(np.kron, calibrated)[:, None]
         self.preparation = averages.preparation_map(model)
         unread = np.linalg.pinv(self.readout, rtol=LEAST_UNDONE_DECAY).T

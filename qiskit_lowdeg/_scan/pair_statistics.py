@@ -53,7 +53,7 @@ class PairStatistics:
             half = (frame(left.width) @ connected).reshape(18**left.width, 2**left.width, -1)
 
         def factors(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """Return a and b for which aᵀb is a row's mean product of features, less the guess's."""
+            """Return a and b with aᵀb a row's mean product of features, less the guess's."""
             counts = sample.planes.tally(sample.rows[rows], right.qubits + left.qubits)
             chances = counts.reshape(len(rows), 2**left.width, -1) / sample.trials[rows, None, None]
             a, b = (side.table(depth, rows) for side in self.sides)

@@ -38,7 +38,7 @@ class _Side:
 
 
 class Tile:
-    """Blocks of one width that can use the same depths, and the features of theirs that a scan uses.
+    """Blocks of one width that use the same depths, and their features in the scan.
 
     Attributes:
         rows: The places of the Paulis whose angles are estimated.

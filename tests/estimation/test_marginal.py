@@ -55,7 +55,7 @@ def test_the_physical_fit_beats_process_tomography():
         gaps.append(fit.value - truth)
         errors.append(fit.stderr[0, 0].real)
     assert np.sqrt(np.mean(np.linalg.norm(gaps, axis=(1, 2)) ** 2)) < 0.012
-    # Few runs fix an RMS error poorly, so the claim is held on the error bars, and they on the runs.
+    # Few runs fix an RMS error poorly, so the error bars hold the claim, and the runs test them.
     assert np.mean(errors) < 4.1e-4
     assert_standard_normal(np.real(gaps)[:, 0, 0] / errors)
 
