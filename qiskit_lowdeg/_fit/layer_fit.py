@@ -132,7 +132,7 @@ class LayerFit:
 
         def estimate(index: int) -> BlockEstimate | None:
             fit = solver.fits.get(index)
-            return fit and BlockEstimate(solver, fit, self._angles)
+            return BlockEstimate(solver, fit, self._angles) if fit else None
 
         def features(index: int) -> Features:
             if (block := self.blocks[index]) is None:
@@ -191,7 +191,7 @@ class LayerFit:
         partners: dict[int, list[int]] = {}
         for a, b in sorted(flipping):
             partners.setdefault(a, []).append(b)
-        triangles = [
+        triangles: list[tuple[int, ...]] = [
             (a, *others)
             for a, later in partners.items()
             for others in combinations(later, 2)
@@ -209,4 +209,4 @@ class LayerFit:
     def goodness(self) -> list[Goodness | None]:
         """The tests of each fitted block."""
         ordered = shots_keep_their_order(self.data.original)
-        return list(in_threads(lambda block: block and check_block(block, ordered), self.blocks))
+        return list(in_threads(lambda x: check_block(x, ordered) if x else None, self.blocks))

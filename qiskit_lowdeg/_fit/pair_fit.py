@@ -179,7 +179,7 @@ class PairFit:
         sizes, gate = [4**m.width for m in models], np.kron(*(m.block.ptm for m in models))
         angles, rates = point[:, :-1, :-1]
         powers: dict[int, np.ndarray] = {}
-        result = {}
+        result: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         for depth in self._statistics.depths:
             if depth == 1 or (interleave and len(result) == 1):
                 if depth > 1:

@@ -59,7 +59,8 @@ class Solver:
         self.data = data
         self.fits: dict[int, BlockFit] = {}
         self.terms: list[Term] = []
-        self.angles, self.pilot, self.covariance = np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        self.angles, self.pilot = np.zeros(0), np.zeros(0)
+        self.covariance: np.ndarray = np.zeros((0, 0))
 
     def fit(self, added: Mapping[Term, float]) -> None:
         """Add rotations with first guesses of their angles, and fit what is new or touched."""

@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 
 from qiskit_lowdeg._data.snapshots import Snapshots
 
-_compiled = njit(cache=True, nogil=True, fastmath=True)
+_compiled: Any = njit(cache=True, nogil=True, fastmath=True)
 _ALL_BITS = np.uint64(2**64 - 1)
 
 
@@ -73,10 +73,12 @@ def covariances(left: Parities, right: Parities) -> np.ndarray:
     return flat.reshape(*left.means.shape, *right.means.shape[1:])
 
 
-@intrinsic
-def _ones(_: Any, word: Any) -> Any:
+def _count_ones(_: Any, word: Any) -> Any:
     """Count the bits that are set, with the processor's instruction."""
     return word(word), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
+
+
+_ones: Any = intrinsic(_count_ones)
 
 
 @_compiled

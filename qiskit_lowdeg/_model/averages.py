@@ -102,7 +102,7 @@ def measurement_map(model: BlockModel) -> np.ndarray:
 def preparation_map(model: BlockModel) -> np.ndarray:
     """Return the PTM of the preparation error."""
     lengths = 1 - 2 * model.values[model.layout.preparation[::-1]]
-    return np.diag(reduce(np.kron, [[1, length, length, length] for length in lengths]))
+    return np.diag(reduce(np.kron, [np.append(1, [length] * 3) for length in lengths]))
 
 
 def pair_noise(models: Sequence[BlockModel], angles: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -71,12 +71,12 @@ def joint_rotation(angles: np.ndarray, kept: np.ndarray | slice = slice(None)) -
         kept: The Paulis of the second block to which the matrix is restricted.
     """
     first, second = ((size.bit_length()) // 2 for size in angles.shape)
-    total = 0.0
+    parts = []
     for left, right in (rotations, anticommutators), (anticommutators, rotations):
         mixed = np.tensordot(angles, right(second)[:, kept][:, :, kept], 1)
-        total = total + np.tensordot(left(first), mixed, (0, 0))
-    size = np.shape(total)[0] * np.shape(total)[2]
-    return np.swapaxes(total, 1, 2).reshape(size, size)
+        parts.append(np.tensordot(left(first), mixed, (0, 0)))
+    total = np.swapaxes(parts[0] + parts[1], 1, 2)
+    return total.reshape(total.shape[0] * total.shape[1], -1)
 
 
 def dephasing(covariance: np.ndarray) -> np.ndarray:

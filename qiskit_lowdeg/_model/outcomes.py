@@ -92,7 +92,7 @@ class OutcomeModel:
             the derivatives by the parameters.
         """
         depth, qubits = int(settings.repetitions[rows[0]]), self.model.block.qubits
-        environment = np.tile(self._initial, (len(rows), 1)).astype(self._real)
+        environment: np.ndarray = np.tile(self._initial, (len(rows), 1)).astype(self._real)
         for link, paulis in zip(self.links, self._paulis, strict=True):
             states = _states(settings, rows, link.neighbour.block.qubits)
             environment *= link.neighbour.prepared[:, 0, paulis].astype(self._real)[states]

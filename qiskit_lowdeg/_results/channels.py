@@ -105,7 +105,7 @@ class FittedChannel:
         real, imag = (free.function(part(freed), part(of_chi)) for part in (np.real, np.imag))
         diagonal, row = np.diag_indices(len(chi)), np.arange(len(chi))
         real = real.replaced(
-            diagonal, block.function(chi[diagonal].real, of_chi[:, *diagonal].real)
+            diagonal, block.function(chi[diagonal].real, of_chi[:, row, row].real)
         )
         for at in (0 * row, row), (row, 0 * row):
             imag = imag.replaced(at, block.function(chi[at].imag, of_chi[:, *at].imag))

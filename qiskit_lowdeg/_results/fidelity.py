@@ -100,7 +100,7 @@ def _weak_joint_errors(
         rates[key] = errors[key] = 0
     total, variance, significant = 0.0, 0.0, False
     for pairs in in_model, ~in_model:
-        rate, error = rates[pairs].sum(), np.linalg.norm(errors[pairs])
+        rate, error = rates[pairs].sum(), float(np.linalg.norm(errors[pairs]))
         found = rate > critical_score(FLAG_LEVEL, 1) * error  # one side of each of two sums
         if found or variance + error**2 < (LARGEST_WIDENING**2 - 1) * precision**2:
             total, variance, significant = total + rate, variance + error**2, significant or found

@@ -10,6 +10,7 @@ its Pauli in place.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -76,7 +77,7 @@ class DepthWeights:
         if len(self.depths) == 1:
             return accumulated[1]
         left, right = self._left.conj().mT, self._right.conj().mT
-        total = sum(
+        total: Any = sum(
             self._angle_weights[depth] * _on_both_sides(left, accumulated[depth], right)
             for depth in self.depths
         )

@@ -52,7 +52,7 @@ class WholeLayer:
         warning = self.unreliability(untouched)
         if warning:
             entry = replace(entry, floor=np.maximum(entry.floor, self.typical_error(untouched)))
-        return entry, warning or self.data.readout_doubt(range(self.data.num_qubits))
+        return entry, warning or self.data.readout_warning(range(self.data.num_qubits))
 
     def mean(self, factors: Sequence[Factor]) -> Grouped:
         """Return the calibrated mean of a product of single functions."""
@@ -91,7 +91,7 @@ class WholeLayer:
         shots = self.data.samples[1].num_shots
         rare_shots_occur = mean + np.sqrt(max(variance, 0)) + np.log(_MARGIN) < np.log(shots)
         if moment < np.log(2) or (rare_shots_occur and self.typical_error(blocks) < _USELESS_ERROR):
-            return self.data.readout_doubt(q for b in blocks for q in self.data.blocks[b].qubits)
+            return self.data.readout_warning(q for b in blocks for q in self.data.blocks[b].qubits)
         return (
             f"The whole-layer estimator has a second moment of about 10^{moment / np.log(10):.1f} "
             f"per shot here, too large for its error bar from {shots:.0f} shots to be trusted. "
