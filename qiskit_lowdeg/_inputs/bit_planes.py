@@ -60,7 +60,8 @@ class BitPlanes:
     def parities(self, rows: np.ndarray, qubits: np.ndarray) -> Parities:
         """Return the parities of blocks whose ``qubits`` have the shape (blocks, width)."""
         starts, shots = self._ranges(rows)
-        return Parities(*_parities(self._words, starts, shots, qubits.astype(np.int64)), shots)
+        words, means = _parities(self._words, starts, shots, qubits.astype(np.int64))
+        return Parities(words, means, shots)
 
 
 def covariances(left: Parities, right: Parities) -> np.ndarray:
