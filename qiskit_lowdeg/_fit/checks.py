@@ -50,8 +50,7 @@ def check_block(block: BlockEstimate, ordered_shots: bool) -> Goodness:
     for depth, likelihood in block.fit.likelihoods.items():
         _, mean, variance, dimension = likelihood.discrepancy
         value = likelihood.discrepancy_at(block.point)
-        fitted = block.fit.weight(depth) * np.sum(block.covariance * likelihood.information)
-        freedom = 1 - fitted / max(dimension, 1)
+        freedom = 1 - _fitted_dimensions(block, depth) / max(dimension, 1)
         if freedom > LEAST_FREEDOM and variance > 0 and not (scattered and depth > 1):
             parts.append((value, mean * freedom, variance * freedom))
         scores.append(_directed_scores(block, depth))
@@ -67,6 +66,18 @@ def check_block(block: BlockEstimate, ordered_shots: bool) -> Goodness:
     fit_pvalue = min(len(pvalues) * min(pvalues), 1) if pvalues else np.nan
     drift = _drift_scores(block, ordered_shots)
     return Goodness(float(chi2), float(fit_pvalue), family_pvalue(drift) if drift.size else np.nan)
+
+
+def _fitted_dimensions(block: BlockEstimate, depth: int) -> float:
+    """Return by how much the fit lowers a depth's χ² on average.
+
+    With C the covariance and A the depth's information, that is tr(CA). But rare outcomes vary less
+    than their weights allow for, so it is at most what the scatter of the groups gives.
+    """
+    likelihood, moves = block.fit.likelihoods[depth], block.deviations
+    modelled = block.fit.weight(depth) * np.sum(block.covariance * likelihood.information)
+    seen = np.sum((2 * likelihood.deviations - moves @ likelihood.information) * moves)
+    return float(np.clip(seen, 0, modelled))
 
 
 def _directed_scores(block: BlockEstimate, depth: int) -> np.ndarray:

@@ -60,6 +60,7 @@ class PairFit:
         self.modelled: dict[Place, Grouped] = {(_ANGLE, *at): x for at, x in rotations.items()}
         self.proposed: dict[tuple[int, int], float] = {}
         self.surprising, self.converged = False, True
+        self._draws: dict[tuple[Place, int], np.ndarray] = {}
         # Z frames reverse some rotations in some settings; the average over them is not modelled.
         reversed_by_z = self.data.interleave == "z" and not all(
             sides[0].unframed[p] and sides[1].unframed[q] for p, q in rotations
@@ -207,13 +208,9 @@ class PairFit:
                 else statistics.measure(k)
                 for k in depths
             }
-            slopes = {at: self._slopes(point, at, predicted) for at in self.modelled if predicted}
-            for at in flips:  # the response in the settings that were drawn, not on average
-                nudged = point.copy()
-                nudged[at] += _NUDGE
-                for k, (connected, expected) in self._predict(nudged).items():
-                    moved = statistics.measure(k, connected).value - expected
-                    slopes[at][k] = (residuals[k].value - moved) / _NUDGE
+            slopes = {
+                at: self._slopes(at, predicted, residuals) for at in self.modelled if predicted
+            }
             for k in predicted:
                 residuals[k].deviations[:] -= self._decay_errors(k, predicted[k][1])
                 for at in slopes.keys() - flips:
@@ -250,11 +247,27 @@ class PairFit:
         return residuals
 
     def _slopes(
-        self, point: np.ndarray, at: Place, predicted: dict[int, tuple[np.ndarray, np.ndarray]]
+        self,
+        at: Place,
+        predicted: dict[int, tuple[np.ndarray, np.ndarray]],
+        residuals: dict[int, Grouped],
     ) -> dict[int, np.ndarray]:
-        nudged = point.copy()
+        """Return how fast each depth's residuals fall as one term grows.
+
+        Few settings inform a joint flip, so those that were drawn may respond more or less than the
+        average one. That difference is found once, and then scales with the slope.
+        """
+        nudged = self.point()
         nudged[at] += _NUDGE
-        return {k: (x[1] - predicted[k][1]) / _NUDGE for k, x in self._predict(nudged).items()}
+        slopes = {}
+        for depth, (connected, expected) in self._predict(nudged).items():
+            slope = (expected - predicted[depth][1]) / _NUDGE
+            if at[0] == _RATE and (at, depth) not in self._draws:
+                moved = self._statistics.measure(depth, connected).value - expected
+                drawn = (residuals[depth].value - moved) / _NUDGE
+                self._draws[at, depth] = (drawn - slope) / np.linalg.norm(slope)
+            slopes[depth] = slope + self._draws.get((at, depth), 0.0) * np.linalg.norm(slope)
+        return slopes
 
     def _decay_errors(self, depth: int, predicted: np.ndarray) -> np.ndarray:
         """Return what the errors of the blocks' rates do to the predicted statistics.

@@ -121,26 +121,22 @@ def pair_noise(models: Sequence[BlockModel], angles: np.ndarray, rates: np.ndarr
         alone.append(linalg.expm(with_rates(model, np.arange(len(total)), -total).generator))
     signs = [generator.signs(model.width)[:, 1:] for model in models]
     decays = (signs[0] @ rates @ signs[1].T - rates.sum()).ravel() / 2
-    terms = [(angles[p, q] / 2, _unit_rotation(angles.shape, p, q)) for p, q in np.argwhere(angles)]
-    if len(terms) == 1 and not rates.any():  # G³ = -G, so exp(φG) = 1 + G sin φ + G² (1 - cos φ)
-        angle, unit = terms[0]
-        root = np.sin(angle) * unit + (1 - np.cos(angle)) * (unit @ unit)
-        root += sparse.eye_array(len(decays), format="csr")
-    else:
-        root = _exponential(
-            sum((x * unit for x, unit in terms), sparse.diags_array(decays).tocsr())
-        )
-    return root @ (root.T @ np.kron(*alone).T).T
+    if not angles.any():
+        return np.exp(decays)[:, None] * np.kron(*alone) * np.exp(decays)
+    half = sparse.diags_array(decays, format="csr")
+    for p, q in np.argwhere(angles).tolist():
+        half += angles[p, q] / 2 * _unit_rotation(angles.shape, p, q)
+    return _times_exponential(half, _times_exponential(half.T, np.kron(*alone).T).T)
 
 
-def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Sum the Taylor series, which keeps the matrix sparse."""
-    power = total = sparse.eye_array(matrix.shape[0], format="csr")
-    order = 0
-    while np.abs(power.data).max(initial=0) > 1e-10:
+def _times_exponential(exponent: sparse.csr_array, matrix: np.ndarray) -> np.ndarray:
+    """Return exp(exponent) · matrix, by the Taylor series."""
+    total, order = matrix.copy(), 0
+    while matrix.max() > 1e-10 or matrix.min() < -1e-10:
         order += 1
-        power = matrix @ power / order
-        total = total + power
+        matrix = exponent @ matrix
+        matrix /= order
+        total += matrix
     return total
 
 

@@ -315,7 +315,7 @@ def test_echoed_crosstalk_at_the_threshold_is_within_the_error_bars():
     planted = PlantedNoise(2).add_rotation("ZZ", [0, 1], 0.14).add_readout_error(0.01)
     gaps, errors = [], []
     for seed in range(40):
-        noise = measure(layer, planted, 600, 16, (0, 1, 4, 16), seed=seed)
+        noise = measure(layer, planted, 800, 16, (0, 1, 4, 16), seed=seed)
         gaps.append(noise.process_fidelity.value - np.cos(0.07) ** 2)
         errors.append(noise.process_fidelity.stderr)
     assert coverage(gaps, errors) >= 34 / 40  # 95% intervals cover less in 0.3% of such series
