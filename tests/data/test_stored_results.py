@@ -5,6 +5,7 @@ gate that over-rotates by 0.3 rad beside an idle qubit: one with default options
 """
 
 import json
+import re
 import shutil
 
 import pytest
@@ -63,3 +64,13 @@ def test_the_directory_of_a_circuit_of_version_1_gives_its_results(tmp_path, mon
     gates = [[row["qubits"] for row in layer["gates"] if row["gate"] == "cx"] for layer in layers]
     assert gates == [[[0, 1]], [[1, 2]]]
     assert [layer["shots"] for layer in layers] == [240, 240]
+
+
+def test_the_manual_reads_the_estimates_of_that_directory(tmp_path, monkeypatch):
+    page = (SAMPLES.parents[2] / "docs" / "cancelling.md").read_text("utf-8")
+    [code] = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)
+    shutil.copytree(SAMPLES / "circuit-run-version1", tmp_path / "trotter-run")
+    monkeypatch.chdir(tmp_path)
+    exec(code, namespace := {})
+    gates = [noise.gates().query("gate == 'cx'") for noise in namespace["estimates"]]
+    assert sorted(table.physical_qubits.item() for table in gates) == [(0, 1), (1, 2)]
