@@ -24,7 +24,7 @@ from qiskit_lowdeg._paulis import (
 )
 from qiskit_lowdeg._results.channels import FittedChannel
 from qiskit_lowdeg._results.results import Results
-from qiskit_lowdeg._results.summary import Row, term_name
+from qiskit_lowdeg._results.wording import Row, term_name
 from qiskit_lowdeg._statistics import Grouped
 
 _WIDEST_DENSE = 2

@@ -29,8 +29,6 @@ from qiskit_lowdeg._results.wording import (
     where,
 )
 
-__all__ = ["Row", "Summary", "summarise", "term_name"]
-
 _SHOWN_ERRORS, _SHOWN_GATES = 6, 3
 _WIDTH = 88
 

@@ -58,11 +58,13 @@ class Known:
     physical_qubits: tuple | None = None
     site: str = "after"
     warnings: tuple = ()
+    flag: str = ""
 
     def errors(self):
         rows = [("coherent", *term, True) for term in self.rotations]
         rows += [("coherent", "Z", (0,), 0.5, False), ("pauli", "Z", (0,), 0.1, True)]
-        return pd.DataFrame(rows, columns=["kind", "pauli", "qubits", "value", "significant"])
+        columns = ["kind", "pauli", "qubits", "value", "significant"]
+        return pd.DataFrame(rows, columns=columns).assign(flag=self.flag)
 
     def to_pauli_lindblad_map(self):
         return PauliLindbladMap.from_sparse_list(self.rates, self.layer.num_qubits)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import RZGate
+from qiskit.circuit.library import CZGate, RZGate
 from qiskit.quantum_info import Operator, SparsePauliOp, Statevector, state_fidelity
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
@@ -14,7 +14,8 @@ from samplomatic.transpiler import generate_boxing_pass_manager
 from scipy.linalg import expm
 
 from qiskit_lowdeg import CancelCoherentErrors, LowDegreeNoiseTomography, distinct_layers
-from tests.circuits.cases import Known, circuit_of, listed, trotter
+from qiskit_lowdeg.simulation import PlantedNoise
+from tests.circuits.cases import Known, circuit_of, learn, listed, trotter
 
 # A rotation that is left without the test expecting it is a failure.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -292,3 +293,27 @@ def test_the_estimates_warnings_are_passed_on_and_bad_input_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             CancelCoherentErrors(estimates)
+
+
+@pytest.mark.parametrize("flag", ["misfit", "not converged", "drift, strong"])
+def test_a_rotation_that_a_flag_puts_in_doubt_is_left(flag):
+    corrected, left = leaving(Known(CZ, [("Z", (0,), 0.1)], flag=flag), CZ)
+    assert corrected == CZ
+    assert (left.pauli.item(), left.occurrences.item()) == ("Z", 1)
+    assert "flagged" in left.reason.item()
+
+
+def test_an_average_over_drift_or_over_fewer_depths_is_still_undone():
+    corrected = CancelCoherentErrors(Known(CZ, [("Z", (0,), 0.1)], flag="drift, too deep"))(CZ)
+    assert listed(corrected) == [("cz", 0, 1), ("rz", -0.1, 0)]
+
+
+def test_a_gate_that_does_nothing_is_left_alone_and_its_neighbour_is_corrected():
+    layer = circuit_of(4, ("cz", 0, 1), ("cz", 2, 3))
+    planted = PlantedNoise(4).add_channel(CZGate(), [0, 1]).add_rotation("Z", [3], 0.2)
+    noise = learn(layer, planted.add_readout_error(0.01), 1000, 64)
+    with pytest.warns(UserWarning):
+        cancel = CancelCoherentErrors(noise)
+        corrected = cancel(layer)
+    assert listed(corrected)[2:] == [("rz", pytest.approx(-0.2, abs=0.05), 3)]
+    assert {qubit for qubits in cancel.left.physical_qubits for qubit in qubits} == {0, 1}

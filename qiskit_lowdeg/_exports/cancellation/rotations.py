@@ -10,12 +10,14 @@ from qiskit_lowdeg._exports.cancellation.edits import Edits
 from qiskit_lowdeg._exports.cancellation.occurrences import Occurrence
 from qiskit_lowdeg._exports.cancellation.timeline import Timeline
 from qiskit_lowdeg._exports.measured_layer import LayerEstimate, SparsePauli
+from qiskit_lowdeg._results.reported import unreliable
 
 INCOMPLETE = "the circuit does not run the whole layer there, as it was measured"
 UNTIMED = "an idle qubit's gates may run before or after the layer; put barriers around the layer"
 NO_GATE = "no neighbouring one-qubit gate with bound angles can take it without another pulse"
 NO_RZZ = "no rzz on that pair can take it"
 ENTANGLING = "undoing it takes another entangling gate"
+FLAGGED = "its block is flagged in gates(), so the angle may be false"
 TWIRLED = "it stands in a twirled box, where it acts as Pauli noise"
 
 
@@ -27,14 +29,23 @@ class Rotation(NamedTuple):
     angle: float
 
 
-def significant_rotations(estimate: LayerEstimate, qubits: Sequence[int]) -> list[Rotation]:
-    """Return an estimate's significant rotations, with its qubit i numbered ``qubits[i]``."""
+def significant_rotations(
+    estimate: LayerEstimate, qubits: Sequence[int]
+) -> tuple[list[Rotation], list[Rotation]]:
+    """Return an estimate's significant rotations: those to undo, and those that may be false.
+
+    The estimate's qubit i is numbered ``qubits[i]``.
+    """
     table = estimate.errors()
-    rows = table[table["significant"] & (table["kind"] == "coherent")]
-    return [
-        Rotation(pauli, tuple(qubits[qubit] for qubit in support), float(angle))
-        for pauli, support, angle in zip(rows["pauli"], rows["qubits"], rows["value"], strict=True)
-    ]
+    sound: list[Rotation] = []
+    flagged: list[Rotation] = []
+    for row in table[table["significant"] & (table["kind"] == "coherent")].to_dict("records"):
+        support = tuple(qubits[qubit] for qubit in row["qubits"])
+        doubtful = unreliable(row["flag"]) or "strong" in row["flag"]
+        (flagged if doubtful else sound).append(
+            Rotation(row["pauli"], support, float(row["value"]))
+        )
+    return sound, flagged
 
 
 def acting(

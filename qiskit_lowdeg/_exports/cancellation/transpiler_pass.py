@@ -20,6 +20,7 @@ from qiskit_lowdeg._circuits.steps import Step, describe, steps_of
 from qiskit_lowdeg._exports.cancellation.edits import Edits
 from qiskit_lowdeg._exports.cancellation.occurrences import find_occurrences
 from qiskit_lowdeg._exports.cancellation.rotations import (
+    FLAGGED,
     TWIRLED,
     Canceller,
     Rotation,
@@ -77,7 +78,8 @@ class CancelCoherentErrors(TransformationPass):
     sides of the gates are tried. A warning says what is left, and why.
 
     A gate's rotations are undone wherever that gate stands. Those of idle qubits are undone only
-    where the whole layer does.
+    where the whole layer does. Rotations on a block that is flagged ``misfit``, ``not converged``
+    or ``strong`` are left, because their angles may be false.
 
     Call the pass once on a transpiled circuit, or make it a preset pass manager's
     ``post_optimization`` stage. **Do not twirl the gates afterwards**, as the ``Estimator`` does
@@ -174,7 +176,8 @@ class CancelCoherentErrors(TransformationPass):
         # All are found before any is corrected, since a measured gate must not be rewritten.
         for occurrence in list(find_occurrences(timeline, list(self._rotations))):
             account.occurrences += 1
-            rotations = self._rotations[occurrence.layer]
+            rotations, flagged = self._rotations[occurrence.layer]
+            account.left.update((r, FLAGGED) for r, _ in acting(occurrence, flagged, used))
             if twirled:
                 account.left.update((r, TWIRLED) for r, _ in acting(occurrence, rotations, used))
             else:
