@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,6 +16,18 @@ _S = TypeVar("_S")
 _T = TypeVar("_T")
 _controller = cache(ThreadpoolController)
 THREADS = min(4, os.cpu_count() or 1)
+
+
+class lazy(Generic[_T]):
+    """A cached property. In Python 3.11 the standard one makes all instances wait for one lock."""
+
+    def __init__(self, compute: Callable[[Any], _T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> _T:
+        if instance is None:
+            return cast(_T, self)
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
 
 
 def in_threads(function: Callable[[_S], _T], items: Iterable[_S]) -> Iterator[_T]:

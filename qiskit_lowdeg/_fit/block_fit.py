@@ -100,21 +100,26 @@ class BlockFit:
         values[self.free] = elimination.solution - elimination.coupling @ angles
         return values
 
-    def covariance(self, elimination: Elimination | None = None) -> np.ndarray:
-        """Return the covariance of all parameters at fixed angles of the links."""
-        covariance = np.zeros((self.model.layout.size,) * 2)
-        covariance[np.ix_(self.free, self.free)] = (elimination or self.elimination).covariance
-        return covariance
+    def covariance(self, places: np.ndarray, elimination: Elimination | None = None) -> np.ndarray:
+        """Return the covariance of some parameters at fixed angles of the links."""
+        index = np.minimum(np.searchsorted(self.free, places), len(self.free) - 1)
+        is_free = self.free[index] == places
+        covariance = (elimination or self.elimination).covariance
+        return covariance[index[:, None], index] * is_free * is_free[:, None]
 
     def pilot(self, angles: np.ndarray, accumulation: np.ndarray | None = None) -> np.ndarray:
         """Return the point about which to expand next; see :func:`pilot_point`."""
-        covariance, prior = self.covariance(), np.zeros(self.model.layout.size)
-        prior[self.free] = np.diag(self.elimination.precision)
-        places, sampling = self.model.layout, np.diag(covariance).copy()
-        many = places.coherences
-        sampling[many] -= covariance[np.ix_(many, many)] ** 2 @ prior[many]
+        places, elimination = self.model.layout, self.elimination
+        sampling = np.zeros(places.size)
+        sampling[self.free] = np.diag(elimination.covariance)
+        # The coherences' prior makes up much of their variance. They follow the rates in a row.
+        many = slice(places.rates[-1] + 1, len(places.generator))
+        prior = np.diag(elimination.precision)[many] * np.isin(
+            places.generator[many], places.coherences
+        )
+        sampling[many] -= elimination.covariance[many, many] ** 2 @ prior * (prior > 0)
         estimate, twirled = self.estimate(angles), self.data.interleave == "twirl"
-        return pilot_point(places, estimate, covariance, sampling, twirled, accumulation)
+        return pilot_point(places, estimate, self.covariance, sampling, twirled, accumulation)
 
     @property
     def elimination(self) -> Elimination:
@@ -124,9 +129,9 @@ class BlockFit:
             angles = self.likelihoods[self.depths[-1]].point[self.model.layout.size :]
             for _ in range(_BOUND_ROUNDS):
                 result = self.eliminate()
-                values, covariance = self.estimate(angles, result), self.covariance(result)
+                values = self.estimate(angles, result)
                 limits = priors.bounds(
-                    self.model, values[bounded], covariance[np.ix_(bounded, bounded)]
+                    self.model, values[bounded], self.covariance(bounded, result)
                 )
                 limits += self.data.one_event
                 # The error of a design that lists its settings is that of its shots alone.
@@ -159,9 +164,12 @@ class BlockFit:
         fixed[kept] = 0
         information, target = np.zeros((len(fixed), len(fixed))), np.zeros(len(fixed))
         for depth, likelihood in self.likelihoods.items():
-            information += self.weight(depth) * likelihood.information
-            target += self.weight(depth) * likelihood.gradient_at(fixed)
-        return information[np.ix_(kept, kept)], target[kept]
+            weight = self.weight(depth)
+            information += (
+                likelihood.information if weight == 1 else weight * likelihood.information
+            )
+            target += weight * likelihood.gradient_at(fixed)
+        return information[kept][:, kept], target[kept]
 
     def eliminate(self, entrywise: bool = False) -> Elimination:
         """Solve under the present priors and weights; ``entrywise`` frees the coherences."""
@@ -169,7 +177,7 @@ class BlockFit:
         precision, centre = priors.positivity_prior(self.model, self.limits, entrywise)
         count, ideal = len(self.free), BlockModel.ideal(self.model.block, self.model.site)
         pull = (precision @ centre + self._wide @ ideal.values)[self.free]
-        precision = (precision + self._wide)[np.ix_(self.free, self.free)]
+        precision = (precision + self._wide)[self.free][:, self.free]
         covariance = _inverse(information[:count, :count] + precision)
         cross = information[:count, count:]
         solved = covariance @ np.column_stack([target[:count] + pull, cross])

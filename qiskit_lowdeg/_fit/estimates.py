@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._model import averages
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._threads import lazy
 
 
 def shared_angles(solver: Solver) -> Grouped:
@@ -70,7 +70,7 @@ class BlockEstimate:
         moves[free], moves[shared] = -elimination.coupling, np.eye(len(shared))
         self.covariance = moves @ solver.covariance[np.ix_(fit.terms, fit.terms)] @ moves.T
         self.covariance[np.ix_(free, free)] += inverse
-        self._from_priors = inverse @ elimination.precision @ inverse
+        self._elimination = elimination
         self.deviations = angles.deviations[:, fit.terms] @ moves.T
         self.deviations[:, free] += _scores(fit)[:, free] @ inverse
 
@@ -129,9 +129,10 @@ class BlockEstimate:
         """Return a function of the parameters from its value and derivatives, those on axis 0."""
         flat = slopes.reshape(len(slopes), -1).copy()
         flat[self.angles] += self._correction.T @ flat[: len(self._correction)]
-        deviations, free = self.deviations @ flat, flat[self.fit.free]
+        deviations = self.deviations @ flat
+        gains = self._elimination.covariance @ flat[self.fit.free]
         modelled = np.sum(flat * (self.covariance @ flat), axis=0)
-        from_priors = np.sum(free * (self._from_priors @ free), axis=0)
+        from_priors = np.sum(gains * (self._elimination.precision @ gains), axis=0)
         missing = np.maximum(modelled - np.sum(deviations**2, axis=0), from_priors)
         shape = slopes.shape[1:]
         floor = np.sqrt(np.maximum(missing, 0)).reshape(shape)
@@ -147,7 +148,7 @@ class BlockEstimate:
         """Return some of the block's parameters."""
         return self.linear(np.eye(self.model.layout.size)[:, places])
 
-    @cached_property
+    @lazy
     def reduced(self) -> averages.BlockModel:
         """The block with its neighbours traced out, as the fit saw it."""
         return averages.reduced(self.fit.model, self.links)
@@ -169,5 +170,5 @@ class BlockEstimate:
         other.deviations, other.covariance = self.deviations.copy(), np.zeros_like(self.covariance)
         other.deviations[:, free] = _scores(self.fit)[:, free] @ inverse
         other.covariance[np.ix_(free, free)] = inverse
-        other._from_priors = inverse @ elimination.precision @ inverse
+        other._elimination = elimination
         return other

@@ -87,6 +87,7 @@ class PairFit:
             found = self._evaluate()
         if blocks:
             self._sharpen_angles()
+        del self._residual, self._statistics  # they are large, and a layer has many pairs
 
     def _sharpen_angles(self) -> None:
         """Add to each modelled angle what the two blocks' joint outcomes tell of it.

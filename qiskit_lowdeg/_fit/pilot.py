@@ -7,6 +7,8 @@ from here, so nothing is shrunk in what is reported.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qiskit_lowdeg._limits import (
@@ -21,7 +23,7 @@ from qiskit_lowdeg._model.parameters import Layout
 def pilot_point(
     places: Layout,
     estimate: np.ndarray,
-    covariance: np.ndarray,
+    covariance: Callable[[np.ndarray], np.ndarray],
     sampling_variance: np.ndarray,
     twirled: bool,
     accumulation: np.ndarray | None = None,
@@ -31,14 +33,14 @@ def pilot_point(
     Args:
         places: Where the parameters stand.
         estimate: Their values.
-        covariance: Their covariance.
+        covariance: Gives the covariance of the parameters in some places.
         sampling_variance: The part of each one's variance that is due to the shots.
         twirled: Whether the repetitions are twirled.
         accumulation: Before a new depth is added, the maps from the angles to their sums there.
     """
     point = estimate.copy()
     # Repetition fixes some combinations far better than others, so each is judged on its own.
-    variances, axes = np.linalg.eigh(covariance[np.ix_(places.angles, places.angles)])
+    variances, axes = np.linalg.eigh(covariance(places.angles))
     along = estimate[places.angles] @ axes
     kept = _ramp(along, variances, PILOT_TWIRL_SCORES if twirled else PILOT_SCORES)
     if accumulation is not None:
@@ -48,14 +50,12 @@ def pilot_point(
 
     count, mean = len(places.rates), estimate[places.rates].mean()
     centring = np.eye(count) - 1 / count
-    variances, axes = np.linalg.eigh(
-        centring @ covariance[np.ix_(places.rates, places.rates)] @ centring
-    )
+    variances, axes = np.linalg.eigh(centring @ covariance(places.rates) @ centring)
     along = (estimate[places.rates] - mean) @ axes
     point[places.rates] = max(mean, 0) + axes @ (along * _ramp(along, variances, PILOT_SCORES))
 
     # A gate that swaps its qubits shows only the sum of their slow noise.
-    variances, axes = np.linalg.eigh(covariance[np.ix_(places.slow_noise, places.slow_noise)])
+    variances, axes = np.linalg.eigh(covariance(places.slow_noise))
     along = estimate[places.slow_noise] @ axes
     point[places.slow_noise] = axes @ (along * _ramp(along, variances, PILOT_SCORES))
 

@@ -208,8 +208,7 @@ class Solver:
 
     def _phase_error(self, fit: BlockFit, depth: int) -> float:
         """Return the root mean square error of the angles that a block accumulates at a depth."""
-        angles = fit.model.layout.angles
-        covariance = fit.covariance()[np.ix_(angles, angles)]
+        covariance = fit.covariance(fit.model.layout.angles)
         sums = fit.model.accumulation(depth, self.data.interleave)
         variance = np.sum(sums @ covariance * sums, axis=(1, 2)).max()
         start = 0

@@ -26,6 +26,14 @@ def varied_parameters(model: BlockModel) -> np.ndarray:
     return np.append(model.layout.preparation, model.layout.readout)
 
 
+def _joined(high: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """Return the Kronecker product of two qubits' detectors on every axis but the second."""
+    count = high.shape[1]
+    product = high.reshape(6, 1, count, 16, 1) * low.reshape(1, 6, count, 1, 16)
+    order = np.arange(256).reshape(2, 2, 4, 2, 2, 4).transpose(0, 3, 1, 4, 2, 5).ravel()
+    return product.reshape(36, count, 256).take(order, axis=2).reshape(36, count, 4, 4, 16)
+
+
 def detectors(model: BlockModel) -> np.ndarray:
     """Return the coefficients of the detectors' parities, followed by their derivatives.
 
@@ -37,7 +45,7 @@ def detectors(model: BlockModel) -> np.ndarray:
     places, varied = model.layout, varied_parameters(model)
     values = np.tile(model.values, (1 + len(varied), 1))
     values[1 + np.arange(len(varied)), varied] += _NUDGE
-    total = np.ones((1, len(values), 1, 1, 1))
+    total = np.zeros(0)
     for qubit in range(model.width):
         length = 1 - 2 * values[:, places.preparation[qubit]]
         contrast = (_BY_BASIS @ values[:, places.contrast[qubit]].T / length)[:, :, None]
@@ -48,8 +56,7 @@ def detectors(model: BlockModel) -> np.ndarray:
         single[:, :, 1, 0] = contrast * axes
         single[:, :, 1, 0, 0] = _BY_BASIS @ values[:, places.offset[qubit]].T
         single[:, :, 1, 1] = -contrast * (axes + np.eye(4)[0])
-        product = np.einsum("avbcd,wvxyz->awvbxcydz", single, total)
-        total = product.reshape(6 * len(total), len(values), 2 << qubit, 2 << qubit, -1)
+        total = _joined(single, total) if qubit else single
     if model.width == 2:
         total[:, :, 3] *= 1 + values[:, places.joint, None]
     total[:, 1:] = (total[:, 1:] - total[:, :1]) / _NUDGE

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from qiskit_lowdeg._model.kernel import Sparse, evolve
 from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes
 from qiskit_lowdeg._model.slow_noise import slow_noise_average
 from qiskit_lowdeg._paulis import digits, from_digits
+from qiskit_lowdeg._threads import lazy
 
 # Up to this depth single precision keeps the terms that are not amplified beside those that are.
 _DEEPEST_IN_SINGLE_PRECISION = 128
@@ -121,7 +121,7 @@ class OutcomeModel:
         )
         return result[:, :, 0].astype(float), result
 
-    @cached_property
+    @lazy
     def to_parameters(self) -> np.ndarray:
         """The matrix from the columns that :meth:`predict` gives to the parameters."""
         model, size = self.model, 4**self.model.width
@@ -145,7 +145,7 @@ class OutcomeModel:
         matrix[1 + len(direct) :, : places.size] = of_gate.T
         return matrix
 
-    @cached_property
+    @lazy
     def _factors(self) -> tuple[Sparse, Sparse, Sparse]:
         """The factors before and after the noisy gate, and the insertions."""
         modes = list(enumerate(self.environment.modes))
@@ -167,7 +167,7 @@ class OutcomeModel:
             )
         return packed[0], packed[1], packed[2]
 
-    @cached_property
+    @lazy
     def _detectors(self) -> np.ndarray:
         return detectors(self.model)[:, :, :, self._leaked[self._read]].astype(self._real)
 
@@ -184,7 +184,7 @@ class OutcomeModel:
         joined = np.concatenate([plain, slopes.reshape(len(decay), count, -1, size)], axis=2)
         return joined.reshape(len(decay) * count, -1, subsets, len(self._read) * size)
 
-    @cached_property
+    @lazy
     def _masks(self) -> np.ndarray:
         size, masks = 4**self.model.width, np.zeros(len(self._leaked), np.int64)
         for index, (link, paulis) in enumerate(zip(self.links, self._paulis, strict=True)):

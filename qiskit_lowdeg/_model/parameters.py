@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +12,7 @@ from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import MAX_POLARISED_NEIGHBOURS
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._paulis import digits, weights
+from qiskit_lowdeg._threads import lazy
 
 
 class Layout:
@@ -92,25 +93,30 @@ class BlockModel:
         """Where each parameter stands in ``values``."""
         return layout(self.width)
 
-    @cached_property
+    @lazy
     def generator(self) -> np.ndarray:
         """The PTM of the error generator, with the dephasing that leakage causes."""
         return np.tensordot(self.values, generator_slopes(self.width), 1)
 
-    @cached_property
+    @lazy
     def noisy_gate(self) -> np.ndarray:
         """The PTM of one repetition of the block alone."""
         return self.with_gate(linalg.expm(self.generator))
 
-    @cached_property
+    @lazy
     def rotation(self) -> np.ndarray:
         """The generator's coherent part."""
         return np.tensordot(self.values[self.layout.angles], generator.rotations(self.width), 1)
 
-    @cached_property
+    @lazy
+    def half_rotation(self) -> np.ndarray:
+        """The PTM of half the coherent error."""
+        return linalg.expm(self.rotation / 2)
+
+    @lazy
     def unitary(self) -> np.ndarray:
         """The PTM of the gate with its coherent error."""
-        return self.with_gate(linalg.expm(self.rotation))
+        return self.with_gate(self.half_rotation @ self.half_rotation)
 
     def with_gate(self, noise: np.ndarray) -> np.ndarray:
         """Return the PTM of the gate together with some noise."""
@@ -139,7 +145,7 @@ class BlockModel:
         identity = np.eye(4**self.width - 1)
         return generator.accumulated(self.turns(interleave), framed[:, 1:, 1:], identity, depth)
 
-    @cached_property
+    @lazy
     def prepared(self) -> np.ndarray:
         """The mean of each Pauli in each prepared state, then its derivative by each qubit's error.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from qiskit_lowdeg._model import averages, generator
 from qiskit_lowdeg._model.parameters import generator_slopes, z_of
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi, weights
 from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._threads import lazy
 from qiskit_lowdeg._whole_layer.marginal import as_chi
 from qiskit_lowdeg._whole_layer.solved import SolvedBlock
 
@@ -66,7 +66,7 @@ class FittedChannel:
         ptm, derivative = generator.exponential(total)
         return ptm, (slopes.reshape(len(slopes), -1) @ derivative.T).reshape(slopes.shape)
 
-    @cached_property
+    @lazy
     def fidelity(self) -> Grouped:
         """χ[I,I].
 
@@ -104,9 +104,7 @@ class FittedChannel:
         freed = chi + np.tensordot(change, of_chi[: len(change)], 1)
         real, imag = (free.function(part(freed), part(of_chi)) for part in (np.real, np.imag))
         diagonal, row = np.diag_indices(len(chi)), np.arange(len(chi))
-        real = real.replaced(
-            diagonal, block.function(chi[diagonal].real, of_chi[:, row, row].real)
-        )
+        real = real.replaced(diagonal, block.function(chi[diagonal].real, of_chi[:, row, row].real))
         for at in (0 * row, row), (row, 0 * row):
             imag = imag.replaced(at, block.function(chi[at].imag, of_chi[:, *at].imag))
         result = Grouped.complex(real, imag).with_floor(block.data.one_event)

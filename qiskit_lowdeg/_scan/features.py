@@ -12,7 +12,6 @@ from functools import cache, reduce
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
@@ -47,7 +46,7 @@ def _functionals(paulis: np.ndarray, width: int) -> np.ndarray:
 
 def _midpoint(model: BlockModel) -> np.ndarray:
     """Return the PTM that carries an operator from half-way through the noise to the input."""
-    half = linalg.expm(model.rotation / 2)
+    half = model.half_rotation
     return half.T if model.site == "before" else model.unitary.T @ half
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from qiskit_lowdeg._duals.frame import parities
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._threads import lazy
 
 _ROWS_AT_ONCE = 2**21
 
@@ -76,7 +76,7 @@ class Factor:
         step = max(1, _ROWS_AT_ONCE // (len(self.expected) << len(self.qubits)))
         return [slice(start, start + step) for start in range(0, len(self.sample.rows), step)]
 
-    @cached_property
+    @lazy
     def mean(self) -> Grouped:
         """The estimates, with the calibration taken as exact."""
         frequencies = self.sample.frequencies(self.block)
@@ -84,7 +84,7 @@ class Factor:
         rows = [(weights[piece] @ self.table(piece))[:, 0] for piece in self.pieces()]
         return self.sample.mean(np.concatenate(rows)) + self.expected
 
-    @cached_property
+    @lazy
     def _slopes(self) -> np.ndarray:
         """The estimates' derivatives by each qubit's contrasts, then by its offsets."""
         k = len(self.qubits)
@@ -104,7 +104,7 @@ class Factor:
             total = total + self._contract(rows, self.sample.cells(self.block)[piece])
         return total
 
-    @cached_property
+    @lazy
     def _by_subset(self) -> np.ndarray:
         """What each subset's parity adds to the estimates, and last what the model's all add."""
         cells, which = np.unique(self.sample.cells(self.block), return_inverse=True)
@@ -115,7 +115,7 @@ class Factor:
         pieces = [piece for piece in self.pieces() if piece.start < len(cells)]
         return np.sum([self._contract(rows[piece], cells[piece]) for piece in pieces], axis=0)
 
-    @cached_property
+    @lazy
     def centre(self) -> np.ndarray:
         """The value of :attr:`mean`, at far less cost."""
         return self._by_subset[:-1].sum(axis=0) - self._by_subset[-1] + self.expected
@@ -124,7 +124,7 @@ class Factor:
         """Return the estimates from each list of weighted parities along the middle axis."""
         return np.tensordot(rows, self.coefficients(cells), ([0, 2], [0, 1]))
 
-    @cached_property
+    @lazy
     def calibration_deviations(self) -> np.ndarray:
         """What each group of calibration rows contributes to the estimates' errors."""
         deviations = self.data.readout.deviations[:, :, list(self.qubits)]

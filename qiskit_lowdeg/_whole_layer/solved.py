@@ -9,7 +9,6 @@ Where the settings determine the PTM this is least squares. With fewer, it is st
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
@@ -18,6 +17,7 @@ from qiskit_lowdeg._duals.frame import frame_rows, parities
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import digits, weights
 from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._threads import lazy
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated
 
@@ -134,7 +134,7 @@ class SolvedBlock(Factor):
         starts = range(0, len(self.sample.rows), _ROWS_AT_ONCE)
         return [slice(start, start + _ROWS_AT_ONCE) for start in starts]
 
-    @cached_property
+    @lazy
     def mean(self) -> Grouped:
         """The estimates, with the calibration taken as exact."""
         sample, cells = self.sample, self.sample.cells(self.block)

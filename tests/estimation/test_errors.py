@@ -7,8 +7,17 @@ from qiskit.circuit.library import HGate
 from qiskit.quantum_info import PTM, Chi, Kraus, Pauli, SuperOp
 from qiskit_aer.noise import amplitude_damping_error
 
+from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise
-from tests.estimation.cases import assert_terms, coverage, cz_layer, found, measure, term
+from tests.estimation.cases import (
+    assert_standard_normal,
+    assert_terms,
+    coverage,
+    cz_layer,
+    found,
+    measure,
+    term,
+)
 from tests.exact import within
 
 
@@ -74,7 +83,7 @@ def test_degree_three():
     }
     noise = measure(layer, planted, 8000, 32, (1,), degree=3)
     assert_terms(noise, truth)
-    low = measure(layer, planted, 8000, 32, (1,))
+    low = estimate_noise(layer, noise.snapshots)
     assert any("Raise the degree" in text for text in low.warnings)
     assert within(low.process_fidelity, planted.process_fidelity)
 
@@ -123,6 +132,23 @@ def test_false_alarms_and_coverage_on_a_noisy_device():
         assert 0.92 < coverage(gaps, errors) < 0.98
     scores = [(f.value - planted.process_fidelity) / f.stderr for f in fidelities]
     assert 7 < np.sum(np.square(scores)) < 40  # the central 99% of χ² with 20 degrees
+
+
+def test_tiny_runs_without_any_error_are_not_misfits():
+    """Most outcomes are then impossible, and vary far less than their weights allow for."""
+    layer, planted = cz_layer(2, infidelity=0)
+    pvalues = [measure(layer, planted, 200, 8, seed=s).gates().fit_pvalue[0] for s in range(20)]
+    assert np.sum(np.less(pvalues, 0.05)) <= 3  # four or more has a chance of 1.6%
+
+
+def test_joint_outcomes_sharpen_a_rotation_between_gates():
+    """Each gate's outcomes alone give 3.5 mrad; the scan of pairs gives 2.8."""
+    layer, planted = cz_layer(4)
+    planted.add_rotation("ZZ", [1, 2], 0.04).add_readout_error(0.01)
+    runs = [measure(layer, planted, 6144, 256, (0, 1, 1), seed=seed) for seed in range(4)]
+    rows = [term(noise.errors(), "coherent", "ZZ", (1, 2)) for noise in runs]
+    assert_standard_normal([(row.value - 0.04) / row.stderr for row in rows])
+    assert np.mean([row.stderr for row in rows]) < 0.0032
 
 
 def test_gates_give_infidelity_and_coherent_share():

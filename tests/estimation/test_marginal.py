@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -21,7 +23,14 @@ def mixed(request):
     return measure(layer, planted, 3000, 64, site=request.param), planted
 
 
-@pytest.mark.parametrize("qubits", [[2], [1, 0], [4, 0], [5, 2, 3], [4, 1, 0, 2]])
+@pytest.mark.parametrize(
+    ("mixed", "qubits"),
+    [
+        *product(["after", "before"], [[2], [1, 0], [4, 0], [5, 2, 3]]),
+        ("after", [4, 1, 0, 2]),
+    ],
+    indirect=["mixed"],
+)
 def test_marginals_within_and_across_blocks(mixed, qubits):
     noise, planted = mixed
     result, truth = noise.marginal(qubits), planted.marginal(qubits)

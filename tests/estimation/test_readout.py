@@ -30,15 +30,15 @@ def test_asymmetric_readout_in_data_without_random_signs():
 @pytest.mark.parametrize("signs", [True, False])
 def test_the_calibrations_own_noise_is_in_the_error_bars(signs):
     """Only one setting in eight calibrates, so its noise is most of the error."""
-    layer, planted = cz_layer(2, 0)
+    layer, planted = cz_layer(1)
     planted.add_readout_error(0.02, 0.08)
     gaps, errors = [], []
-    for seed in range(100):
+    for seed in range(150):
         drawn = draw_settings(layer, 800, repetitions=(0, *[1] * 7), design="uniform", seed=seed)
         if not signs:
             drawn = Settings(drawn.prep_basis, drawn.prep_sign, drawn.meas_basis, drawn.repetitions)
         noise = estimate_noise(layer, simulate(layer, planted, drawn, 32, seed=1000 + seed))
-        whole, shift, single = noise.chi("II", "II"), noise.chi("II", "IZ"), noise.marginal([1])
+        whole, shift, single = noise.chi("I", "I"), noise.chi("I", "Z"), noise.marginal([0])
         gaps.append([whole.value - 1, shift.value, single.value[0, 0] - 1, single.value[0, 3]])
         errors.append([whole.stderr, shift.stderr, single.stderr[0, 0], single.stderr[0, 3]])
     assert 0.92 < coverage(np.real(gaps), np.real(errors)) < 0.98

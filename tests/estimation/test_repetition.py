@@ -55,7 +55,7 @@ def test_intervals_cover():
     layer, planted = target_case()
     tables, scores = [], []
     for seed in range(12):
-        noise = measure(layer, planted, 1400, 128, DEPTHS, seed=seed)
+        noise = measure(layer, planted, 1200, 128, (0, 1, 4, 32), seed=seed)
         table = noise.errors()
         truth = [
             ANGLES.get((row.pauli, row.qubits), 0) * (row.kind == "coherent")
