@@ -23,6 +23,9 @@ SUSPICION_MARGIN, SUSPICION_CREDIT = 1.5, 2.5
 #: About what one unexpected outcome adds to a sum over shots. No error bar is below this share of
 #: the shots, so that "none seen" is not reported as "exactly none".
 ONE_EVENT = 4.5
+#: If θ is measured to σ, then θ² - σ² is given the variance 4θ²σ² plus this times σ⁴. With it, 1.96
+#: standard errors cover the true square at least 94% of the time, whatever that is.
+SKEW_OF_SQUARE = 10.0
 #: With fewer random settings at a depth, their scatter gives error bars that may be too small.
 FEW_SETTINGS = 100
 #: A detector with less contrast is close to a coin toss.

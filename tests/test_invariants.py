@@ -124,19 +124,10 @@ def test_renumbering_the_qubits_permutes_the_result(design, names):
 @settings(seeded, max_examples=4)
 @given(design=st.sampled_from(DESIGNS), seed=seeds)
 def test_the_order_of_the_rows_hardly_changes_the_result(design, seed):
-    """Rows then fall into other groups. An error bar from 128 groups varies by about 6%.
-
-    A fitted angle between blocks has a control variate whose weight comes from the groups, so it
-    moves by about 1/√128 of its error bar.
-    """
+    """Rows then fall into other groups. An error bar from 128 groups varies by about 6%."""
     noise, rows = measured(design, 0), np.random.default_rng(seed).permutation(NUM_SETTINGS)
     shuffled = analyse(design, rearranged(noise.snapshots, rows))
-    before, after = numbers(noise), numbers(shuffled)
-    assert_same(before, after, shift=0.4, spread=0.4)
-    for row in noise.errors().query("crosstalk and kind == 'coherent'").itertuples():
-        key = row.kind, frozenset(zip(row.qubits, row.pauli, strict=True))
-        del before[key], after[key]
-    assert_same(before, after, shift=0.02, spread=0.4)
+    assert_same(numbers(noise), numbers(shuffled), shift=0.02, spread=0.4)
 
 
 @seeded

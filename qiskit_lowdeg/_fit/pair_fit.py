@@ -9,6 +9,7 @@ leaves unexplained gives all the other terms of the pair, and the scan's proposa
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,6 +61,7 @@ class PairFit:
         self.modelled: dict[Place, Grouped] = {(_ANGLE, *at): x for at, x in rotations.items()}
         self.proposed: dict[tuple[int, int], float] = {}
         self.surprising, self.converged = False, True
+        self._angle_slopes: dict[Place, float] = {}
         self._draws: dict[tuple[Place, int], np.ndarray] = {}
         # Z frames reverse some rotations in some settings; the average over them is not modelled.
         reversed_by_z = self.data.interleave == "z" and not all(
@@ -85,21 +87,21 @@ class PairFit:
                 break
             self.modelled |= {at: self.estimate[at] * float(not blocks) for at in found}
             found = self._evaluate()
-        if blocks:
-            self._sharpen_angles()
+        if blocks and len(self.data.depths) == 1:
+            self._read_angles_jointly()
         del self._residual, self._statistics  # they are large, and a layer has many pairs
 
-    def _sharpen_angles(self) -> None:
-        """Add to each modelled angle what the two blocks' joint outcomes tell of it.
+    def _read_angles_jointly(self) -> None:
+        """Take one Newton step from the solver's angles to those of the joint outcomes.
 
-        The solver reads each block's outcomes alone. The pair's residual for that angle is zero on
-        average, so subtracting its regression lowers the angle's variance and adds no bias.
+        The solver reads each block's outcomes given the other's prepared state. With a single depth
+        the pair's evolution is exact, and the other's outcomes lower the error by a fifth.
         """
-        for at, term in self.modelled.items():
-            residual = self._residual[at]
-            if at[0] == _ANGLE and residual.deviations.any():
-                share = -term.deviations @ residual.deviations / np.sum(residual.deviations**2)
-                self.modelled[at] = term + residual * float(np.clip(share, 0, 1))
+        shot_noise = self._statistics.shot_noise(1)
+        for at, slope in self._angle_slopes.items():
+            term = replace(self.modelled[at] + self._residual[at] * (1 / slope), floor=0.0)
+            missing = max(shot_noise[at] / slope**2 - term.stderr**2, 0)
+            self.modelled[at] = term.with_floor(np.sqrt(missing + self.data.one_event**2))
         self._collect_terms()
 
     def _collect_terms(self) -> None:
@@ -212,6 +214,7 @@ class PairFit:
             slopes = {
                 at: self._slopes(at, predicted, residuals) for at in self.modelled if predicted
             }
+            self._angle_slopes = {at: slopes[at][1][at] for at in slopes.keys() - flips}
             for k in predicted:
                 residuals[k].deviations[:] -= self._decay_errors(k, predicted[k][1])
                 for at in slopes.keys() - flips:

@@ -10,6 +10,7 @@ import numpy as np
 
 from qiskit_lowdeg._fit.estimates import BlockEstimate
 from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._limits import SKEW_OF_SQUARE
 from qiskit_lowdeg._model import averages, generator
 from qiskit_lowdeg._model.parameters import generator_slopes, z_of
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi, weights
@@ -70,19 +71,23 @@ class FittedChannel:
     def fidelity(self) -> Grouped:
         """χ[I,I].
 
-        It holds -Σθ²/4, whose slope at the noisy angles counts the variance of that sum's
-        second-order part twice. The slope is lowered until the variance is right.
+        It holds -Σθ²/4. For the block's many angles, the slope at their noisy values counts the
+        variance of that sum's second-order part twice, so it is lowered to the right variance.
+        The square of a single shared angle is far from normal, so its error is widened instead.
         """
         block, (ptm, slopes) = self.block, self._ptm()
-        slopes = np.einsum("pii->p", slopes) / len(ptm)
-        covariance = block.covariance[np.ix_(block.angles, block.angles)]
-        weighted = block.unabsorbed[:, None] * covariance
-        coherent = block.unabsorbed * block.point[block.angles] / 2
+        slopes, angles = np.einsum("pii->p", slopes) / len(ptm), block.model.layout.angles
+        covariance = block.covariance[np.ix_(angles, angles)]
+        weighted = block.unabsorbed[angles, None] * covariance
+        coherent = block.unabsorbed[angles] * block.point[angles] / 2
         first, second = coherent @ covariance @ coherent, np.sum(weighted * weighted.T) / 8
         kept = np.sqrt(max(first - second, second) / max(first, second, 1e-300))
-        slopes[block.angles] += (1 - kept) * coherent * np.trace(ptm) / len(ptm)
+        slopes[angles] += (1 - kept) * coherent * np.trace(ptm) / len(ptm)
         fidelity = block.function(np.trace(ptm) / len(ptm), slopes)
-        return fidelity.with_floor(np.sqrt(max(second - first, 0)))
+        shared = (block.unabsorbed * block.squared_noise)[len(angles) :] / 4
+        return fidelity.with_floor(
+            np.sqrt(max(second - first, 0) + SKEW_OF_SQUARE * shared @ shared)
+        )
 
     def ptm(self) -> Grouped:
         """Return the PTM."""

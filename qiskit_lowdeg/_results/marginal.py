@@ -53,6 +53,26 @@ def fitted_marginal(
     return chi, None
 
 
+def with_layer_fidelity(
+    fit: LayerFit, chi: Grouped, qubits: Sequence[int], fidelity: Grouped
+) -> Grouped:
+    """Return the marginal on all of a layer's blocks, with the layer's fidelity as its first entry.
+
+    The two differ by the sum of the joint rates that are not in the model. That difference is taken
+    equally from all joint rates, which keeps the trace and every block's marginal.
+    """
+    letters = digits(4, len(qubits))
+    hit = [
+        letters[:, outside].any(axis=1) for _, outside in places_by_block(fit.data, qubits).values()
+    ]
+    # For each block: no error, less an error that is spread evenly over its Paulis.
+    contrasts = [np.where(x, -np.mean(~x) / np.mean(x), 1) for x in hit]
+    pairs = list(combinations(range(len(hit)), 2))
+    shape = sum(contrasts[a] * contrasts[b] * ~np.delete(hit, [a, b], 0).any(0) for a, b in pairs)
+    change = replace(fidelity - chi[0, 0].real, floor=0.0).along(np.diag(shape) / len(pairs))
+    return (chi + change).replaced((0, 0), fidelity)
+
+
 def _pair_change(pair: PairFit, places: list[_Places], connected: Grouped) -> Grouped:
     """Return the change of χ from a pair's angles and rates at depth one to the fit's."""
     count = (len(connected.value).bit_length() - 1) // 2

@@ -20,7 +20,7 @@ from qiskit_lowdeg._results import diagnosis, tables
 from qiskit_lowdeg._results.block_terms import BlockTerms, block_terms
 from qiskit_lowdeg._results.channels import Bounded, Channel, FittedChannel, SolvedChannel
 from qiskit_lowdeg._results.fidelity import layer_fidelity, survival
-from qiskit_lowdeg._results.marginal import fitted_marginal
+from qiskit_lowdeg._results.marginal import fitted_marginal, with_layer_fidelity
 from qiskit_lowdeg._results.term_list import TermList
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import in_threads, small_matrices
@@ -137,6 +137,8 @@ class Results:
         if not self._by_model or (data.lossy and data.depths == [1]):
             return as_chi(data, marginal_ptm(data, qubits)), None
         chi, bounded = fitted_marginal(self.fit, self.channels, qubits)
+        if len(qubits) == data.num_qubits and len(data.blocks) > 1:
+            chi = with_layer_fidelity(self.fit, chi, qubits, self._fitted_fidelity[0])
         if not data.lossy:
             return chi, bounded
         # How the loss depends on the state is outside the model, and is read from depth one.

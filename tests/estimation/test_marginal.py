@@ -40,6 +40,18 @@ def test_marginals_within_and_across_blocks(mixed, qubits):
         assert 0.92 < coverage((result.value - truth).real, result.stderr.real) < 0.98
 
 
+@pytest.mark.parametrize(("gates", "qubits"), [(1, [2, 0, 1]), (0, [1, 2, 0])])
+def test_the_marginal_on_all_qubits_has_the_layers_fidelity(gates, qubits):
+    layer, planted = cz_layer(3, gates)
+    planted.add_rotation("ZZ", [1, 2], 0.05).add_readout_error(0.01)
+    noise = measure(layer, planted, 1000, 64, (0, 1, 4, 16))
+    chi, fidelity = noise.marginal(qubits), noise.process_fidelity
+    assert chi.value[0, 0].real == pytest.approx(fidelity.value)
+    assert chi.stderr[0, 0].real == pytest.approx(fidelity.stderr)
+    assert np.trace(chi.value).real == pytest.approx(1 - noise.qubits().leakage.sum(), abs=1e-4)
+    assert within(chi, planted.marginal(qubits), sigmas=5)
+
+
 def test_the_variance_is_independent_of_the_width_on_non_clifford_layers():
     errors = []
     for count in 4, 120:
