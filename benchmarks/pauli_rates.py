@@ -33,7 +33,9 @@ RATES = np.random.default_rng(0).exponential(size=15)
 RATES *= 0.005 / RATES.sum()
 #: For the learnable part under a twirl. The single rates' target is the peer's figure.
 TARGET = 1.6e-5
-DESIGNS = [TWIRLED, {"repetitions": DEEP, "design": "pauli"}]
+_BARE = {"repetitions": DEEP, "design": "pauli"}
+# The design, and the options of the analysis.
+OURS = [(TWIRLED, {}), (_BARE, {}), (_BARE, {"slow_noise": False})]
 # The peer's best settings: its depths, in pairs of layers, and the twirls of each circuit.
 PAIRS, TWIRLS = (0, 64), 16
 COLUMNS = ["method", "depths", "circuits", "learnable part", "single rates"]
@@ -64,13 +66,13 @@ def main(quick: bool = False) -> None:
         )
         theirs = peer_runs(noise_learning_runs, case, seeds, PAIRS, TWIRLS)
         misses = theirs.results - RATES
-        for design in DESIGNS[:rows]:
+        for design, options in OURS[:rows]:
             data = sample(_ours.snapshots, seeds, case, SETTINGS, SHOTS, **design)
-            runs = analyse(_ours.pauli_rates, data, case=case)
+            runs = analyse(_ours.pauli_rates, data, case=case, **options)
             errors = runs.results[:, 0] - RATES
             scores = errors / runs.results[:, 1]
             row(
-                _ours.name(design, {}),
+                _ours.name(design, options),
                 design["repetitions"],
                 SETTINGS,
                 against(rms(learnable(errors)), TARGET if design is TWIRLED else None),
