@@ -73,6 +73,14 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert {page.resolve() for page in PAGES[1:]} <= listed
 
 
+def test_the_readmes_comparison_quotes_the_benchmarks():
+    measured = (ROOT / "docs" / "performance.md").read_text("utf-8")
+    cells = set(re.findall(r"(?<=\| )\d[\d.]*(?:e-\d+)?(?= [|(])", measured))
+    table = (ROOT / "README.md").read_text("utf-8").split("## Against other tools")[1]
+    quoted = re.findall(r"(?<=\| )\d\.\d+(?:e-\d+)?(?= \|)", table.replace("*", ""))
+    assert len(quoted) >= 2 and set(quoted) - cells == set()
+
+
 def test_the_reference_holds_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     for module in qiskit_lowdeg, simulation, plots:
