@@ -88,6 +88,9 @@ def _weak_joint_errors(
     They are summed over the pairs in the model, and over all others. A sum is counted if it hardly
     widens the fidelity's relative error ``precision``. Otherwise it is like any term of the scan,
     and is counted if it is significant; the last result is then its size.
+
+    A twirl turns ZZ into such joint errors and makes it far harder to find. Without a coupling map
+    to say where it is, both sums are therefore always counted.
     """
     if fit.data.readout_spoils_pairs:
         return 0.0, 0.0, None
@@ -99,10 +102,12 @@ def _weak_joint_errors(
     for key in skipped:
         rates[key] = errors[key] = 0
     total, variance, significant = 0.0, 0.0, False
+    twirled = fit.data.interleave == "twirl" and len(fit.data.depths) > 1
+    blind = twirled and fit.data.options.coupling_map is None
     for pairs in in_model, ~in_model:
         rate, error = rates[pairs].sum(), float(np.linalg.norm(errors[pairs]))
         found = rate > critical_score(FLAG_LEVEL, 1) * error  # one side of each of two sums
-        if found or variance + error**2 < (LARGEST_WIDENING**2 - 1) * precision**2:
+        if found or blind or variance + error**2 < (LARGEST_WIDENING**2 - 1) * precision**2:
             total, variance, significant = total + rate, variance + error**2, significant or found
     error = float(np.sqrt(variance))
     return total, error, Estimate(total, error) if significant else None

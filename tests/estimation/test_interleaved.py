@@ -52,6 +52,15 @@ def test_a_twirl_jumps_from_one_layer_to_many():
     assert not noise.gates().flag.any()
 
 
+def test_a_twirl_without_a_coupling_map_allows_for_zz_that_it_does_not_find():
+    planted = device("quiet", 8, 16, zz=0.04, spread=1)
+    depths = (0, 1, 16, 32)
+    noise = measure(planted.layer, planted.noise, 600, 32, depths, interleave="twirl")
+    assert not noise.errors().query("crosstalk").significant.any()
+    assert within(noise.process_fidelity, planted.noise.process_fidelity, sigmas=3.5)
+    assert noise.process_fidelity.stderr > 1.5 * np.linalg.norm(noise.gates().infidelity_stderr)
+
+
 def test_a_twirl_under_strong_zz_and_slow_noise():
     """One layer hardly shows an angle's sign, while great depths show its square very well."""
     planted = device("quiet", 7, 14, zz=0.03, slow_noise=0.01, spread=1)
