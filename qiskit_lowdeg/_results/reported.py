@@ -40,7 +40,7 @@ def gates_beside_reported(noise: Results) -> pd.DataFrame:
     """
     table = noise.gates.copy()
     table["reported"] = reported = [
-        _idle_infidelity(noise, qubits[0])
+        _idle_infidelity(noise, qubits[0], noise.options.duration or math.nan)
         if gate == "idle" and len(qubits) == 1
         else _gate_infidelity(noise, qubits)
         for gate, qubits in zip(table.gate, table.qubits, strict=True)
@@ -84,20 +84,26 @@ def device_seconds(noise: Results) -> float | None:
 
 
 def _gate_infidelity(noise: Results, qubits: Sequence[int]) -> float:
-    """Combine the block's native gates. An average error r on d levels is (d + 1) r / d here."""
-    fidelity = 1.0
+    """Combine the block's native gates, and its qubits' wait for the end of the layer.
+
+    An average gate error r on d levels is the process infidelity (d + 1) r / d.
+    """
+    fidelity, waits = 1.0, dict.fromkeys(qubits, noise.options.duration or math.nan)
     for gate in _entries(noise, "gates"):
         on = gate.get("qubits")
         if isinstance(on, list) and on and all(qubit in qubits for qubit in on):
             fidelity *= 1 - np.minimum((1 + 0.5 ** len(on)) * _number(gate.get("error")), 1)
-    return 1 - fidelity if fidelity < 1 else math.nan  # virtual gates alone report no error
+            waits |= {qubit: waits[qubit] - _number(gate.get("duration")) for qubit in on}
+    if not fidelity < 1:
+        return math.nan  # virtual gates alone report no error
+    idling = [_idle_infidelity(noise, qubit, wait) for qubit, wait in waits.items() if wait > 0]
+    return 1 - fidelity * float(np.nanprod(np.subtract(1, idling)))
 
 
-def _idle_infidelity(noise: Results, qubit: int) -> float:
+def _idle_infidelity(noise: Results, qubit: int, duration: float) -> float:
     t1, t2 = (qubit_figure(noise, qubit, name) for name in ("t1", "t2"))
-    if noise.options.duration is None or not (t1 > 0 and t2 > 0):
+    if not (t1 > 0 and t2 > 0):
         return math.nan
-    duration = noise.options.duration
     return -(math.expm1(-duration / t1) + 2 * math.expm1(-duration / min(t2, 2 * t1))) / 4
 
 

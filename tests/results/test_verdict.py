@@ -52,6 +52,14 @@ def test_gates_that_are_as_reported_are_not_called_worse():
         assert (table.infidelity > table.reported).any() and not table.worse.any()
 
 
+def test_a_short_gate_is_expected_to_decay_while_it_waits_for_the_layer():
+    noise = learn(layer_of(1, ("x", 0)), PlantedNoise(1), 200, 8, duration=2 * DURATION)
+    figures = {"gates": [gate([0], 0.002)], "qubits": [{"t1": 20e-6, "t2": 15e-6}]}
+    noise.snapshots.metadata["backend"] = figures
+    expected = 1 - 0.997 * process_fidelity(IDLE.to_quantumchannel())
+    assert gates_beside_reported(noise._results).reported[0] == pytest.approx(expected)
+
+
 def test_readout_error_does_not_make_a_gate_worse():
     planted = PlantedNoise(1).add_readout_error(0.05)
     noise = learn(layer_of(1, ("x", 0)), planted, 300, repetitions=(1,))
