@@ -60,7 +60,7 @@ def pilot_point(
     point[places.slow_noise] = axes @ (along * _ramp(along, variances, PILOT_SCORES))
 
     single = np.concatenate(
-        [places.shifts, places.leakage, places.joint]
+        [places.leakage, places.joint]
         + [x.ravel() for x in (places.contrast[:, 1:], places.offset, places.tilt)]
     )
     point[single] *= _ramp(estimate[single], sampling_variance[single], PILOT_SCORES)
@@ -68,6 +68,15 @@ def pilot_point(
         point[never_negative] = np.maximum(point[never_negative], 0)
     many = places.coherences
     point[many] *= _ramp(estimate[many], sampling_variance[many], PILOT_COHERENCE_SCORES)
+
+    # Several coherences shift a qubit's Bloch vector alike, and only their sum is known well. The
+    # neighbours need it: a qubit that decays turns their ZZ angle into a Z angle.
+    moving = np.flatnonzero(places.shifting.any(axis=0))
+    sums = places.shifting[:, moving]
+    shifts = sums @ estimate[moving]
+    shifts *= _ramp(shifts, np.sum(sums @ covariance(moving) * sums, axis=1), PILOT_SCORES)
+    gains = np.diag(places.shifting[:, places.shifts])
+    point[places.shifts] += (shifts - sums @ point[moving]) / gains
     return point
 
 

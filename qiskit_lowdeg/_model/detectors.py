@@ -45,7 +45,7 @@ def detectors(model: BlockModel) -> np.ndarray:
     places, varied = model.layout, varied_parameters(model)
     values = np.tile(model.values, (1 + len(varied), 1))
     values[1 + np.arange(len(varied)), varied] += _NUDGE
-    total = np.zeros(0)
+    total: np.ndarray = np.zeros(0)
     for qubit in range(model.width):
         length = 1 - 2 * values[:, places.preparation[qubit]]
         contrast = (_BY_BASIS @ values[:, places.contrast[qubit]].T / length)[:, :, None]

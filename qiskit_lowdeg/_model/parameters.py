@@ -23,6 +23,7 @@ class Layout:
         angles: θ_P, for each Pauli but I.
         rates: c_PP.
         shifts: One Im c_PQ for each qubit and axis, which moves the Bloch vector along that axis.
+        shifting: Not indices, but the matrix from the generator to those Bloch vectors' drift.
         coherences: The other c_PQ with P ≠ Q.
         slow_noise: For each qubit, the variance σ² of a Z angle that is constant within a shot.
         leakage: For each qubit, the population that the maximally mixed state loses in one layer.
@@ -44,6 +45,7 @@ class Layout:
         self.rates = self.generator[generator.rates(width)]
         singles = np.flatnonzero(weights(width) == 1)
         self.shifts = np.argmax(np.abs(basis[:, singles, 0]) > 0.5, axis=0)
+        self.shifting = basis[:, singles, 0].T.round(9)
         self.coherences = np.setdiff1d(self.generator[self.rates[-1] + 1 :], self.shifts)
         by_qubit = len(basis) + np.arange(12 * width)
         self.slow_noise, self.leakage, self.preparation = by_qubit[: 3 * width].reshape(3, width)

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import CXGate, ECRGate, RZZGate, iSwapGate
+from qiskit_aer.noise import amplitude_damping_error
 from scipy import stats
 
 from qiskit_lowdeg.simulation import PlantedNoise
 from tests.devices import device
-from tests.estimation.cases import DEPTHS, assert_standard_normal, found, measure, term
+from tests.estimation.cases import DEPTHS, assert_standard_normal, cz_layer, found, measure, term
 from tests.exact import within
 
 SETTINGS, SHOTS = 2100, 128
@@ -102,6 +103,15 @@ def test_greater_depths_make_every_answer_better():
     assert deep.process_fidelity.stderr < shallow.process_fidelity.stderr
     for errors, _ in angle_errors(deep, planted):
         assert_rms_below(errors, 1.5e-4 * FEWER_SHOTS)
+
+
+def test_a_gate_qubits_decay_is_not_a_z_angle_of_its_neighbour():
+    """As a qubit relaxes, ZZ turns its neighbour by θγk/2 per layer: here 3 mrad at depth 32."""
+    layer, planted = cz_layer(3, infidelity=0.02)
+    planted.add_rotation("ZZ", [1, 2], 0.1).add_channel(amplitude_damping_error(0.002), [1])
+    noise = measure(layer, planted.add_readout_error(0.01), SETTINGS, 512, DEPTHS)
+    row = term(noise.errors(), "coherent", "Z", (2,))
+    assert abs(row.value) < 3.5 * row.stderr < 0.001
 
 
 def test_large_leakage_and_slow_noise_are_measured():

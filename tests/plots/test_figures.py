@@ -176,7 +176,7 @@ def test_zz_on_every_coupler_is_a_bar_whose_width_gives_its_size():
     angles = np.array([significant(noise)["coherent", "ZZ", (q, q + 1)].value for q in range(11)])
     assert widths / widths[4] == pytest.approx(np.sqrt(angles / angles[4]))
     (label,) = [text for text in texts(figure) if text.startswith("ZZ 1")]
-    assert label == "ZZ 100 kHz"  # 0.32 rad = π × 102 kHz × 1 µs
+    assert label == f"ZZ {round(angles[4] / np.pi * 1e3, -1):.0f} kHz"  # θ = π × frequency × 1 µs
     assert "300 mrad (ZZ: 95 kHz)" in texts(figure)
 
 
