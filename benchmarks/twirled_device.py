@@ -36,7 +36,7 @@ def main(quick: bool = False) -> None:
     header(
         f"{count} qubits; ZZ of 30 mrad on every coupler; slow noise of 10 mrad; 1% readout error; "
         f"depths {', '.join(map(str, DEPTHS))}; {SETTINGS} × {SHOTS} shots. Runs with a flag: "
-        f"{outcome.runs_with('flags')}; with a false term: {outcome.runs_with('terms')}.",
+        f"{outcome.runs_with('flags')}.",
         ["quantity", "RMS error", "mean error bar", "covered"],
     )
     for label, quantity, target in [
