@@ -37,6 +37,7 @@ def kernel(tmp_path_factory):
 
 
 @each_notebook
+@pytest.mark.slow
 def test_it_runs_and_draws_its_plots(name, kernel):
     notebook = nbformat.read(FOLDER / name, as_version=4)
     committed = count_plots(notebook)

@@ -26,6 +26,7 @@ def terms(noise):
     return {(letters, *qubits): rate for letters, qubits, rate in noise.to_sparse_list()}
 
 
+@pytest.mark.slow
 def test_cancellation_removes_the_bias():
     # Qubit 4 controls qubit 1, and has an X error after the gate. Before it, that is XX.
     chance = 0.05

@@ -8,6 +8,7 @@ import pytest
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+@pytest.mark.slow
 def test_the_demo_on_a_terminal_outside_the_checkout(tmp_path):
     import fcntl
     import pty

@@ -55,6 +55,7 @@ def test_gates_that_the_file_defines_run_as_defined(lowdeg, language):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_an_interrupted_simulation_resumes_to_the_same_data(lowdeg, name):
     run = "run layer.qasm --backend aer --settings 400 --shots 8 --seed 5"
     command = [sys.executable, "-m", "qiskit_lowdeg", *run.split(), "--settings-per-job", "16"]

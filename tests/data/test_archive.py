@@ -133,6 +133,7 @@ def test_every_truncation_is_noticed(tmp_path):
             Snapshots.load(tmp_path / "cut")
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_is_refused_or_harmless(tmp_path):
     contents, original = VERSION_1.read_bytes(), Snapshots.load(VERSION_1)
     refused = 0

@@ -36,6 +36,7 @@ def measured(path, states, totals, rng, bases="XYZ"):
 
 
 @pytest.mark.parametrize("states", [list(STATES), ["Z+", "Z-", "X+", "Y+"]], ids=["18", "12"])
+@pytest.mark.slow
 def test_complete_designs_with_unequal_totals_cover(tmp_path, states):
     rng = np.random.default_rng(0)
     totals, truth = rng.integers(300, 3000, 18), Chi(CHANNEL).data / 2
@@ -53,6 +54,7 @@ def test_complete_designs_with_unequal_totals_cover(tmp_path, states):
     assert np.mean(np.abs(scores) < 1.96) == pytest.approx(0.95, abs=0.031)
 
 
+@pytest.mark.slow
 def test_a_complete_design_carries_the_error_of_its_calibration(tmp_path):
     """With a perfect layer, the two depths' counts are alike, and their errors must still add."""
     rng, path, scores = np.random.default_rng(1), tmp_path / "counts.csv", []

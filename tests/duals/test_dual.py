@@ -77,6 +77,7 @@ def test_equal_blocks_share_a_solve():
 
 
 @pytest.mark.parametrize("gate", [gates.CCXGate(), random_unitary(16, seed=3)], ids=["ccx", "su16"])
+@pytest.mark.slow
 def test_wide_blocks_are_unbiased_and_beat_the_shadow(gate):
     width, ptm = gate.num_qubits, ptm_of(gate)
     noise = random_quantum_channel(2**width, rank=2, seed=4)

@@ -84,6 +84,7 @@ def test_unequal_shots_are_weighted_by_their_number():
 
 @pytest.mark.parametrize("width", [1, 2])
 @pytest.mark.parametrize("states", [4, 6])
+@pytest.mark.slow
 def test_complete_designs_get_error_bars_from_their_counts(width, states):
     layer = QuantumCircuit(width)
     layer.sx(0)

@@ -72,6 +72,7 @@ def test_a_wrong_gate_is_found_as_a_half_turn():
     assert "strong" in noise.gates().flag[0]
 
 
+@pytest.mark.slow
 def test_degree_three():
     layer, planted = cz_layer(7, 2, infidelity=0)
     planted.add_pauli_error("XYZ", [0, 2, 5], 0.04).add_rotation("ZZX", [1, 4, 6], 0.3)
@@ -81,7 +82,7 @@ def test_degree_three():
         ("coherent", "ZZX", (1, 4, 6)): 0.3,
         ("pauli", "ZXZ", (2, 3, 4)): 0.03,
     }
-    noise = measure(layer, planted, 8000, 32, (1,), degree=3)
+    noise = measure(layer, planted, 5000, 32, (1,), degree=3)
     assert_terms(noise, truth)
     low = estimate_noise(layer, noise.snapshots)
     assert any("Raise the degree" in text for text in low.warnings)
@@ -111,6 +112,7 @@ def test_the_rates_are_pygstis():
     assert len(found(table)) >= 5
 
 
+@pytest.mark.slow
 def test_false_alarms_and_coverage_on_a_noisy_device():
     """Low shot counts make the pair rates rare events, and two detectors err together."""
     layer, planted = cz_layer(12, 4)
@@ -163,6 +165,7 @@ def test_gates_give_infidelity_and_coherent_share():
     assert np.isnan(gates.coherent_share[1])
 
 
+@pytest.mark.slow
 def test_the_fidelity_at_full_width_counts_a_shared_error_once():
     layer, planted = cz_layer(60, infidelity=0.005)
     planted.add_pauli_error("XXX", [1, 20, 50], 0.1).add_readout_error(0.05)

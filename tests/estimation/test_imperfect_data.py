@@ -150,6 +150,7 @@ def test_three_real_qubits_have_the_fidelity_of_a_maximum_likelihood_fit():
     assert abs(fidelity.value - 0.648) < 2 * fidelity.stderr < 0.01
 
 
+@pytest.mark.slow
 def test_many_shots_on_few_settings_reach_the_precision_of_least_squares():
     snapshots = Snapshots.from_csv(hardware_file("eddqc_4q/counts.csv"))
     noise = estimate_noise(QuantumCircuit(4), snapshots, site="gate")

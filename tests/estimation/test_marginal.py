@@ -27,7 +27,7 @@ def mixed(request):
     ("mixed", "qubits"),
     [
         *product(["after", "before"], [[2], [1, 0], [4, 0], [5, 2, 3]]),
-        ("after", [4, 1, 0, 2]),
+        pytest.param("after", [4, 1, 0, 2], marks=pytest.mark.slow),
     ],
     indirect=["mixed"],
 )
@@ -52,6 +52,7 @@ def test_the_marginal_on_all_qubits_has_the_layers_fidelity(gates, qubits):
     assert within(chi, planted.marginal(qubits), sigmas=5)
 
 
+@pytest.mark.slow
 def test_the_variance_is_independent_of_the_width_on_non_clifford_layers():
     errors = []
     for count in 4, 120:

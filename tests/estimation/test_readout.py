@@ -28,6 +28,7 @@ def test_asymmetric_readout_in_data_without_random_signs():
 
 
 @pytest.mark.parametrize("signs", [True, False])
+@pytest.mark.slow
 def test_the_calibrations_own_noise_is_in_the_error_bars(signs):
     """Only one setting in eight calibrates, so its noise is most of the error."""
     layer, planted = cz_layer(1)

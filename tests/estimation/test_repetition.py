@@ -51,6 +51,7 @@ def test_repetition_shrinks_the_errors_fivefold():
     assert not repeated.warnings
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     layer, planted = target_case()
     tables, scores = [], []
@@ -86,6 +87,7 @@ def test_amplified_terms_ignore_unmodelled_preparation_error():
 
 
 @pytest.mark.parametrize("site", ["after", "before"])
+@pytest.mark.slow
 def test_large_angles_on_gates_that_are_neither_clifford_nor_self_inverse(site):
     layer = QuantumCircuit(5)
     layer.unitary(random_unitary(4, seed=5), [0, 1])
@@ -211,6 +213,7 @@ def test_weak_flips_between_blocks_do_not_lower_the_fidelity():
     assert fidelity.stderr < 0.012 / 6
 
 
+@pytest.mark.slow
 def test_a_joint_flips_error_bar_holds_when_few_settings_inform_it():
     layer, planted = cz_layer(3, infidelity=0)
     planted.add_pauli_error("ZZ", [0, 2], 0.004).add_readout_error(0.01)
@@ -308,6 +311,7 @@ def test_decay_that_the_gate_echoes_is_not_silently_called_flips():
     assert any("may be decay" in text for text in noise.warnings)
 
 
+@pytest.mark.slow
 def test_echoed_crosstalk_at_the_threshold_is_within_the_error_bars():
     """Only depth 1 sees it, at about three errors, so only some runs call it significant."""
     layer = QuantumCircuit(2)

@@ -75,6 +75,7 @@ def test_the_error_bar_does_not_grow_from_10_to_100_qubits():
     assert errors[1] < 1.4 * errors[0]
 
 
+@pytest.mark.slow
 def test_a_thousand_qubits():
     layer, planted = cz_layer(1000, infidelity=0)
     planted.add_rotation("YX", [1, 998], 0.4)
@@ -84,6 +85,7 @@ def test_a_thousand_qubits():
 
 
 @pytest.mark.parametrize(("settings", "shots"), [(1500, 1), (300, 128)])
+@pytest.mark.slow
 def test_intervals_cover(settings, shots):
     layer, planted = cz_layer(3, infidelity=0.05)
     planted.add_rotation("XZ", [0, 2], 0.4).add_rotation("Y", [1], 0.3)
@@ -172,6 +174,7 @@ def test_the_whole_noisy_gate_without_inversion():
 
 
 @pytest.mark.parametrize(("kind", "size"), [("coherent", 0.6), ("pauli", 0.1)])
+@pytest.mark.slow
 def test_a_wide_blocks_errors_do_not_shrink_its_crosstalk(kind, size):
     layer, planted = QuantumCircuit(4), PlantedNoise(4)
     layer.ccx(0, 1, 2)
@@ -182,6 +185,7 @@ def test_a_wide_blocks_errors_do_not_shrink_its_crosstalk(kind, size):
 
 
 @pytest.mark.parametrize("width", [3, 4])
+@pytest.mark.slow
 def test_wide_blocks_beside_other_gates(width):
     layer = QuantumCircuit(width + 3)
     if width == 3:

@@ -183,6 +183,7 @@ def test_gate_infidelities_match_a_fake_devices_noise_model():
         assert abs(row.infidelity - expected) < 4 * row.infidelity_stderr < 0.25 * expected
 
 
+@pytest.mark.slow
 def test_a_transpiled_layer_on_fez_is_ordinary_input():
     backend = fake("FakeFez")
     wide = transpile(layer_of(2, ("append", CZGate(), [0, 1])), backend, initial_layout=[41, 42])

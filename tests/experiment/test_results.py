@@ -129,6 +129,7 @@ print(json.dumps([stored, result, fresh]))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_everything_survives_json_into_a_fresh_process():
     experiment = LowDegreeNoiseTomography(
         layer_of(2, ("cx", 0, 1)), aer_with({"cx": ASYMMETRIC}), num_settings=400

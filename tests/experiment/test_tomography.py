@@ -124,6 +124,7 @@ def test_a_labelled_wrapper_plants_crosstalk_between_blocks():
     assert abs(top.value - 0.2) < 4 * top.stderr < 0.08
 
 
+@pytest.mark.slow
 def test_error_bars_cover_over_neighbouring_seeds():
     error = amplitude_damping_error(0.2).compose(Operator(RXGate(0.3)))
     backend, truth, hits = aer_with({"x": error}), chi_of(error.to_quantumchannel()), []
@@ -187,6 +188,7 @@ def test_the_design_is_recorded_in_the_snapshots(design):
 WIDE = layer_of(100, *(("cz", qubit, qubit + 1) for qubit in range(0, 100, 2)))
 
 
+@pytest.mark.slow
 def test_a_hundred_qubits():
     error = Operator(RZZGate(0.12))
     experiment = experiment_on(WIDE, aer_with({"cz": error}), num_settings=300, degree=1)

@@ -49,6 +49,7 @@ def test_an_entry_scatters_as_predicted(right, repetitions, design, dual):
 @pytest.mark.parametrize(
     ("repetitions", "precision"), [((0, 1), 0.004), ((0, 1, 2, 4, 8, 16, 32), 0.0006)]
 )
+@pytest.mark.slow
 def test_a_planned_run_reaches_its_precision(repetitions, precision):
     layer, count = layer_of(2, "cz"), 10
     noise = PlantedNoise(2).add_channel(depolarizing_error(0.005, 2), [0, 1])

@@ -21,6 +21,7 @@ def seconds_of(experiment):
 
 
 @pytest.mark.parametrize("interleave", [None, "z", "twirl"])
+@pytest.mark.slow
 def test_a_simulated_run_gives_the_predicted_error_bars_and_no_flag(interleave):
     backend = fake("FakeFez")
     layer = first_layer(backend, 4)

@@ -191,6 +191,7 @@ def test_a_layer_with_no_instruction_says_so_and_the_remedy_works():
     assert 2 * chi[0, 15].imag == pytest.approx(0.1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_crosstalk_that_grows_too_wide_is_named():
     layer = layer_of(6, ("cx", 0, 1), ("cx", 1, 2), ("cx", 3, 4), ("cx", 4, 5))
     planted = PlantedNoise(6).add_rotation("XX", [0, 3], 0.3)

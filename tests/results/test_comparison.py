@@ -71,6 +71,7 @@ def test_crosstalk_that_only_one_side_resolves_is_no_change():
 
 
 @pytest.mark.filterwarnings("ignore:In th.* estimate")
+@pytest.mark.slow
 def test_false_alarms_with_rare_events_and_unequal_runs():
     layer = layer_of(3, ("cz", 0, 1))
     planted = PlantedNoise(3).add_channel(depolarizing_error(0.004, 2), [0, 1])

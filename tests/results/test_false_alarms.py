@@ -74,6 +74,7 @@ def claims(noise):
 
 
 @pytest.mark.parametrize(("case", "runs"), [("cx once", 16), ("cz repeated", 4)])
+@pytest.mark.slow
 def test_each_claim_holds_its_level(case, runs):
     counts = Counter(c for seed in range(runs) for c in claims(without_crosstalk(case, seed)))
     for claim, count in counts.items():
