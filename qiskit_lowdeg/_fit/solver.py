@@ -126,7 +126,23 @@ class Solver:
             if depth not in fit.likelihoods
             or fit.weight(depth) * fit.likelihoods[depth].distance(point)
             > LINEAR_RANGE**2 + np.sqrt(self.data.samples[depth].num_shots) / 8
+            or (self.data.interleave == "twirl" and self._missed_squares(fit, depth) > 1)
         ]
+
+    def _missed_squares(self, fit: BlockFit, depth: int) -> float:
+        """Return the χ² of the flips δ²/4 that a linear step by the angles δ leaves out.
+
+        Under a twirl these show far more clearly than the step itself.
+        """
+        likelihood, places = fit.likelihoods[depth], fit.model.layout
+        squares = (self.point(fit) - likelihood.point) ** 2 / 4
+        paulis = [table[:, 0] for table in self._shared(fit.index, fit.terms).values()]
+        moved = likelihood.point.copy()
+        moved[places.rates] += squares[places.angles]
+        np.add.at(
+            moved, places.rates[np.concatenate([[], *paulis]).astype(int)], squares[places.size :]
+        )
+        return fit.weight(depth) * likelihood.distance(moved)
 
     def _converge(self) -> None:
         def expand(task: tuple[BlockFit, list[int]]) -> None:

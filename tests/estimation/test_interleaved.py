@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 
+from qiskit_lowdeg.simulation import PlantedNoise
 from tests.devices import device
 from tests.estimation.cases import DEPTHS, assert_standard_normal, cz_layer, measure, term
 from tests.exact import within
@@ -73,3 +75,13 @@ def test_a_twirl_under_strong_zz_and_slow_noise():
     assert not gates.flag.any()
     rows = [(term(table, "coherent", "ZZ", pair), angle) for pair, angle in planted.zz.items()]
     assert_standard_normal([(row.value - angle) / row.stderr for row, angle in rows])
+
+
+def test_angles_that_only_the_greatest_depth_resolves_make_no_misfit():
+    """The shallower depths must then be modelled again, with the squares of those angles."""
+    planted, couplers = PlantedNoise(10).add_readout_error(0.01), [(q, q + 1) for q in range(9)]
+    for pair in couplers:
+        planted.add_rotation("ZZ", pair, 0.03)
+    depths, options = (0, 1, 16, 64, 64, 64), {"interleave": "twirl", "coupling_map": couplers}
+    noise = measure(QuantumCircuit(10), planted, 3900, 64, depths, "pauli", **options)
+    assert not noise.gates().flag.any()
