@@ -113,10 +113,9 @@ def assert_same(first, second, shift, spread):
 @seeded
 @given(names=st.permutations(range(3)).filter(lambda names: names != [0, 1, 2]))
 def test_renumbering_the_qubits_permutes_the_result(design, names):
-    """The least error bar of a weak crosstalk angle depends a little on a choice of basis."""
     noise = measured(design, 0)
     renumbered = analyse(design, rearranged(noise.snapshots, columns=np.argsort(names)), names)
-    assert_same(numbers(noise), numbers(renumbered, names), shift=0.02, spread=0.1)
+    assert_same(numbers(noise), numbers(renumbered, names), shift=0.02, spread=0.02)
     before, after = noise.marginal([2, 1]), renumbered.marginal([names[2], names[1]])
     assert np.all(np.abs(before.value - after.value) <= 0.02 * np.abs(before.stderr))
 

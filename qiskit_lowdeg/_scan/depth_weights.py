@@ -47,9 +47,10 @@ class DepthWeights:
         phases, vectors = zip(*(_eigen(side) for side in sides), strict=True)
         self._left, self._right = vectors[0][:, None], vectors[1][None]
         phase = phases[0][:, None, :, None] + phases[1][None, :, None, :]
-        stays = [
-            _stays(side, places, depths[-1]) for side, places in zip(sides, diagonals, strict=True)
-        ]
+        stays, self._visits = zip(
+            *(_follow(*pair, depths[-1]) for pair in zip(sides, diagonals, strict=True)),
+            strict=True,
+        )
         angle_weights, angle_total, rate_total = {}, 0.0, 0.0
         for depth in depths:
             a, b = (np.array([block.precision(depth) for block in side]) for side in sides)
@@ -85,15 +86,20 @@ class DepthWeights:
         return np.where(self._adds_up, combined, accumulated[1])
 
     def angle_variances(self, variances: dict[int, np.ndarray]) -> np.ndarray:
-        """Return the variances of one layer's angles if the accumulated ones were uncorrelated."""
+        """Return the variances of one layer's angles if the accumulated ones were uncorrelated.
+
+        Terms that the layer turns into each other are given their mean variance. The result must
+        not depend on the choice of eigenvectors, which rounding decides where eigenvalues are equal.
+        """
         if len(self.depths) == 1:
             return variances[1]
         left, right = np.abs(self._left) ** 2, np.abs(self._right) ** 2
         total = sum(
-            np.abs(self._angle_weights[k]) ** 2 * (left.swapaxes(-1, -2) @ variances[k] @ right)
+            (left @ np.abs(self._angle_weights[k]) ** 2 @ right.mT)
+            * (self._visits[0][:, None] @ variances[k] @ self._visits[1].mT)
             for k in self.depths
         )
-        return np.where(self._adds_up, left @ total @ right.swapaxes(-1, -2), variances[1])
+        return np.where(self._adds_up, total, variances[1])
 
     def rates(self, accumulated: dict[int, np.ndarray], power: int = 1) -> np.ndarray:
         """Return one layer's rates, or with ``power`` their cumulants of that order."""
@@ -121,12 +127,20 @@ def _eigen(side: Sequence[Features]) -> tuple[np.ndarray, np.ndarray]:
     return np.angle(np.diagonal(forms, axis1=1, axis2=2)), np.array(vectors, dtype=np.complex64)
 
 
-def _stays(side: Sequence[Features], places: np.ndarray, count: int) -> np.ndarray:
-    """Return how much of each Pauli is still itself after 0 .. count - 1 layers."""
+def _follow(
+    side: Sequence[Features], places: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Follow each Pauli through 0 .. count - 1 layers.
+
+    Returns:
+        How much of those at ``places`` is still itself at each step; and how much of every Pauli
+        has become each other one, on average over the steps.
+    """
     turns = np.array([block.turn for block in side])
     power = np.broadcast_to(np.eye(turns.shape[1]), turns.shape)
-    stays = np.ones((len(side), count, turns.shape[1] + 1))
+    stays, visits = np.ones((len(side), count, turns.shape[1] + 1)), power.copy()
     for step in range(1, count):
         power = power @ turns
         stays[:, step, :-1] = np.diagonal(power, axis1=1, axis2=2) ** 2
-    return stays[:, :, places]
+        visits += power**2
+    return stays[:, :, places], visits / count
