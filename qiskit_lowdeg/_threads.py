@@ -30,8 +30,14 @@ class lazy(Generic[_T]):
         return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
 
 
-def in_threads(function: Callable[[_S], _T], items: Iterable[_S]) -> Iterator[_T]:
-    """Yield the function of each item in order, working on only a few at a time."""
+def in_threads(function: Callable[[_S], _T], items: Iterable[_S]) -> list[_T]:
+    """Return the function of each item."""
+    with ThreadPoolExecutor(THREADS) as pool:
+        return list(pool.map(function, items))
+
+
+def streamed(function: Callable[[_S], _T], items: Iterable[_S]) -> Iterator[_T]:
+    """Yield the function of each item in order, holding only a few results at a time."""
     with ThreadPoolExecutor(THREADS) as pool:
         running: deque[Future[_T]] = deque()
         for item in items:

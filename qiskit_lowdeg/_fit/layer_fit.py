@@ -140,7 +140,7 @@ class LayerFit:
             return Features(data, index, block.fit.model, block.links, block.fit.depths)
 
         indices = range(len(data.blocks))
-        self.blocks = list(in_threads(estimate, indices))
+        self.blocks = in_threads(estimate, indices)
         touched = sorted({b for term in added for b in term[:2]} | set(indices) - earlier.keys())
         self._features |= zip(touched, in_threads(features, touched), strict=True)
         if not earlier:
@@ -164,7 +164,7 @@ class LayerFit:
             }
         )
         keys = [key for key in keys if key not in self.pairs or set(key) & set(touched)]
-        for key, pair in zip(keys, list(in_threads(self.pair, keys)), strict=True):
+        for key, pair in zip(keys, in_threads(self.pair, keys), strict=True):
             pair.surprising |= key in self.pairs and self.pairs[key].surprising
             self.pairs[key] = pair
 
@@ -209,4 +209,4 @@ class LayerFit:
     def goodness(self) -> list[Goodness | None]:
         """The tests of each fitted block."""
         ordered = shots_keep_their_order(self.data.original)
-        return list(in_threads(lambda x: check_block(x, ordered) if x else None, self.blocks))
+        return in_threads(lambda x: check_block(x, ordered) if x else None, self.blocks)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 
 from qiskit_lowdeg._data.settings import Settings
@@ -63,7 +64,7 @@ class Linearisation:
 
     def gradient_at(self, point: np.ndarray) -> np.ndarray:
         """Return the gradient at a nearby point."""
-        return self.gradient - self.information @ (point - self.point)
+        return self.gradient - self.information.dot(point - self.point)
 
     def discrepancy_at(self, point: np.ndarray) -> float:
         """Return Pearson's χ² at a nearby point."""
@@ -80,7 +81,7 @@ class Linearisation:
     def distance(self, point: np.ndarray) -> float:
         """Return the χ² by which this depth's predictions differ between the two points."""
         move = point - self.point
-        return float(move @ self.information @ move)
+        return float(move @ self.information.dot(move))
 
 
 def watched_directions(width: int, size: int) -> np.ndarray:
@@ -138,6 +139,8 @@ def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> 
         np.array([np.bincount(kind, trials * column) for column in parities.T]).T / shots[:, None]
     )
     convert, subsets = outcomes.to_parameters, parities.shape[1]
+    if not depth:  # the last columns are the entries of the gate, which calibration does not use
+        convert = convert[: -outcomes.model.noisy_gate[1:].size]
     least = least_chance(outcomes.model, depth, sample.num_shots)
     watched = convert @ watched_directions(outcomes.model.width, convert.shape[1])
     means, responses = np.zeros_like(seen), np.zeros((*seen.shape, watched.shape[1]), np.float32)
@@ -147,11 +150,10 @@ def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> 
         means[part], slopes = outcomes.predict(settings, examples[part])
         roots = weight_roots(means[part], least)
         scale = np.sqrt(shots[part])
-        whitened = (roots * scale[:, None, None]).astype(slopes.dtype) @ slopes
-        whitened = whitened.reshape(-1, len(convert)).astype(float)
+        whitened = _whitened(roots * scale[:, None, None], slopes, len(convert))
         gram += whitened.T @ whitened
-        along = (whitened @ watched).reshape(len(roots), subsets, -1)
-        responses[part] = (roots.mT / scale[:, None, None]) @ along
+        along = slopes.reshape(len(whitened), -1)[:, : len(convert)] @ watched.astype(slopes.dtype)
+        responses[part] = roots.mT @ roots @ along.reshape(len(roots), subsets, -1)
         rows = np.flatnonzero((kind >= start) & (kind < part.stop))
         local = kind[rows] - start
         residuals = np.einsum("rab,rb->ra", roots[local], parities[rows] - means[kind[rows]])
@@ -174,6 +176,25 @@ def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> 
         means,
         responses,
     )
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _whitened(roots: np.ndarray, slopes: np.ndarray, columns: int) -> np.ndarray:
+    """Return the rows of R J for all kinds of setting, with J cut to its first columns.
+
+    They are in double precision: rounding in Jᵀ W J would pass for information about the
+    combinations of parameters that the data leave open.
+    """
+    kinds, subsets = slopes.shape[:2]
+    result = np.zeros((kinds * subsets, columns))
+    for kind in range(kinds):
+        for out in range(subsets):
+            row = result[kind * subsets + out]
+            for into in range(out, subsets):  # R is upper triangular
+                factor, source = roots[kind, out, into], slopes[kind, into]
+                for column in range(columns):
+                    row[column] += factor * source[column]
+    return result
 
 
 def _discrepancy(

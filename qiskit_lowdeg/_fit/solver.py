@@ -156,7 +156,7 @@ class Solver:
             tasks = [(fit, depths) for fit, depths in stale.items() if depths and not fit.given_up]
             if not tasks or count == MAX_STEPS:
                 break
-            list(in_threads(expand, tasks))
+            in_threads(expand, tasks)
             self._step(1.0 if count < _FULL_STEPS else 0.5)
         for fit, _ in tasks:
             fit.given_up = True
@@ -188,7 +188,7 @@ class Solver:
             reach = max(np.abs(step).max() / _LARGEST_STEP, np.sqrt(np.abs(distances)).max(), 1)
             fit.model = replace(fit.model, values=fit.model.values + share * step / reach)
 
-        list(in_threads(move, [fit for fit in self.fits.values() if not fit.given_up]))
+        in_threads(move, [fit for fit in self.fits.values() if not fit.given_up])
 
     def _deepen(self, fits: Iterable[BlockFit], depth: int) -> None:
         """Add a depth to each block for which the shallower ones predict it."""
@@ -211,7 +211,7 @@ class Solver:
                 return None
             return linearise(self.data, fit.index, depth, outcomes)
 
-        for fit, likelihood in zip(fits, list(in_threads(expand, fits)), strict=True):
+        for fit, likelihood in zip(fits, in_threads(expand, fits), strict=True):
             if likelihood is None:
                 fit.left_out = "tangled"
             elif interleave != "twirl" and likelihood.surprise > LARGEST_SURPRISE:
@@ -219,7 +219,7 @@ class Solver:
             else:
                 fit.use_depths([*fit.depths, depth])
                 fit.update({depth: likelihood})
-        list(in_threads(lambda fit: fit.elimination, fits))
+        in_threads(lambda fit: fit.elimination, fits)
         self._step()
 
     def _phase_error(self, fit: BlockFit, depth: int) -> float:

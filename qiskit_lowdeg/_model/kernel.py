@@ -112,7 +112,7 @@ def evolve(
     first_scaling = first_state + prepared.shape[1] - 1
     first_insertion = first_scaling + len(scalings)
     first_entry = first_insertion + len(insertions.starts) - 1
-    result = np.zeros((count, subsets, first_entry + size * size - size), real)
+    result = np.empty((count, subsets, first_entry + size * size - size), real)
     lanes, height = min(count, _SETTINGS_AT_ONCE), size * products
     history = np.zeros((depth + 1, height, lanes), real)
     back, moved = (
@@ -120,19 +120,20 @@ def evolve(
         np.zeros((height, subsets * lanes), real),
     )
     scratch, wide_scratch = np.zeros((height, lanes), real), np.zeros_like(back)
-    slopes = np.zeros((result.shape[2] - first_insertion, subsets * lanes), real)
+    slopes = np.zeros((result.shape[2] - first_state, subsets * lanes), real)
     repeated, final = np.zeros_like(back), np.zeros(len(measured), real)
-    initial = np.zeros(prepared.shape[1], real)
+    initial = np.zeros((prepared.shape[1], height, lanes), real)
     transposed = np.ascontiguousarray(gate.T)
     for chunk in range(0, count, lanes):
         start = min(chunk, count - lanes)  # the last chunk may overlap the one before
         for lane in range(lanes):
-            for pauli in range(size):
-                mean = prepared[states[start + lane], 0, pauli]
-                for product in range(products):
-                    history[0, pauli * products + product, lane] = (
-                        mean * environment[start + lane, product]
-                    )
+            state, others = prepared[states[start + lane]], environment[start + lane]
+            for which in range(len(state)):
+                for pauli in range(size):
+                    for product in range(products):
+                        mean = state[which, pauli] * others[product]
+                        initial[which, pauli * products + product, lane] = mean
+        history[0] = initial[0]
         for step in range(depth):
             _apply(before, history[step], scratch, False)
             np.dot(gate, history[step].reshape(size, -1), history[step + 1].reshape(size, -1))
@@ -167,39 +168,36 @@ def evolve(
                         repeated[row, offset + np.uint64(lane)] = history[step, row, lane]
             for out in range(1, size):
                 for into in range(size):
-                    column = first_entry - first_insertion + (out - 1) * size + into
+                    column = first_entry - first_state + (out - 1) * size + into
                     for product in range(leading):
                         left, right = out * products + product, into * products + product
                         for lane in range(wide):
                             slopes[column, lane] += back[left, lane] * repeated[right, lane]
             np.dot(transposed, back.reshape(size, -1), moved.reshape(size, -1))
             back, moved = moved, back
-            for column in range(len(insertions.starts) - 1):
-                for entry in range(insertions.starts[column], insertions.starts[column + 1]):
+            for which in range(len(insertions.starts) - 1):
+                column = first_insertion - first_state + which
+                for entry in range(insertions.starts[which], insertions.starts[which + 1]):
                     left, right = insertions.rows[entry], insertions.columns[entry]
                     value = insertions.values[entry]
                     for lane in range(wide):
                         slopes[column, lane] += value * back[left, lane] * repeated[right, lane]
             _apply(before, back, wide_scratch, True)
 
-        for lane in range(lanes):
-            for subset in range(subsets):
-                place = subset * lanes + lane
+        for subset in range(subsets):
+            part = slice(subset * lanes, (subset + 1) * lanes)
+            for row in range(height):
+                carried, target = back[row, part], slopes[:, part]
+                for which in range(1, len(initial)):
+                    for lane in range(lanes):
+                        target[which - 1, lane] += carried[lane] * initial[which, row, lane]
+                for which in range(len(scalings)):
+                    column, scale = len(initial) - 1 + which, scalings[which, row % products]
+                    for lane in range(lanes):
+                        target[column, lane] += scale * carried[lane] * initial[0, row, lane]
+            for lane in range(lanes):
+                columns = result[start + lane, subset, first_state:]
+                place = np.uint64(subset * lanes + lane)
                 for column in range(len(slopes)):
-                    result[start + lane, subset, first_insertion + column] = slopes[column, place]
-                for product in range(products):
-                    for which in range(prepared.shape[1]):
-                        total = real.type(0)
-                        for pauli in range(size):
-                            mean = prepared[states[start + lane], which, pauli]
-                            total += mean * back[pauli * products + product, place]
-                        initial[which] = total * environment[start + lane, product]
-                    for column in range(first_state, first_insertion):
-                        if product == 0:
-                            result[start + lane, subset, column] = 0
-                        if column < first_scaling:
-                            change = initial[1 + column - first_state]
-                        else:
-                            change = initial[0] * scalings[column - first_scaling, product]
-                        result[start + lane, subset, column] += change
+                    columns[column] = slopes[column, place]
     return result

@@ -203,13 +203,21 @@ class OutcomeModel:
 
 
 def _states(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-    index = rows[:, None], list(qubits)
-    return from_digits(2 * settings.prep_basis[index] + settings.prep_sign[index], 6)
+    return _signed_bases(settings.prep_basis, settings.prep_sign, rows, qubits)
 
 
 def _axes(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-    index = rows[:, None], list(qubits)
-    return from_digits(2 * settings.meas_basis[index] + settings.meas_sign[index], 6)
+    return _signed_bases(settings.meas_basis, settings.meas_sign, rows, qubits)
+
+
+def _signed_bases(
+    bases: np.ndarray, signs: np.ndarray, rows: np.ndarray, qubits: Sequence[int]
+) -> np.ndarray:
+    """Return Σ_i (2 basis_i + sign_i) 6^i over the qubits, in each of the rows."""
+    total = np.zeros(len(rows), np.int64)
+    for qubit in qubits[::-1]:
+        total = 6 * total + (2 * bases[:, qubit][rows] + signs[:, qubit][rows])
+    return total
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

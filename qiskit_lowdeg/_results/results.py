@@ -84,7 +84,7 @@ class Results:
         """χ[I,I] of each block's marginal, for the shots that were kept."""
         if self._as_one_block:
             return [self.marginal(block.qubits)[0][0, 0].real for block in self.fit.data.blocks]
-        return list(in_threads(lambda channel: channel.fidelity, self.channels))
+        return in_threads(lambda channel: channel.fidelity, self.channels)
 
     @cached_property
     @small_matrices

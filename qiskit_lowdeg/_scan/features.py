@@ -201,12 +201,6 @@ class Features:
         table[:, -1] -= factor.expected[columns]
         return table
 
-    def centred(self, depth: int, cells: np.ndarray) -> np.ndarray:
-        """Return the coefficients of the parities in some cells, centred on the model."""
-        coefficients = self.factor(depth).coefficients(cells)
-        coefficients[:, 0] -= self.factor(depth).expected
-        return coefficients
-
     def moments(self, depth: int, columns: np.ndarray | None = None) -> np.ndarray:
         """Return four moments of some columns, by default of all.
 

@@ -22,7 +22,7 @@ from qiskit_lowdeg._statistics import (
     poisson_score,
     suspicion,
 )
-from qiskit_lowdeg._threads import in_threads
+from qiskit_lowdeg._threads import in_threads, streamed
 
 
 @dataclass
@@ -76,7 +76,7 @@ class PairScan:
         data = left.data
         depths = scanned_depths(left.blocks[0], right.blocks[0])
         for tile in (left, right) if len(depths) > 1 else ():
-            list(in_threads(lambda block: [block.moments(k) for k in depths], tile.blocks))
+            in_threads(lambda block: [block.moments(k) for k in depths], tile.blocks)
         weights = DepthWeights(left.blocks, right.blocks, depths, (left.diagonal, right.diagonal))
         angles, rates, by_depth = _stream(left, right, weights)
         stderr = np.hypot(angles.stderr, data.one_event)
@@ -139,7 +139,7 @@ def _stream(
 
     angles, rates = Scatter(), Scatter()
     by_depth = {depth: Scatter() for depth in weights.depths[1:]}
-    for group, (angle, rate, turned) in enumerate(in_threads(sums, range(count))):
+    for group, (angle, rate, turned) in enumerate(streamed(sums, range(count))):
         shares = {k: data.samples[k].weights[rows[group]].sum() for k, rows in spans.items()}
         angles.add(angle, float(np.mean(list(shares.values()))))
         rates.add(rate, float(np.mean(list(shares.values()))))

@@ -56,16 +56,15 @@ class PairStatistics:
             """Return a and b with aᵀb a row's mean product of features, less the guess's."""
             counts = sample.planes.tally(sample.rows[rows], right.qubits + left.qubits)
             chances = counts.reshape(len(rows), 2**left.width, -1) / sample.trials[rows, None, None]
-            a, b = (side.table(depth, rows) for side in self.sides)
-            b = np.concatenate([chances @ b[:, :-1], -b[:, -1:]], axis=1)
-            if connected is None:
-                return a, b
             cells = [sample.cells(side.block)[rows] for side in self.sides]
-            centred = [
-                side.centred(depth, cell) for side, cell in zip(self.sides, cells, strict=True)
-            ]
-            guess = _joint_parities(half, right.width, cells) @ centred[1]
-            return np.concatenate([a, centred[0]], axis=1), np.concatenate([b, -guess], axis=1)
+            undo, model, coefficients = zip(
+                *(_in_parities(side, depth, rows) for side in self.sides), strict=True
+            )
+            products = undo[0].mT @ chances @ undo[1]
+            products[:, :-1, :-1] -= model[0][:, :, None] * model[1][:, None]
+            if connected is not None:
+                products[:, :-1, :-1] -= _joint_parities(half, right.width, cells)
+            return coefficients[0], products @ coefficients[1]
 
         result = sample.total(self._terms(self._group_sums(depth, factors)))
         result -= np.multiply.outer([0, 1], self.null.shifts[depth][0, 0])
@@ -155,6 +154,23 @@ def connected_part(joint: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, lis
         joint[:, 0].reshape(a, a),
         joint[0].reshape(b, b),
     ]
+
+
+def _in_parities(side: Features, depth: int, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return each outcome's parities, the model's, and the features' coefficients by parity.
+
+    The coefficients are centred on the model. The outcomes have one further parity, always 1,
+    whose coefficient moves their centre to the features' own means.
+    """
+    factor = side.factor(depth)
+    cells, size = factor.sample.cells(side.block)[rows], 2**side.width
+    undo = np.ones((len(rows), size, size + 1))
+    undo[:, :, :-1] = side.data.readout.undo(factor.sample, side.qubits, rows)
+    coefficients = np.empty((len(rows), size + 1, len(factor.expected)))
+    coefficients[:, :-1] = factor.coefficients(cells)
+    coefficients[:, 0] -= factor.expected
+    coefficients[:, -1] = factor.expected - factor.centre
+    return undo, factor.model_means(cells), coefficients
 
 
 def _joint_parities(half: np.ndarray, width: int, cells: list[np.ndarray]) -> np.ndarray:

@@ -15,7 +15,7 @@ from qiskit_lowdeg._data.settings import Settings, draw, per_setting
 from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._layer import Block, _gates, split_layer
 from qiskit_lowdeg._paulis import unitary_ptm
-from qiskit_lowdeg._threads import in_threads
+from qiskit_lowdeg._threads import streamed
 from qiskit_lowdeg.simulation._cluster_sampler import sample_clusters
 from qiskit_lowdeg.simulation._clusters import (
     MAX_CLUSTER_QUBITS,
@@ -164,7 +164,7 @@ def _batches(
 
     starts = range(0, ends[-1], size)
     if compiled:
-        return in_threads(run, ((start, rng.spawn(1)[0]) for start in starts))
+        return streamed(run, ((start, rng.spawn(1)[0]) for start in starts))
     return (run((start, rng)) for start in starts)
 
 
