@@ -89,7 +89,7 @@ class DepthWeights:
         """Return the variances of one layer's angles if the accumulated ones were uncorrelated.
 
         Terms that the layer turns into each other are given their mean variance. The result must
-        not depend on the choice of eigenvectors, which rounding decides where eigenvalues are equal.
+        not depend on the choice of eigenvectors, which is arbitrary for equal eigenvalues.
         """
         if len(self.depths) == 1:
             return variances[1]
