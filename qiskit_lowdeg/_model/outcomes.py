@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
@@ -139,7 +141,7 @@ class OutcomeModel:
         )
         matrix = np.zeros((1 + len(direct) + size**2 - size, places.size + len(angles)))
         matrix[1 + np.arange(len(direct)), direct] = 1
-        slopes = generator_slopes(model.width).reshape(places.size, -1)
+        slopes = _sparse_slopes(model.width)
         of_noise = (slopes @ generator.exponential(model.generator)[1].T).reshape(-1, size, size)
         of_gate = model.with_gate(of_noise)[:, 1:].reshape(places.size, -1)
         matrix[1 + len(direct) :, : places.size] = of_gate.T
@@ -200,6 +202,11 @@ class OutcomeModel:
             for place, qubit in enumerate(model.block.qubits):
                 packed |= settings._frames[steps, qubit].astype(np.int64) << 4 * index + 2 * place
         return packed
+
+
+@cache
+def _sparse_slopes(width: int) -> sparse.csr_array:
+    return sparse.csr_array(generator_slopes(width).reshape(-1, 16**width))
 
 
 def _states(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:

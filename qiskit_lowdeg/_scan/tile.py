@@ -193,7 +193,29 @@ def _add_sandwich(
                                 covariance[r, s, a, t, b] * right[r, t, q, b]
                                 + covariance[r, s, a, t + 1, b] * right[r, t + 1, q, b]
                             )
-        product = np.dot(left[a].reshape(left_columns, -1), half.reshape(rows * left_subsets, -1))
-        for p in range(left_columns):
-            for column in range(total.shape[1]):
-                total[a * left_columns + p, column] += product[p, column]
+        _add_product(
+            total[a * left_columns : (a + 1) * left_columns],
+            left[a].reshape(left_columns, -1),
+            half.reshape(rows * left_subsets, -1),
+        )
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """Add left · right to the total. With so few rows on the left, this beats BLAS."""
+    whole = len(right) - len(right) % 6
+    for k in range(0, whole, 6):
+        r0, r1, r2 = right[k], right[k + 1], right[k + 2]
+        r3, r4, r5 = right[k + 3], right[k + 4], right[k + 5]
+        for row in range(len(left)):
+            f0, f1, f2 = left[row, k], left[row, k + 1], left[row, k + 2]
+            f3, f4, f5 = left[row, k + 3], left[row, k + 4], left[row, k + 5]
+            for i in range(total.shape[1]):
+                total[row, i] += (
+                    f0 * r0[i] + f1 * r1[i] + f2 * r2[i] + f3 * r3[i] + f4 * r4[i] + f5 * r5[i]
+                )
+    for rest in range(whole, len(right)):
+        for row in range(len(left)):
+            factor = left[row, rest]
+            for i in range(total.shape[1]):
+                total[row, i] += factor * right[rest, i]

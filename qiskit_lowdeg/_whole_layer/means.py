@@ -9,6 +9,7 @@ import numpy as np
 
 from qiskit_lowdeg._inputs.sample import NUM_GROUPS, Chunk
 from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._threads import streamed
 from qiskit_lowdeg._whole_layer.factor import Factor
 
 
@@ -20,12 +21,17 @@ def nonzero(values: np.ndarray, least: float = 1e-12) -> np.ndarray:
 def product_mean(factors: Sequence[Factor]) -> Grouped:
     """Return the mean product of factors that each hold one function, calibration not counted."""
     sample = factors[0].sample
-    rows = np.zeros(len(sample.rows), complex)
-    for chunk in sample.chunks([factor.block for factor in factors], 2**17, merge=True):
+
+    def sums(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         product = chunk.weights
         for index, factor in enumerate(factors):
             product = product * chunk.lookup(index, factor.table(chunk.positions)[:, :, 0])
-        np.add.at(rows, chunk.positions, product.sum(axis=1))
+        return chunk.positions, product.sum(axis=1)
+
+    rows = np.zeros(len(sample.rows), complex)
+    chunks = sample.chunks([factor.block for factor in factors], 2**17, merge=True)
+    for positions, part in streamed(sums, chunks):
+        np.add.at(rows, positions, part)
     return sample.mean(rows / sample.weights) + np.prod([f.expected[0] for f in factors])
 
 
