@@ -25,7 +25,12 @@ SETTINGS, SHOTS, SEEDS = 4200, 64, 30
 #: For a gate's fidelity under a twirl, without coherent errors.
 TARGET = 4e-5
 # The design, and the options of the analysis. Bare repetition runs with coherent errors only.
-OURS = [(TWIRLED, {}), ({"repetitions": DEEP}, {}), ({"repetitions": DEEP}, {"slow_noise": False})]
+OURS = [
+    (TWIRLED, {"coupling_map": [(0, 1), (1, 2), (2, 3)]}),
+    (TWIRLED, {}),
+    ({"repetitions": DEEP}, {}),
+    ({"repetitions": DEEP}, {"slow_noise": False}),
+]
 # Two lengths and a known asymptote spend the peer's shots best.
 LENGTHS, FIT = (1, 128), {"fixed_parameters": {"b": 0.25}}
 #: The peer's random circuits of each length. Averaging coherent errors takes more of them.
@@ -58,7 +63,7 @@ def main(quick: bool = False) -> None:
             f"{SETTINGS * SHOTS:,} shots; RMS over {seeds} seeds.",
             [*COLUMNS, *COST_COLUMNS],
         )
-        for design, options in OURS if coherent else OURS[:1]:
+        for design, options in OURS if coherent else OURS[:2]:
             data = sample(_ours.snapshots, seeds, case, SETTINGS, SHOTS, **design)
             runs = replace(analyse(_ours.fidelities, data, case=case, **options), circuits=SETTINGS)
             target = TARGET if design is TWIRLED and not coherent else None
