@@ -51,8 +51,9 @@ TRIALS = {
     HERON: Trial("heron", targets=(3.5e-4, 2e-3)),
     "strongly coupled": Trial("strong", targets=(6e-4, None), maps=_BOTH),
     "quiet": Trial("quiet"),
-    DEEPER: Trial("quiet", depths=(*DEEP, 64, 128), targets=(1.5e-4, None)),
-    LEAKY: Trial("quiet", {"slow_noise": 5e-3, "leakage": np.linspace(0, 2e-3, 28)}),
+    # The next two have one value of interest for each qubit, so their coverage needs more runs.
+    DEEPER: Trial("quiet", seeds=12, depths=(*DEEP, 64, 128), targets=(1.5e-4, None)),
+    LEAKY: Trial("quiet", {"slow_noise": 5e-3, "leakage": np.linspace(0, 2e-3, 28)}, seeds=12),
     PREPARED: Trial("quiet", {"preparation_error": 3e-3}),
     "Heron-like, 28 qubits": Trial("heron", _SMALL, maps=(False,)),
     "the same, square lattice": Trial("heron", _SMALL | {"lattice": "square"}, maps=_BOTH),
