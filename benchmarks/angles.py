@@ -28,8 +28,6 @@ TARGET = 4.5e-4
 _ROTATION = rotation(np.random.default_rng(0).normal(0, 0.01, 15))
 CASE = Case((depolarising(0.005 * 16 / 15).compose(_ROTATION),), 0.01)
 TRUTH = generator_terms(PTM(CASE.channels[0]).data.real)[0]
-#: The peer's fits are slow, and each gives 15 angles.
-PEER_SEEDS = 12
 _DIAGONAL = np.isin(pauli_basis(2).to_labels()[1:], ["IZ", "ZI", "ZZ"])
 
 
@@ -68,7 +66,7 @@ def main(quick: bool = False) -> None:
         cells = figures(errors, TARGET if design.get("interleave") == "z" else None)
         coverage = covered(errors / runs.results[:, 1])
         row(_ours.name(design, {}), seeds, SETTINGS, *cells, coverage, *runs.costs)
-    runs = peer_runs(gate_set_runs, CASE, 1 if quick else PEER_SEEDS)
+    runs = peer_runs(gate_set_runs, CASE, seeds)
     cells = figures(runs.results - TRUTH)
     row("pyGSTi, tuned", len(runs.results), runs.circuits, *cells, "", *runs.costs)
 
