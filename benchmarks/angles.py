@@ -68,7 +68,7 @@ def main(quick: bool = False) -> None:
         row(_ours.name(design, {}), seeds, SETTINGS, *cells, coverage, *runs.costs)
     runs = peer_runs(gate_set_runs, CASE, seeds)
     cells = figures(runs.results - TRUTH)
-    row("pyGSTi, tuned", len(runs.results), runs.circuits, *cells, "", *runs.costs)
+    row("pyGSTi, tuned", seeds, runs.circuits, *cells, "", *runs.costs)
 
 
 if __name__ == "__main__":
