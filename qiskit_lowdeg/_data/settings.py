@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import operator
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,12 @@ class Settings:
             return np.zeros((depth, self.num_qubits), np.uint8)
         start = self._frame_offsets[:-1][row]
         return self._frames[start : start + depth]
+
+    @cached_property
+    def _signed_bases(self) -> np.ndarray:
+        """2 × basis + sign, prepared and then measured, with the shape (2, qubits, settings)."""
+        signed = [2 * self.prep_basis + self.prep_sign, 2 * self.meas_basis + self.meas_sign]
+        return np.ascontiguousarray(np.swapaxes(signed, 1, 2))
 
     def _rows(self, rows: Any) -> Settings:
         """Return the selected rows."""

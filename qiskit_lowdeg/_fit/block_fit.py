@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._duals.frame import frame_rows
 from qiskit_lowdeg._fit import priors
+from qiskit_lowdeg._fit.elimination import Elimination, NormalEquations
 from qiskit_lowdeg._fit.linearisation import Linearisation
 from qiskit_lowdeg._fit.pilot import pilot_point
 from qiskit_lowdeg._inputs.dataset import Dataset
@@ -17,25 +16,6 @@ from qiskit_lowdeg._model.parameters import BlockModel
 
 _TYPICAL_CONTRAST = 0.96  # bounds the neighbours' preparation errors where nothing is calibrated
 _BOUND_ROUNDS, _SETTLED = 10, 0.2  # the priors and weights are updated until they change by less
-
-
-@dataclass(frozen=True, eq=False)
-class Elimination:
-    """A block's free parameters x as a function of its links' angles θ: x = solution - coupling θ.
-
-    Attributes:
-        covariance: That of x at fixed θ: the inverse of its information, priors included.
-        precision: The priors' part of that information.
-        information: What the block then knows of θ.
-        target: That information times the θ which the block prefers.
-    """
-
-    solution: np.ndarray
-    coupling: np.ndarray
-    covariance: np.ndarray
-    precision: np.ndarray
-    information: np.ndarray
-    target: np.ndarray
 
 
 class BlockFit:
@@ -94,51 +74,37 @@ class BlockFit:
         """Take in the likelihoods of some depths."""
         self.likelihoods, self._elimination = self.likelihoods | likelihoods, None
 
-    def estimate(self, angles: np.ndarray, elimination: Elimination | None = None) -> np.ndarray:
-        """Return all parameters, given the angles of the block's links."""
-        elimination, values = elimination or self.elimination, self.model.values.copy()
-        values[self.free] = elimination.solution - elimination.coupling @ angles
-        return values
-
-    def covariance(self, places: np.ndarray, elimination: Elimination | None = None) -> np.ndarray:
+    def covariance(self, places: np.ndarray) -> np.ndarray:
         """Return the covariance of some parameters at fixed angles of the links."""
-        index = np.minimum(np.searchsorted(self.free, places), len(self.free) - 1)
-        is_free = self.free[index] == places
-        covariance = (elimination or self.elimination).covariance
-        return covariance[index[:, None], index] * is_free * is_free[:, None]
+        return self.elimination.covariance[places[:, None], places]
 
     def pilot(self, angles: np.ndarray, accumulation: np.ndarray | None = None) -> np.ndarray:
         """Return the point about which to expand next; see :func:`pilot_point`."""
         places, elimination = self.model.layout, self.elimination
-        sampling = np.zeros(places.size)
-        sampling[self.free] = np.diag(elimination.covariance)
+        sampling = np.diag(elimination.covariance).copy()
         # The coherences' prior makes up much of their variance. They follow the rates in a row.
-        many = slice(places.rates[-1] + 1, len(places.generator))
-        prior = np.diag(elimination.precision)[many] * np.isin(
-            places.generator[many], places.coherences
-        )
-        sampling[many] -= elimination.covariance[many, many] ** 2 @ prior * (prior > 0)
-        estimate, twirled = self.estimate(angles), self.data.interleave == "twirl"
+        many, prior = slice(places.rates[-1] + 1, len(places.generator)), np.zeros(places.size)
+        prior[places.coherences] = elimination.precision.diagonal()[places.coherences]
+        inside = elimination.covariance[many, many]
+        sampling[many] -= np.einsum("ij,ij,j->i", inside, inside, prior[many]) * (prior[many] > 0)
+        estimate = elimination.point(angles)[: places.size]
+        twirled = self.data.interleave == "twirl"
         return pilot_point(places, estimate, self.covariance, sampling, twirled, accumulation)
 
     @property
     def elimination(self) -> Elimination:
         """The solution under priors and weights that agree with it."""
         if self._elimination is None:
-            bounded = priors.bounded_parameters(self.model)
-            angles = self.likelihoods[self.depths[-1]].point[self.model.layout.size :]
+            bounded, size = priors.bounded_parameters(self.model), self.model.layout.size
+            angles = self.likelihoods[self.depths[-1]].point[size:]
             for _ in range(_BOUND_ROUNDS):
-                result = self.eliminate()
-                values = self.estimate(angles, result)
-                limits = priors.bounds(
-                    self.model, values[bounded], self.covariance(bounded, result)
-                )
+                equations = self.equations()
+                values = (equations.solution - equations.coupling @ angles)[:size]
+                limits = priors.bounds(self.model, values[bounded], equations.covariance(bounded))
                 limits += self.data.one_event
                 # The error of a design that lists its settings is that of its shots alone.
                 dispersions = {
-                    depth: likelihood.dispersion_at(
-                        np.append(values, likelihood.point[len(values) :])
-                    )
+                    depth: likelihood.dispersion_at(np.append(values, likelihood.point[size:]))
                     for depth, likelihood in self.likelihoods.items()
                     if not self.data.samples[depth].listed
                 }
@@ -146,53 +112,28 @@ class BlockFit:
                 if np.all(np.abs(np.log([*(limits / self.limits), *ratios])) < _SETTLED):
                     break
                 self.limits, self.dispersions = limits, dispersions
-            self._elimination = result
+            self._elimination = equations.eliminate()
         return self._elimination
 
     def weight(self, depth: int) -> float:
         """Return the factor on a depth's log-likelihood."""
         return 1 / self.dispersions.get(depth, 1)
 
-    def _equations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the information A and the vector b for which the gradient is b - A x.
-
-        Here x holds the free parameters and the links' angles.
-        """
-        size = self.model.layout.size
-        kept = np.append(self.free, size + np.arange(len(self.terms)))
-        fixed = np.append(self.model.values, np.zeros(len(self.terms)))
-        fixed[kept] = 0
-        information, target = np.zeros((len(fixed), len(fixed))), np.zeros(len(fixed))
-        for depth, likelihood in self.likelihoods.items():
-            weight = self.weight(depth)
-            information += (
-                likelihood.information if weight == 1 else weight * likelihood.information
-            )
-            target += weight * likelihood.gradient_at(fixed)
-        return information[kept][:, kept], target[kept]
-
-    def eliminate(self, entrywise: bool = False) -> Elimination:
+    def equations(self, entrywise: bool = False) -> NormalEquations:
         """Solve under the present priors and weights; ``entrywise`` frees the coherences."""
-        information, target = self._equations()
-        precision, centre = priors.positivity_prior(self.model, self.limits, entrywise)
-        count, ideal = len(self.free), BlockModel.ideal(self.model.block, self.model.site)
-        pull = (precision @ centre + self._wide @ ideal.values)[self.free]
-        precision = (precision + self._wide)[self.free][:, self.free]
-        covariance = _inverse(information[:count, :count] + precision)
-        cross = information[:count, count:]
-        solved = covariance @ np.column_stack([target[:count] + pull, cross])
-        reduced = np.column_stack([target[count:], information[count:, count:]]) - cross.T @ solved
-        return Elimination(
-            solved[:, 0], solved[:, 1:], covariance, precision, reduced[:, 1:], reduced[:, 0]
-        )
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Invert a positive matrix whose diagonal spans many orders of magnitude."""
-    scale = np.diag(matrix) ** -0.5
-    root = np.linalg.cholesky(matrix * scale * scale[:, None] + 1e-13 * np.eye(len(matrix)))
-    half = linalg.lapack.dtrtri(root, lower=True)[0] * scale
-    return half.T @ half
+        model, links = self.model, len(self.terms)
+        start = np.append(model.values, np.zeros(links))
+        information, gradient = np.zeros((len(start),) * 2), np.zeros(len(start))
+        for depth, likelihood in self.likelihoods.items():
+            weight, part = self.weight(depth), likelihood.information
+            information[likelihood.seen, likelihood.seen] += part if weight == 1 else weight * part
+            gradient += weight * likelihood.gradient_at(start)
+        positivity, centre = priors.positivity_prior(model, self.limits, entrywise)
+        ideal = BlockModel.ideal(model.block, model.site).values
+        gradient[: len(ideal)] += positivity @ (centre - model.values)
+        gradient[: len(ideal)] += self._wide @ (ideal - model.values)
+        precision = priors.joined(positivity, self._wide, len(start))
+        return NormalEquations(start, gradient, information, precision, self.free, links)
 
 
 def _first_guess(data: Dataset, index: int) -> BlockModel:

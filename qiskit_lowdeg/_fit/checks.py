@@ -74,9 +74,11 @@ def _fitted_dimensions(block: BlockEstimate, depth: int) -> float:
     With C the covariance and A the depth's information, that is tr(CA). But rare outcomes vary less
     than their weights allow for, so it is at most what the scatter of the groups gives.
     """
-    likelihood, moves = block.fit.likelihoods[depth], block.deviations
-    modelled = block.fit.weight(depth) * np.sum(block.covariance * likelihood.information)
-    seen = np.sum((2 * likelihood.deviations - moves @ likelihood.information) * moves)
+    likelihood = block.fit.likelihoods[depth]
+    places, information = likelihood.seen, likelihood.information
+    moves, covariance = block.deviations[:, places], block.covariance[places, places]
+    modelled = block.fit.weight(depth) * np.einsum("ij,ij->", covariance, information)
+    seen = np.sum((2 * likelihood.deviations[:, places] - moves @ information) * moves)
     return float(np.clip(seen, 0, modelled))
 
 
@@ -93,11 +95,12 @@ def _directed_scores(block: BlockEstimate, depth: int) -> np.ndarray:
             np.arange(places.size, size),
         ]
     )
-    directions = np.hstack([watched_directions(block.model.width, size), np.eye(size)[:, named]])
-    response = weight * likelihood.information @ directions
+    units = np.equal.outer(np.arange(size), named)
+    directions = np.hstack([watched_directions(block.model.width, size), units])
+    response = weight * likelihood.response(directions.T).T
     whole = np.sum(directions * response, axis=0)
     variance = whole - np.sum(response * (block.covariance @ response), axis=0)
-    scatter = weight * likelihood.deviations @ directions - block.deviations @ response
+    scatter = weight * (likelihood.deviations @ directions) - block.deviations @ response
     score = weight * likelihood.gradient_at(block.point) @ directions
     stderr = np.sqrt(np.maximum(variance, np.sum(scatter**2, axis=0)))
     return (np.abs(score) / (stderr + 1e-300))[variance > LEAST_FREEDOM * whole + 1e-6]

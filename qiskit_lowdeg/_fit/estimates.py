@@ -26,9 +26,7 @@ def shared_angles(solver: Solver) -> Grouped:
     gradients = np.zeros((NUM_GROUPS, len(solver.terms)))
     for fit in solver.fits.values():
         if len(fit.terms):
-            scores = _scores(fit)
-            shared = scores[:, fit.model.layout.size :]
-            gradients[:, fit.terms] += shared - scores[:, fit.free] @ fit.elimination.coupling
+            gradients[:, fit.terms] -= _scores(fit) @ fit.elimination.coupling
     deviations = gradients @ solver.covariance
     missing = np.maximum(np.diag(solver.covariance) - np.sum(deviations**2, axis=0), 0)
     return Grouped(solver.angles, deviations, _degrees_of_freedom(solver), np.sqrt(missing))
@@ -36,7 +34,7 @@ def shared_angles(solver: Solver) -> Grouped:
 
 def _scores(fit: BlockFit) -> np.ndarray:
     parts = [fit.weight(depth) * part.deviations for depth, part in fit.likelihoods.items()]
-    return np.sum(parts, axis=0, dtype=float)
+    return sum(parts[1:], parts[0].astype(float))
 
 
 def _degrees_of_freedom(solver: Solver) -> float:
@@ -59,20 +57,16 @@ class BlockEstimate:
     def __init__(self, solver: Solver, fit: BlockFit, angles: Grouped) -> None:
         self.fit, self.data, self.dof = fit, fit.data, angles.dof
         self.links: list[Link] = solver.links(fit.index)
-        shared_values = solver.angles[fit.terms]
+        places, elimination = fit.model.layout, fit.elimination
         #: The solution of the linear step.
-        self.point = np.append(fit.estimate(shared_values), shared_values)
-        places, free, elimination = fit.model.layout, fit.free, fit.elimination
-        shared = places.size + np.arange(len(fit.terms))
-        inverse = elimination.covariance
-        # How all parameters move with the shared angles.
-        moves = np.zeros((len(self.point), len(shared)))
-        moves[free], moves[shared] = -elimination.coupling, np.eye(len(shared))
-        self.covariance = moves @ solver.covariance[np.ix_(fit.terms, fit.terms)] @ moves.T
-        self.covariance[np.ix_(free, free)] += inverse
-        self._elimination = elimination
-        self.deviations = angles.deviations[:, fit.terms] @ moves.T
-        self.deviations[:, free] += _scores(fit)[:, free] @ inverse
+        self.point = elimination.point(solver.angles[fit.terms])
+        self._elimination, self.covariance = elimination, elimination.covariance
+        self.deviations = _scores(fit) @ elimination.covariance
+        shared, moves = places.size + np.arange(len(fit.terms)), -elimination.coupling
+        if len(shared):
+            of_angles = solver.covariance[np.ix_(fit.terms, fit.terms)]
+            self.covariance = self.covariance + moves @ of_angles @ moves.T
+            self.deviations += angles.deviations[:, fit.terms] @ moves.T
 
         #: The places of all angles, and the Pauli of this block that each one acts on.
         self.angles = np.append(places.angles, shared)
@@ -95,7 +89,7 @@ class BlockEstimate:
         self._correction = np.zeros((places.size, len(self.angles)))
         for depth in filter(None, fit.depths):
             likelihood = fit.likelihoods[depth]
-            information = fit.weight(depth) * likelihood.information[:, places.rates]
+            information = fit.weight(depth) * likelihood.information[places.rates].T
             absorbed = self.covariance[: places.size] @ information
             distance = (self.point - likelihood.point)[self.angles]
             if depth == 1 or interleave == "twirl":  # the squares add, rather than the angles
@@ -130,7 +124,7 @@ class BlockEstimate:
         flat = slopes.reshape(len(slopes), -1).copy()
         flat[self.angles] += self._correction.T @ flat[: len(self._correction)]
         deviations = self.deviations @ flat
-        gains = self._elimination.covariance @ flat[self.fit.free]
+        gains = self._elimination.covariance @ flat
         modelled = np.sum(flat * (self.covariance @ flat), axis=0)
         from_priors = np.sum(gains * (self._elimination.precision @ gains), axis=0)
         missing = np.maximum(modelled - np.sum(deviations**2, axis=0), from_priors)
@@ -146,7 +140,7 @@ class BlockEstimate:
 
     def parameters(self, places: np.ndarray) -> Grouped:
         """Return some of the block's parameters."""
-        return self.linear(np.eye(self.model.layout.size)[:, places])
+        return self.linear(np.equal.outer(np.arange(self.model.layout.size), places) * 1.0)
 
     @lazy
     def reduced(self) -> averages.BlockModel:
@@ -158,17 +152,13 @@ class BlockEstimate:
 
         The other parameters stay as they are, and so does every result that rests on them.
         """
-        places, free = self.model.layout, self.fit.free
-        elimination = self.fit.eliminate(entrywise=True)
-        inverse = elimination.covariance
-        rows = np.flatnonzero(np.isin(free, np.append(places.coherences, places.shifts)))
+        places, elimination = self.model.layout, self.fit.equations(entrywise=True).eliminate()
+        freed, values = np.append(places.coherences, places.shifts), self.model.values.copy()
+        values[freed] = elimination.point(self.point[places.size :])[freed]
         other = object.__new__(BlockEstimate)
         vars(other).update(vars(self))
-        values = self.model.values.copy()
-        values[free[rows]] = self.fit.estimate(self.point[places.size :], elimination)[free[rows]]
-        other.model = replace(self.model, values=values)
-        other.deviations, other.covariance = self.deviations.copy(), np.zeros_like(self.covariance)
-        other.deviations[:, free] = _scores(self.fit)[:, free] @ inverse
-        other.covariance[np.ix_(free, free)] = inverse
-        other._elimination = elimination
+        other.model, other._elimination = replace(self.model, values=values), elimination
+        other.covariance, other.deviations = elimination.covariance, self.deviations.copy()
+        free = self.fit.free
+        other.deviations[:, free] = _scores(self.fit) @ elimination.covariance[:, free]
         return other

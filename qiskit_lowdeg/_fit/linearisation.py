@@ -8,11 +8,9 @@ information is Σ n Jᵀ W J.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
-from scipy import sparse
 
 from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._inputs.dataset import Dataset
@@ -42,14 +40,14 @@ class Linearisation:
 
     Attributes:
         point: The block's parameters, then its links' angles.
-        information: Σ n Jᵀ W J.
+        information: Σ n Jᵀ W J, for the parameters that are ``seen``.
         gradient: Σ n Jᵀ W (y - μ).
         deviations: Each group of settings' part in the gradient's error.
         discrepancy: How far the counts are from the model.
         surprise: The angle of a rotation that would take the outcomes as far from the model.
         kind: For each row, its index in ``means`` and ``responses``.
         means: μ.
-        responses: W J along :func:`watched_directions`.
+        responses: W J along :func:`watched_directions`; empty in calibration.
     """
 
     point: np.ndarray
@@ -62,13 +60,28 @@ class Linearisation:
     means: np.ndarray
     responses: np.ndarray
 
+    @property
+    def seen(self) -> slice:
+        """The parameters that the outcomes depend on: in calibration, not the generator's."""
+        return slice(len(self.point) - len(self.information), None)
+
+    def response(self, moves: np.ndarray) -> np.ndarray:
+        """Return the information times each move, with the parameters on the last axis."""
+        result, moves = np.zeros(moves.shape), moves[..., self.seen]
+        moved = np.flatnonzero(np.atleast_2d(moves).any(axis=0))
+        if 2 * len(moved) < len(self.information):  # most coherences of a pilot stay at zero
+            result[..., self.seen] = moves[..., moved] @ self.information[moved]
+        else:
+            result[..., self.seen] = moves @ self.information
+        return result
+
     def gradient_at(self, point: np.ndarray) -> np.ndarray:
         """Return the gradient at a nearby point."""
-        return self.gradient - self.information.dot(point - self.point)
+        return self.gradient - self.response(point - self.point)
 
     def discrepancy_at(self, point: np.ndarray) -> float:
         """Return Pearson's χ² at a nearby point."""
-        gain = 2 * self.gradient @ (point - self.point) - self.distance(point)
+        gain = (self.gradient + self.gradient_at(point)) @ (point - self.point)
         return self.discrepancy.value - gain * self.discrepancy.mean / max(
             self.discrepancy.dimension, 1
         )
@@ -81,7 +94,7 @@ class Linearisation:
     def distance(self, point: np.ndarray) -> float:
         """Return the χ² by which this depth's predictions differ between the two points."""
         move = point - self.point
-        return float(move @ self.information.dot(move))
+        return float(move @ self.response(move))
 
 
 def watched_directions(width: int, size: int) -> np.ndarray:
@@ -121,12 +134,13 @@ def least_chance(model: BlockModel, depth: int, shots: float) -> float:
     return 2 / shots + min(flips, 1) / 2**model.width / 2
 
 
-def weight_roots(means: np.ndarray, least: float) -> np.ndarray:
-    """Return the matrices R with Rᵀ R = W."""
+def outcome_weights(means: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the upper triangular matrices R with Rᵀ R = W, and W."""
     size, chances = means.shape[1] + 1, np.maximum(chances_of(means), least)
     signs = walsh(size.bit_length() - 1)[:, 1:] / size
     products = (signs[:, :, None] * signs[:, None]).reshape(size, -1)
-    return np.linalg.cholesky((1 / chances @ products).reshape(-1, size - 1, size - 1)).mT
+    weights = (1 / chances @ products).reshape(-1, size - 1, size - 1)
+    return np.linalg.cholesky(weights, upper=True), weights
 
 
 def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> Linearisation:
@@ -138,36 +152,29 @@ def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> 
     seen = (
         np.array([np.bincount(kind, trials * column) for column in parities.T]).T / shots[:, None]
     )
-    convert, subsets = outcomes.to_parameters, parities.shape[1]
-    if not depth:  # the last columns are the entries of the gate, which calibration does not use
-        convert = convert[: -outcomes.model.noisy_gate[1:].size]
-    least = least_chance(outcomes.model, depth, sample.num_shots)
-    watched = convert @ watched_directions(outcomes.model.width, convert.shape[1])
+    model, least = outcomes.model, least_chance(outcomes.model, depth, sample.num_shots)
+    point = np.concatenate([model.values, *(link.angles for link in outcomes.links)])
+    watched = watched_directions(model.width, len(point))[:, : None if depth else 0]
     means, responses = np.zeros_like(seen), np.zeros((*seen.shape, watched.shape[1]), np.float32)
-    gram, scores = np.zeros((len(convert),) * 2), np.zeros((NUM_GROUPS, len(convert)))
+    information: Any = 0.0
+    scores: Any = 0.0
     for start in range(0, len(examples), _KINDS_AT_ONCE):
         part = slice(start, start + _KINDS_AT_ONCE)
         means[part], slopes = outcomes.predict(settings, examples[part])
-        roots = weight_roots(means[part], least)
-        scale = np.sqrt(shots[part])
-        whitened = _whitened(roots * scale[:, None, None], slopes, len(convert))
-        gram += whitened.T @ whitened
-        along = slopes.reshape(len(whitened), -1)[:, : len(convert)] @ watched.astype(slopes.dtype)
-        responses[part] = roots.mT @ roots @ along.reshape(len(roots), subsets, -1)
+        roots, weights = outcome_weights(means[part], least)
+        information += slopes.information(roots * np.sqrt(shots[part, None, None]))
+        if depth:
+            responses[part] = weights.astype(np.float32) @ slopes.along(watched)
         rows = np.flatnonzero((kind >= start) & (kind < part.stop))
         local = kind[rows] - start
-        residuals = np.einsum("rab,rb->ra", roots[local], parities[rows] - means[kind[rows]])
-        residuals *= (trials[rows] / scale[local])[:, None]
-        edges = subsets * np.searchsorted(sample.groups[rows], np.arange(NUM_GROUPS + 1))
-        columns = (subsets * local[:, None] + np.arange(subsets)).ravel()
-        by_group = residuals.ravel(), columns, edges
-        scores += sparse.csr_array(by_group, shape=(NUM_GROUPS, len(whitened))) @ whitened
+        residuals = (parities[rows] - means[part][local]) * trials[rows, None]
+        pulls = np.einsum("rab,rb->ra", weights[local], residuals)
+        scores += slopes.pulled(pulls, local, sample.groups[rows], NUM_GROUPS)
 
-    information, gradient = convert.T @ gram @ convert, sample.total(scores @ convert)
-    model = outcomes.model
+    gradient, first = sample.total(scores), 0 if depth else len(model.layout.generator)
     return Linearisation(
-        np.concatenate([model.values, *(link.angles for link in outcomes.links)]),
-        information,
+        point,
+        np.ascontiguousarray(information[first:, first:]),
         gradient.value,
         gradient.deviations.astype(np.float32),
         _discrepancy(chances_of(seen), chances_of(means), shots, least),
@@ -176,25 +183,6 @@ def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> 
         means,
         responses,
     )
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _whitened(roots: np.ndarray, slopes: np.ndarray, columns: int) -> np.ndarray:
-    """Return the rows of R J for all kinds of setting, with J cut to its first columns.
-
-    They are in double precision: rounding in Jᵀ W J would pass for information about the
-    combinations of parameters that the data leave open.
-    """
-    kinds, subsets = slopes.shape[:2]
-    result = np.zeros((kinds * subsets, columns))
-    for kind in range(kinds):
-        for out in range(subsets):
-            row = result[kind * subsets + out]
-            for into in range(out, subsets):  # R is upper triangular
-                factor, source = roots[kind, out, into], slopes[kind, into]
-                for column in range(columns):
-                    row[column] += factor * source[column]
-    return result
 
 
 def _discrepancy(

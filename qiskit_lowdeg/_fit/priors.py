@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import LEAST_TILT_SEPARATION
@@ -75,7 +76,7 @@ def free_parameters(block: Block, design: Design) -> np.ndarray:
     return free
 
 
-def wide_prior(block: Block, design: Design) -> np.ndarray:
+def wide_prior(block: Block, design: Design) -> sparse.coo_array:
     """Return the precision matrix that keeps parameters finite where the data say nothing."""
     places = BlockModel.ideal(block, "after").layout
     widths = np.full(places.size, 0.1)
@@ -83,10 +84,22 @@ def wide_prior(block: Block, design: Design) -> np.ndarray:
     widths[places.contrast[:, 0]] = widths[places.offset[:, 0]] = 1.0
     errors = design.neighbour_errors[: len(places.polarisation)]
     widths[places.polarisation[: len(errors)]] = errors
-    precision = np.diag(widths**-2)
-    tilts = places.tilt.ravel()
-    precision[np.ix_(tilts, tilts)] += 1e12 * _mimicked_tilts(block, design)
-    return precision
+    return _precision(widths**-2, (places.tilt.ravel(), 1e12 * _mimicked_tilts(block, design)))
+
+
+def _precision(diagonal: np.ndarray, *parts: tuple[np.ndarray, np.ndarray]) -> sparse.coo_array:
+    """Return a diagonal matrix, plus some small matrices on the given places."""
+    every = np.arange(len(diagonal))
+    rows = np.concatenate([every, *(np.repeat(places, len(places)) for places, _ in parts)])
+    columns = np.concatenate([every, *(np.tile(places, len(places)) for places, _ in parts)])
+    values = np.concatenate([diagonal, *(matrix.ravel() for _, matrix in parts)])
+    return sparse.coo_array((values, (rows, columns)), shape=(len(every),) * 2)
+
+
+def joined(first: sparse.coo_array, second: sparse.coo_array, size: int) -> sparse.coo_array:
+    """Return the sum of two priors' precision matrices, padded with zeros to a size."""
+    places = tuple(np.append(*pair) for pair in zip(first.coords, second.coords, strict=True))
+    return sparse.coo_array((np.append(first.data, second.data), places), shape=(size, size))
 
 
 def _mimicked_tilts(block: Block, design: Design) -> np.ndarray:
@@ -141,7 +154,7 @@ def bounds(model: BlockModel, values: np.ndarray, covariance: np.ndarray) -> np.
 
 def positivity_prior(
     model: BlockModel, limits: np.ndarray, entrywise: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[sparse.coo_array, np.ndarray]:
     """Return the precision matrix and the centre that the limits from :func:`bounds` imply.
 
     Args:
@@ -152,24 +165,22 @@ def positivity_prior(
             any one of them can be leaves them without bias.
     """
     places, count = model.layout, len(model.layout.rates)
-    precision, centre = np.zeros((places.size, places.size)), np.zeros(places.size)
+    diagonal, centre = np.zeros(places.size), np.zeros(places.size)
     width = limits[0] * (3 if entrywise else 2 / np.sqrt(len(places.coherences)))
-    precision[places.coherences, places.coherences] = width**-2
+    diagonal[places.coherences] = width**-2
     # Each difference occurs twice, once from either rate.
     differences = (np.eye(count) - _image_of_rates(model)) / limits[1 : 1 + count, None]
-    precision[np.ix_(places.rates, places.rates)] = differences.T @ differences / 2
     # No rate exceeds the total. This matters where a run has left some Pauli unmeasured.
-    precision[np.ix_(places.rates, places.rates)] += (
-        (np.eye(count) - 1 / count) * 4 / limits[0] ** 2
-    )
+    below_total = (np.eye(count) - 1 / count) * 4 / limits[0] ** 2
+    parts = [(places.rates, differences.T @ differences / 2 + below_total)]
     # Preparation error is between none and all of the error that calibration sees.
     centre[places.preparation] = np.minimum(limits[1 + count : -1], 0.25) / 2
-    precision[places.preparation, places.preparation] = centre[places.preparation] ** -2.0
+    diagonal[places.preparation] = centre[places.preparation] ** -2.0
     # A gate that swaps its qubits shows only the sum of their slow noise.
     if model.width == 2:
         difference = np.array([1, -1]) / limits[-1]
-        precision[np.ix_(places.slow_noise, places.slow_noise)] = np.outer(difference, difference)
-    return precision, centre
+        parts.append((places.slow_noise, np.outer(difference, difference)))
+    return _precision(diagonal, *parts), centre
 
 
 def _image_of_rates(model: BlockModel) -> np.ndarray:

@@ -100,13 +100,21 @@ def accumulated(left: np.ndarray, seed: np.ndarray, right: np.ndarray, depth: in
     return total
 
 
-def exponential(generator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return exp(L), and its derivative ∫ exp(sL) · dL · exp((1-s)L) ds on flattened generators."""
+def exponential(
+    generator: np.ndarray, left: np.ndarray | None = None, right: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return exp(L), and its derivative ∫ exp(sL) · dL · exp((1-s)L) ds.
+
+    The derivative has a row for each entry of L. Given two stacks of matrices, it is that of
+    Σ_t left_t · exp(L) · right_t.
+    """
     size = len(generator)
     steps = linalg.expm(np.append((_NODES + 1) / 2, 1)[:, None, None] * generator)
-    left, right = _NODE_WEIGHTS[:, None, None] / 2 * steps[:-1], steps[-2::-1]
-    pairs = left.reshape(len(left), -1).T @ right.reshape(len(right), -1)
-    return steps[-1], pairs.reshape([size] * 4).transpose(0, 3, 1, 2).reshape(size**2, size**2)
+    later, earlier = _NODE_WEIGHTS[:, None, None] / 2 * steps[:-1], steps[-2::-1]
+    if left is not None and right is not None:
+        later, earlier = left[:, None] @ later, earlier @ right[:, None]
+    pairs = later.mT.reshape(-1, size**2).T @ earlier.reshape(-1, size**2)
+    return steps[-1], pairs.reshape([size] * 4).swapaxes(1, 2).reshape(size**2, size**2)
 
 
 def nearest_angles(ptm: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class Sparse(NamedTuple):
 
 
 @_compiled
-def _apply(factors: Sparse, state: np.ndarray, scratch: np.ndarray, transposed: bool) -> None:
+def apply_factors(factors: Sparse, state: np.ndarray, scratch: np.ndarray, transposed: bool) -> None:
     """Multiply by 1 + each matrix in turn, or by the transpose of that product."""
     count, lanes = len(factors.starts) - 1, state.shape[1]
     rows, columns = (
@@ -135,9 +135,9 @@ def evolve(
                         initial[which, pauli * products + product, lane] = mean
         history[0] = initial[0]
         for step in range(depth):
-            _apply(before, history[step], scratch, False)
+            apply_factors(before, history[step], scratch, False)
             np.dot(gate, history[step].reshape(size, -1), history[step + 1].reshape(size, -1))
-            _apply(after, history[step + 1], scratch, False)
+            apply_factors(after, history[step + 1], scratch, False)
             if frames.size:
                 _apply_frames(frames[step, start : start + lanes], masks, history[step + 1])
 
@@ -160,7 +160,7 @@ def evolve(
         for step in range(depth - 1, -1, -1):
             if frames.size:
                 _apply_frames(frames[step, start : start + lanes], masks, back)
-            _apply(after, back, wide_scratch, True)
+            apply_factors(after, back, wide_scratch, True)
             for row in range(height):
                 for subset in range(subsets):
                     offset = np.uint64(subset * lanes)
@@ -182,7 +182,7 @@ def evolve(
                     value = insertions.values[entry]
                     for lane in range(wide):
                         slopes[column, lane] += value * back[left, lane] * repeated[right, lane]
-            _apply(before, back, wide_scratch, True)
+            apply_factors(before, back, wide_scratch, True)
 
         for subset in range(subsets):
             part = slice(subset * lanes, (subset + 1) * lanes)

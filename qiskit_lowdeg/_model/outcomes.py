@@ -21,7 +21,9 @@ from qiskit_lowdeg._model.environment import (
     swapped_bits,
 )
 from qiskit_lowdeg._model.kernel import Sparse, evolve
-from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes
+from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes, layout
+from qiskit_lowdeg._model.shared_evolution import carry_back, read_out
+from qiskit_lowdeg._model.slopes import Slopes
 from qiskit_lowdeg._model.slow_noise import slow_noise_average
 from qiskit_lowdeg._paulis import digits, from_digits
 from qiskit_lowdeg._threads import lazy
@@ -69,69 +71,67 @@ class OutcomeModel:
         """Sort rows of one depth into kinds with equal predictions.
 
         Returns:
-            One row of each kind, and the kind of every row.
+            One row of each kind, in the order of the prepared states; and the kind of every row.
         """
         depth, qubits = settings.repetitions[rows[0]], self.model.block.qubits
         if depth and self.interleave == "twirl":
             return rows, np.arange(len(rows))
-        key = _states(settings, rows, qubits) * 36 + _axes(settings, rows, qubits)
         parts = [self._frames(settings, rows, 1)[0]] if depth and self.interleave else []
         for link, paulis in zip(self.links, self._paulis, strict=True) if depth else ():
-            alike = np.sign(link.neighbour.prepared[:, 0, np.unique(paulis)]).astype(int) + 1
-            alike = from_digits(alike, 3)
+            alike = np.sign(link.neighbour.prepared[:, 0, np.unique(paulis)]).astype(np.int16) + 1
+            alike = np.unique(from_digits(alike, 3), return_inverse=True)[1].astype(np.int16)
             parts.append(alike[_states(settings, rows, link.neighbour.block.qubits)])
-        for part in parts:
-            key = np.unique(key, return_inverse=True)[1] + len(rows) * _ranks(part)
-        _, first, kind = np.unique(key, return_index=True, return_inverse=True)
-        return rows[first], kind
+        parts.append(_states(settings, rows, qubits) * 36 + _axes(settings, rows, qubits))
+        order = np.lexsort(parts)
+        new = np.append(True, np.diff(np.take(parts, order, axis=1)).any(axis=0))
+        kind = np.empty(len(rows), np.int64)
+        kind[order] = np.cumsum(new) - 1
+        return rows[order[new]], kind
 
-    def predict(self, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, Slopes]:
         """Return the mean parities in some rows of one depth, and their derivatives.
 
-        Returns:
-            The means, of shape (rows, subsets), for each subset of the qubits but the empty one;
-            and an array of shape (rows, subsets, columns), which :attr:`to_parameters` turns into
-            the derivatives by the parameters.
+        The means have the shape (rows, subsets), for each subset of the qubits but the empty one.
         """
-        depth, qubits = int(settings.repetitions[rows[0]]), self.model.block.qubits
+        model, depth = self.model, int(settings.repetitions[rows[0]])
+        qubits, size, products = model.block.qubits, 4**model.width, len(self._leaked)
         environment: np.ndarray = np.tile(self._initial, (len(rows), 1)).astype(self._real)
         for link, paulis in zip(self.links, self._paulis, strict=True):
             states = _states(settings, rows, link.neighbour.block.qubits)
             environment *= link.neighbour.prepared[:, 0, paulis].astype(self._real)[states]
-        axes, frames = _axes(settings, rows, qubits), np.zeros((0, 0), np.int64)
+        states, axes = _states(settings, rows, qubits), _axes(settings, rows, qubits)
+        frames = np.zeros((0, 0), np.int64)
         if depth and self.interleave:
             frames = self._frames(settings, rows, depth)
         if depth and self.interleave == "z":
-            pattern = from_digits(digits(4, len(qubits))[frames[0] % 4 ** len(qubits)] // 3, 2)
-            axes = axes + 6 ** len(qubits) * pattern
-        products, amplitudes = len(self._leaked), self.environment.amplitudes
-        measured = (self._read[:, None] + products * np.arange(4 ** len(qubits))).ravel()
-        result = evolve(
-            depth,
-            self.model.noisy_gate.astype(self._real),
-            *self._factors,
-            int(np.sum(amplitudes**2 > LARGEST_MODEL_ERROR / 2)),
-            self.model.prepared.astype(self._real),
-            _states(settings, rows, qubits),
-            environment,
-            self._scalings,
-            self._detectors_at(depth),
-            axes,
-            measured,
-            frames,
-            self._masks,
-        )
-        return result[:, :, 0].astype(float), result
+            pattern = from_digits(digits(4, len(qubits))[frames[0] % size] // 3, 2)
+            axes = (axes + 6 ** len(qubits) * pattern).astype(axes.dtype)
+        measured = (self._read[:, None] + products * np.arange(size)).ravel()
+        repetition = depth, model.noisy_gate.astype(self._real), *self._factors
+        prepared, readers = model.prepared.astype(self._real, order="C"), self._detectors_at(depth)
+        per_setting = prepared, states, environment, self._scalings, readers, axes
+        leading = int(np.sum(self.environment.amplitudes**2 > LARGEST_MODEL_ERROR / 2))
+        edges, inputs, of_entries = np.array([0, len(rows)]), np.ones((1, 1)), np.zeros((0, 0))
+        if frames.size or (depth and leading > 1):
+            columns = evolve(*repetition, leading, *per_setting, measured, frames, self._masks)
+            of_entries = self._of_noisy_gate
+        else:
+            carried, powers = carry_back(*repetition, products, measured)
+            columns = read_out(carried, *per_setting, size if depth else 0)
+            if depth:
+                edges = np.flatnonzero(np.diff(states, prepend=-1, append=-1))
+                inputs, of_entries = model.prepared[states[edges[:-1]], 0], _of_power(model, powers)
+        slopes = Slopes(columns, edges, inputs, self._of_direct, of_entries)
+        return columns[:, :, 0].astype(float), slopes
 
     @lazy
-    def to_parameters(self) -> np.ndarray:
-        """The matrix from the columns that :meth:`predict` gives to the parameters."""
-        model, size = self.model, 4**self.model.width
-        places = model.layout
+    def _of_direct(self) -> np.ndarray:
+        """The matrix from the mean and the direct derivatives that follow it to the parameters."""
+        places = self.model.layout
         angles = places.size + np.arange(sum(len(link.angles) for link in self.links))
         direct = np.concatenate(
             [
-                varied_parameters(model),
+                varied_parameters(self.model),
                 places.slow_noise,
                 places.preparation,
                 self._polarised,
@@ -139,13 +139,16 @@ class OutcomeModel:
                 places.leakage,
             ]
         )
-        matrix = np.zeros((1 + len(direct) + size**2 - size, places.size + len(angles)))
+        matrix = np.zeros((1 + len(direct), places.size + len(angles)))
         matrix[1 + np.arange(len(direct)), direct] = 1
-        slopes = _sparse_slopes(model.width)
-        of_noise = (slopes @ generator.exponential(model.generator)[1].T).reshape(-1, size, size)
-        of_gate = model.with_gate(of_noise)[:, 1:].reshape(places.size, -1)
-        matrix[1 + len(direct) :, : places.size] = of_gate.T
         return matrix
+
+    @lazy
+    def _of_noisy_gate(self) -> np.ndarray:
+        """The derivatives of the noisy gate's PTM, row by row from the second."""
+        size = 4**self.model.width
+        slopes = _of_power(self.model, np.eye(size)[None]).reshape(size, size, -1)
+        return slopes.swapaxes(0, 1)[1:].reshape(size**2 - size, -1)
 
     @lazy
     def _factors(self) -> tuple[Sparse, Sparse, Sparse]:
@@ -171,7 +174,7 @@ class OutcomeModel:
 
     @lazy
     def _detectors(self) -> np.ndarray:
-        return detectors(self.model)[:, :, :, self._leaked[self._read]].astype(self._real)
+        return detectors(self.model, self._leaked[self._read]).astype(self._real, order="C")
 
     def _detectors_at(self, depth: int) -> np.ndarray:
         """Return the detectors behind the slow noise, for each pattern of Z frames."""
@@ -204,28 +207,30 @@ class OutcomeModel:
         return packed
 
 
+def _of_power(model: BlockModel, powers: np.ndarray) -> np.ndarray:
+    """Return the derivatives of a repeated block's PTM, column by column, from the lower powers."""
+    later, earlier = powers @ model.to_output, model.to_input.T @ powers[::-1]
+    transposed = generator.exponential(model.generator.T, earlier.mT, later.mT)[1]
+    return (_transposed_slopes(model.width) @ transposed).T
+
+
 @cache
-def _sparse_slopes(width: int) -> sparse.csr_array:
-    return sparse.csr_array(generator_slopes(width).reshape(-1, 16**width))
+def _transposed_slopes(width: int) -> sparse.csr_array:
+    slopes = generator_slopes(width)[: layout(width).leakage[-1] + 1]
+    return sparse.csr_array(slopes.mT.reshape(-1, 16**width))
 
 
 def _states(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-    return _signed_bases(settings.prep_basis, settings.prep_sign, rows, qubits)
+    return _joined(settings._signed_bases[0], rows, qubits)
 
 
 def _axes(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-    return _signed_bases(settings.meas_basis, settings.meas_sign, rows, qubits)
+    return _joined(settings._signed_bases[1], rows, qubits)
 
 
-def _signed_bases(
-    bases: np.ndarray, signs: np.ndarray, rows: np.ndarray, qubits: Sequence[int]
-) -> np.ndarray:
+def _joined(signed_bases: np.ndarray, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
     """Return Σ_i (2 basis_i + sign_i) 6^i over the qubits, in each of the rows."""
-    total = np.zeros(len(rows), np.int64)
+    total = np.zeros(len(rows), np.int16)
     for qubit in qubits[::-1]:
-        total = 6 * total + (2 * bases[:, qubit][rows] + signs[:, qubit][rows])
+        total = 6 * total + signed_bases[qubit].take(rows)
     return total
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    return np.unique(values, return_inverse=True)[1]

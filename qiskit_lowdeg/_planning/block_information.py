@@ -12,7 +12,8 @@ from scipy import linalg
 
 from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._fit import priors
-from qiskit_lowdeg._fit.linearisation import least_chance, weight_roots
+from qiskit_lowdeg._fit.elimination import inverse_root
+from qiskit_lowdeg._fit.linearisation import least_chance, outcome_weights
 from qiskit_lowdeg._limits import LARGEST_PHASE_ERROR, ONE_EVENT
 from qiskit_lowdeg._model import averages, generator
 from qiskit_lowdeg._model.environment import Link
@@ -112,11 +113,9 @@ class BlockInformation:
         if (key := (depth, id(settings), least)) not in self._information:
             examples, kind = outcomes.kinds(settings, np.arange(settings.num_settings))
             means, slopes = outcomes.predict(settings, examples)
-            roots = weight_roots(means, least)
-            roots = roots * np.sqrt(np.bincount(kind) / len(kind))[:, None, None]
-            whitened = (roots @ slopes).reshape(-1, slopes.shape[2])
-            convert = outcomes.to_parameters
-            self._information[key] = convert.T @ (whitened.T @ whitened) @ convert
+            roots = outcome_weights(means, least)[0]
+            roots *= np.sqrt(np.bincount(kind) / len(kind))[:, None, None]
+            self._information[key] = slopes.information(roots)
         return self._information[key]
 
     def _covariance(self, parts: Mapping[int, np.ndarray], one_event: float) -> np.ndarray:
@@ -127,16 +126,17 @@ class BlockInformation:
         )
         information = np.sum(list(parts.values()), axis=0)
         shared = np.arange(size, len(information))
-        information[:size, :size] += priors.wide_prior(model.block, design)
+        information[:size, :size] += priors.wide_prior(model.block, design).toarray()
         information[shared, shared] += priors.ANGLE_WIDTH**-2
         free = np.append(np.flatnonzero(priors.free_parameters(model.block, design)), shared)
-        bounded, covariance = priors.bounded_parameters(model), np.zeros_like(information)
+        bounded = priors.bounded_parameters(model)
         values, spread = model.values[bounded], np.zeros((len(bounded),) * 2)
         limits = priors.bounds(model, values, spread) + one_event
         for _ in range(_BOUND_ROUNDS):
             total = information.copy()
-            total[:size, :size] += priors.positivity_prior(model, limits)[0]
-            covariance[np.ix_(free, free)] = _inverse(total[np.ix_(free, free)])
+            total[:size, :size] += priors.positivity_prior(model, limits)[0].toarray()
+            root = inverse_root(total, free)
+            covariance = root.T @ root
             earlier, spread = limits, covariance[np.ix_(bounded, bounded)]
             limits = priors.bounds(model, values, spread) + one_event
             if np.all(np.abs(np.log(limits / earlier)) < _SETTLED):
@@ -187,11 +187,3 @@ class BlockInformation:
 
 def _one_event(shots: Mapping[int, float]) -> float:
     return ONE_EVENT / sum(depth * count for depth, count in shots.items())
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Invert a positive matrix whose diagonal spans many orders of magnitude."""
-    scale = np.diag(matrix) ** -0.5
-    root = np.linalg.cholesky(matrix * scale * scale[:, None] + 1e-12 * np.eye(len(matrix)))
-    half = linalg.lapack.dtrtri(root, lower=True)[0] * scale
-    return half.T @ half

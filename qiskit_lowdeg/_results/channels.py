@@ -65,7 +65,7 @@ class FittedChannel:
         # The square of a noisy angle is too large by its variance, which adds up over a layer.
         total -= np.tensordot(block.squared_noise / 4, flips[block.paulis], 1)
         ptm, derivative = generator.exponential(total)
-        return ptm, (slopes.reshape(len(slopes), -1) @ derivative.T).reshape(slopes.shape)
+        return ptm, (slopes.reshape(len(slopes), -1) @ derivative).reshape(slopes.shape)
 
     @lazy
     def fidelity(self) -> Grouped:

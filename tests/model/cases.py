@@ -99,5 +99,5 @@ def settings_at(layer, depth, interleave, count=60):
 def predict(model, links, settings):
     """Return the model's mean parities, and their derivatives by its parameters."""
     outcomes = OutcomeModel(model, links, int(settings.repetitions[0]), settings.interleave)
-    means, columns = outcomes.predict(settings, np.arange(settings.num_settings))
-    return means, columns @ outcomes.to_parameters
+    means, slopes = outcomes.predict(settings, np.arange(settings.num_settings))
+    return means, slopes.along(np.eye(slopes.of_direct.shape[1]))

@@ -161,5 +161,5 @@ def test_settings_of_one_kind_have_one_prediction(interleave):
     settings, rows = settings_at(layer, 3, interleave, 600), np.arange(600)
     examples, kind = outcomes.kinds(settings, rows)
     assert (len(examples) < len(rows)) == (interleave != "twirl")
-    every, shared = (outcomes.predict(settings, x)[1] for x in (rows, examples))
+    every, shared = (outcomes.predict(settings, x)[1].columns for x in (rows, examples))
     np.testing.assert_allclose(shared[kind], every, atol=1e-5)
