@@ -224,7 +224,7 @@ class PairFit:
             if not flips:
                 return residuals
             design = np.array([[slopes[at][k][index] for at in flips] for k in depths]).mT
-            calibration = np.array([statistics.null.errors[k][0, 0][index[1:]] for k in depths])
+            calibration = np.array([statistics.null.errors[k][0][index[1:]] for k in depths])
             shots = np.array([statistics.shot_noise(k)[index] for k in depths])
             scatter = np.array([residuals[k].stderr[index] for k in depths]) ** 2
             events = [[(ONE_EVENT / self.data.samples[k].num_shots) ** 2] for k in depths]

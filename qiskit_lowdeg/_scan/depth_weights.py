@@ -10,80 +10,72 @@ its Pauli in place.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from scipy import linalg, special
 
 from qiskit_lowdeg._limits import LEAST_RATE_GAIN
 from qiskit_lowdeg._scan.features import Features
+from qiskit_lowdeg._scan.tile import Pairs
 
 
 class DepthWeights:
-    """The least-squares weights of the depths, for every pair of a left and a right block.
+    """The least-squares weights of some depths, for pairs of blocks.
 
-    Arrays of terms have shape (..., left blocks, right blocks, left Paulis, right Paulis).
-
-    Args:
-        left: Blocks of one width.
-        right: Blocks of one width.
-        depths: The depths to use.
-        diagonals: For each side, the places of the Paulis whose rates are wanted; the place after
-            the last stands for an error of any kind.
+    Arrays of terms have shape (..., pairs, left Paulis, right Paulis).
     """
 
-    def __init__(
-        self,
-        left: Sequence[Features],
-        right: Sequence[Features],
-        depths: Sequence[int],
-        diagonals: Sequence[np.ndarray],
-    ) -> None:
+    def __init__(self, pairs: Pairs, depths: Sequence[int]) -> None:
         self.depths = list(depths)
-        self.rate_weights = {1: np.ones((1, 1, 1, 1))}
+        self.rate_weights = {1: np.ones((1, 1, 1))}
         if len(self.depths) == 1:
             return
-        sides = left, right
-        phases, vectors = zip(*(_eigen(side) for side in sides), strict=True)
-        self._left, self._right = vectors[0][:, None], vectors[1][None]
-        phase = phases[0][:, None, :, None] + phases[1][None, :, None, :]
+        left, right, first, second = self._pairs = pairs
+        sides = left.blocks, right.blocks
+        phases, vectors = (
+            [np.array([block.eigenbasis[part] for block in side]) for side in sides]
+            for part in (0, 1)
+        )
+        self._left = vectors[0].astype(np.complex64)[first]
+        self._right = vectors[1].astype(np.complex64)[second]
+        self._inverses = self._left.conj().mT.copy(), self._right.conj()
+        self._right = self._right.mT.copy()
+        turns = (phases[0][first, :, None] + phases[1][second, None]) / (2 * np.pi)
+        turns -= np.round(turns)
         stays, self._visits = zip(
-            *(_follow(*pair, depths[-1]) for pair in zip(sides, diagonals, strict=True)),
+            *(_follow(tile.blocks, tile.diagonal, depths[-1]) for tile in (left, right)),
             strict=True,
         )
-        angle_weights, angle_total, rate_total = {}, 0.0, 0.0
+        angle_weights, angle_total, rate_total = [], 0.0, 0.0
         for depth in depths:
             a, b = (np.array([block.precision(depth) for block in side]) for side in sides)
-            weight = left[0].data.samples[depth].num_shots * (a[:, None] * b)[..., None, None]
-            gain = depth * special.diric(phase, depth)
-            angle_weights[depth] = weight[:, :, 0] * gain * np.exp(0.5j * (depth - 1) * phase)
-            angle_total = angle_total + weight[:, :, 0] * gain**2
-            gain = np.einsum(
-                "ajp,bjq->abpq", stays[0][:, :depth], stays[1][:, :depth], optimize=True
-            )
+            weight = left.data.samples[depth].num_shots * (a[first] * b[second])[..., None, None]
+            gain = depth * np.sinc(depth * turns) / np.sinc(turns)
+            angle_weights.append(weight[:, 0] * gain * np.exp(1j * np.pi * (depth - 1) * turns))
+            angle_total = angle_total + weight[:, 0] * gain**2
+            gain = np.tensordot(stays[0][:, :depth], stays[1][:, :depth], (1, 1))[first, :, second]
             gain *= gain >= LEAST_RATE_GAIN * depth
-            self.rate_weights[depth] = weight[:, :, 1] * gain
-            rate_total = rate_total + weight[:, :, 1] * gain**2
+            self.rate_weights[depth] = weight[:, 1] * gain
+            rate_total = rate_total + weight[:, 1] * gain**2
         # The frames reverse the sign of the other angles, which only depth one then shows.
-        unframed = [np.array([block.unframed for block in side]) for side in sides]
-        self._adds_up = unframed[0][:, None, :, None] & unframed[1][None, :, None, :]
-        self._angle_weights = {
-            depth: (weight / angle_total).astype(np.complex64)
-            for depth, weight in angle_weights.items()
-        }
+        self._adds_up = pairs.outer(*(np.array([x.unframed for x in side]) for side in sides))
+        self._angle_weights = np.stack(
+            [(weight / angle_total).astype(np.complex64) for weight in angle_weights], axis=2
+        )
         self.rate_weights = {depth: part / rate_total for depth, part in self.rate_weights.items()}
 
     def angles(self, accumulated: dict[int, np.ndarray]) -> np.ndarray:
         """Return one layer's angles."""
         if len(self.depths) == 1:
             return accumulated[1]
-        left, right = self._left.conj().mT, self._right.conj().mT
-        total: Any = sum(
-            self._angle_weights[depth] * _on_both_sides(left, accumulated[depth], right)
-            for depth in self.depths
-        )
-        combined = _on_both_sides(self._left, total, self._right).real
-        return np.where(self._adds_up, combined, accumulated[1])
+        stacked = np.stack([accumulated[k] for k in self.depths], axis=-2, dtype=np.float32)
+        *leading, rows, _, columns = stacked.shape
+        # A real matrix times a complex one is a real product, with the parts side by side.
+        half = stacked.reshape(*leading, -1, columns) @ self._inverses[1].view(np.float32)
+        inside = self._inverses[0] @ half.view(np.complex64).reshape(*leading, rows, -1)
+        inside = inside.reshape(stacked.shape)
+        inside *= self._angle_weights
+        total = sum(np.moveaxis(inside, -2, 0)[1:], inside[..., 0, :])
+        return np.where(self._adds_up, (self._left @ total @ self._right).real, accumulated[1])
 
     def angle_variances(self, variances: dict[int, np.ndarray]) -> np.ndarray:
         """Return the variances of one layer's angles if the accumulated ones were uncorrelated.
@@ -94,10 +86,11 @@ class DepthWeights:
         if len(self.depths) == 1:
             return variances[1]
         left, right = np.abs(self._left) ** 2, np.abs(self._right) ** 2
+        here, there = self._visits[0][self._pairs.first], self._visits[1][self._pairs.second]
         total = sum(
-            (left @ np.abs(self._angle_weights[k]) ** 2 @ right.mT)
-            * (self._visits[0][:, None] @ variances[k] @ self._visits[1].mT)
-            for k in self.depths
+            (left @ np.abs(self._angle_weights[:, :, place]) ** 2 @ right)
+            * (here @ variances[depth] @ there.mT)
+            for place, depth in enumerate(self.depths)
         )
         return np.where(self._adds_up, total, variances[1])
 
@@ -105,26 +98,9 @@ class DepthWeights:
         """Return one layer's rates, or with ``power`` their cumulants of that order."""
         if len(self.depths) == 1:
             return accumulated[1]
-        terms = [self.rate_weights[depth] ** power * accumulated[depth] for depth in self.depths]
+        weights = {k: x if power == 1 else x**power for k, x in self.rate_weights.items()}
+        terms = [weights[depth] * accumulated[depth] for depth in self.depths]
         return sum(terms[1:], terms[0])
-
-
-def _on_both_sides(left: np.ndarray, terms: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return left · terms · rightᵀ for every pair of blocks, in one product for each block."""
-    shape = terms.shape
-    terms = terms.reshape(-1, *shape[-4:]).transpose(1, 3, 0, 2, 4)
-    half = left[:, 0] @ terms.reshape(shape[-4], shape[-2], -1).astype(np.complex64)
-    half = half.reshape(-1, shape[-3], shape[-1]).swapaxes(0, 1) @ right[0].mT
-    return (
-        half.reshape(shape[-3], shape[-4], shape[-2], -1, shape[-1])
-        .transpose(3, 1, 0, 2, 4)
-        .reshape(shape)
-    )
-
-
-def _eigen(side: Sequence[Features]) -> tuple[np.ndarray, np.ndarray]:
-    forms, vectors = zip(*(linalg.schur(b.turn, output="complex") for b in side), strict=True)
-    return np.angle(np.diagonal(forms, axis1=1, axis2=2)), np.array(vectors, dtype=np.complex64)
 
 
 def _follow(

@@ -12,6 +12,8 @@ from functools import cache, reduce
 from typing import Any
 
 import numpy as np
+from numba import njit
+from scipy import linalg
 
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
@@ -24,6 +26,7 @@ from qiskit_lowdeg._model import averages
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.parameters import BlockModel, kept_by_frames
 from qiskit_lowdeg._paulis import chi_functionals, weights
+from qiskit_lowdeg._threads import lazy
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.solved import SolvedBlock
 
@@ -144,6 +147,12 @@ class Features:
             if depth > 1 and linear and len(self.usable) == len(self._powers) - 1:
                 self.usable.append(depth)
 
+    @lazy
+    def eigenbasis(self) -> tuple[np.ndarray, np.ndarray]:
+        """The phases of the eigenvalues of ``turn``, and its eigenvectors as columns."""
+        form, vectors = linalg.schur(self.turn, output="complex")
+        return np.angle(np.diag(form)), vectors
+
     def functionals(self, depth: int) -> np.ndarray:
         """Return the features at a depth, as functions of the PTM of the corrected parities."""
         frame = self._average if depth > 1 else self.model
@@ -210,16 +219,11 @@ class Features:
         factor, known = self.factor(depth), self._moments[depth]
         columns = np.arange(known.shape[1]) if columns is None else columns
         if (new := columns[np.isnan(known[0, columns])]).size:
-            sample, frequencies = factor.sample, factor.sample.frequencies(self.block)[:, None]
-            total = np.zeros((4, len(new)))
+            sample, frequencies = factor.sample, factor.sample.frequencies(self.block)
+            total, centres = np.zeros((4, len(new))), (factor.centre[new], factor.expected[new])
             for piece in factor.pieces():
-                table, chances = self.table(depth, piece, new), frequencies[piece]
-                squares, model = np.square(table[:, :-1]), table[:, -1]
-                mean, second = (chances @ table[:, :-1])[:, 0], (chances @ squares)[:, 0]
-                chance = (second - mean**2) / np.maximum(sample.trials[piece, None] - 1, 1)
-                distance = ((mean - model) ** 2 - chance) * (sample.trials[piece, None] > 1)
-                rows = second, (chances @ np.square(squares))[:, 0], model**2, distance
-                total += [sample.weights[piece] @ row for row in rows]
+                rows = frequencies[piece], sample.trials[piece] * 1.0, sample.weights[piece]
+                _add_moments(total, factor.table(piece, new), *centres, *rows)
             known[:, new] = np.maximum(total, 0)
         return known[:, columns]
 
@@ -232,3 +236,34 @@ class Features:
     def stretches(self, depth: int) -> np.ndarray:
         """Return each column's response to the contrast of each qubit: (qubits, columns)."""
         return np.array([self.factor(depth).stretch([i]) for i in range(self.width)])
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _add_moments(
+    total: np.ndarray,
+    table: np.ndarray,
+    centre: np.ndarray,
+    expected: np.ndarray,
+    frequencies: np.ndarray,
+    trials: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Add some rows' part of ``Features.moments``, from their ``Factor.table``."""
+    rows, outcomes = frequencies.shape
+    mean, second = np.empty(len(centre)), np.empty(len(centre))
+    for row in range(rows):
+        mean[:], second[:], weight = 0, 0, weights[row]
+        for outcome in range(outcomes):
+            share = frequencies[row, outcome]
+            for column in range(len(centre) if share else 0):
+                value = table[row, outcome, column] - centre[column]
+                mean[column] += share * value
+                second[column] += share * value * value
+                total[1, column] += weight * share * (value * value) ** 2
+        repeats = max(trials[row] - 1, 1)
+        for column in range(len(centre)):
+            model = table[row, outcomes, column] - expected[column]
+            chance = (second[column] - mean[column] ** 2) / repeats
+            total[0, column] += weight * second[column]
+            total[2, column] += weight * model * model
+            total[3, column] += weight * ((mean[column] - model) ** 2 - chance) * (trials[row] > 1)

@@ -14,7 +14,7 @@ from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._limits import FALSE_ALARM, FLAG_LEVEL, ONE_EVENT
 from qiskit_lowdeg._scan.depth_weights import DepthWeights
 from qiskit_lowdeg._scan.features import Features, scanned_depths
-from qiskit_lowdeg._scan.tile import Tile, pair_sums, tiles
+from qiskit_lowdeg._scan.tile import Pairs, pair_sums, tiles
 from qiskit_lowdeg._statistics import (
     Scatter,
     critical_score,
@@ -22,7 +22,7 @@ from qiskit_lowdeg._statistics import (
     poisson_score,
     suspicion,
 )
-from qiskit_lowdeg._threads import in_threads, streamed
+from qiskit_lowdeg._threads import streamed
 
 
 @dataclass
@@ -64,24 +64,29 @@ class PairScan:
         self.terms = Terms(*np.zeros((3, 2, self.starts[-1], self.starts[-1]), np.float32))
         self.any_error = np.zeros((2, len(features), len(features)))
         self.evidence = np.full((len(features), len(features)), -np.inf)
-        for pair in combinations_with_replacement(tiles(features), 2) if features[1:] else ():
-            self._scan(*pair)
+        every = tiles(features) if features[1:] else []
+        for left, right in combinations_with_replacement(every, 2):
+            self._scan(Pairs.between(left, right))
+            if right is every[-1]:
+                left.forget_tables()
 
     def rescan(self, changed: Sequence[Features], features: Sequence[Features]) -> None:
         """Scan again the pairs that hold one of the ``changed`` blocks."""
         for pair in product(tiles(changed), tiles(features)):
-            self._scan(*pair)
+            self._scan(Pairs.between(*pair))
 
-    def _scan(self, left: Tile, right: Tile) -> None:
-        data = left.data
-        depths = scanned_depths(left.blocks[0], right.blocks[0])
-        for tile in (left, right) if len(depths) > 1 else ():
-            in_threads(lambda block: [block.moments(k) for k in depths], tile.blocks)
-        weights = DepthWeights(left.blocks, right.blocks, depths, (left.diagonal, right.diagonal))
-        angles, rates, by_depth = _stream(left, right, weights)
+    def _scan(self, pairs: Pairs) -> None:
+        left, right, first, second = pairs
+        if not len(first):
+            return
+        data, depths = left.data, scanned_depths(left.blocks[0], right.blocks[0])
+        for tile in dict.fromkeys([left, right]):
+            tile.prepare(depths)
+        weights = DepthWeights(pairs, depths)
+        angles, rates, by_depth = _stream(pairs, weights)
         stderr = np.hypot(angles.stderr, data.one_event)
         angle_terms = Terms(angles.total, stderr, normal_score(angles.total, stderr, angles.dof))
-        null = RateNull(left, right, weights)
+        null = RateNull(pairs, weights)
         rate_terms, suspected = null.judge(rates.total - null.readout, rates.stderr, rates.dof)
 
         listed, strict = critical_scores(data)
@@ -89,12 +94,15 @@ class PairScan:
         for depth, scatter in by_depth.items():
             error = np.hypot(scatter.stderr, ONE_EVENT / data.samples[depth].num_shots)
             others.append(normal_score(scatter.total, error, scatter.dof))
-        evidence = np.max([scores.max(axis=(2, 3)) for scores in others], axis=0) - strict
+        evidence = np.max([scores.max(axis=(1, 2)) for scores in others], axis=0) - strict
 
-        blocks = [np.array([block.block for block in tile.blocks]) for tile in (left, right)]
+        blocks = [
+            np.array([block.block for block in tile.blocks])[chosen]
+            for tile, chosen in ((left, first), (right, second))
+        ]
         places = [tile.blocks[0].listed for tile in (left, right)]
         rows, columns = (
-            (self.starts[block, None] + np.arange(len(place))).ravel()
+            self.starts[block, None] + np.arange(len(place))
             for block, place in zip(blocks, places, strict=True)
         )
         for kind, (terms, name) in enumerate([(angle_terms, "rows"), (rate_terms, "diagonal")]):
@@ -102,38 +110,28 @@ class PairScan:
                 np.searchsorted(getattr(t, name), p)
                 for t, p in zip((left, right), places, strict=True)
             )
-            evidence = np.maximum(
-                evidence, terms.score[:, :, a[:, None], b].max(axis=(2, 3)) - listed
-            )
+            evidence = np.maximum(evidence, terms.score[:, a[:, None], b].max(axis=(1, 2)) - listed)
             for field in "value", "stderr", "score":
-                part = getattr(terms, field)[:, :, a[:, None], b].swapaxes(1, 2)
-                _set_both(
-                    getattr(self.terms, field)[kind], rows, columns, part.reshape(len(rows), -1)
-                )
+                matrix, part = getattr(self.terms, field)[kind], getattr(terms, field)
+                _set_both(matrix, rows[:, :, None], columns[:, None], part[:, a[:, None], b])
         _set_both(self.evidence, blocks[0], blocks[1], evidence)
         for matrix, part in zip(self.any_error, (rate_terms.value, rate_terms.stderr), strict=True):
-            _set_both(matrix, blocks[0], blocks[1], part[:, :, -1, -1])
+            _set_both(matrix, blocks[0], blocks[1], part[:, -1, -1])
 
 
 def _set_both(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, part: np.ndarray) -> None:
-    matrix[np.ix_(columns, rows)] = part.T
-    matrix[np.ix_(rows, columns)] = part
+    matrix[rows, columns] = matrix[columns, rows] = part
 
 
-def _stream(
-    left: Tile, right: Tile, weights: DepthWeights
-) -> tuple[Scatter, Scatter, dict[int, Scatter]]:
+def _stream(pairs: Pairs, weights: DepthWeights) -> tuple[Scatter, Scatter, dict[int, Scatter]]:
     """Sum the angles, the rates and each greater depth's angles over the groups of settings."""
-    data = left.data
+    data = pairs.left.data
     wanted = NUM_GROUPS // (1 if len(data.depths) == 1 and data.num_qubits <= 200 else 2)
     count = min(len(data.samples[depth].spans(wanted)) for depth in weights.depths)
     spans = {depth: data.samples[depth].spans(count) for depth in weights.depths}
-    _ = [
-        tile.tables(depth) for tile in (left, right) for depth in spans
-    ]  # before the threads start
 
     def sums(group: int) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-        both = {k: pair_sums(left, right, k, rows[group]) for k, rows in spans.items()}
+        both = {k: pair_sums(pairs, k, rows[group]) for k, rows in spans.items()}
         turned, flipped = ({k: pair[kind] for k, pair in both.items()} for kind in (0, 1))
         return weights.angles(turned), weights.rates(flipped), turned
 
@@ -149,9 +147,9 @@ def _stream(
     # The features were centred on the models; the covariance is about their own means.
     turned, flipped = {}, {}
     for depth in weights.depths:
-        a = [part[:, None, :, None] for part in left.excess(depth)]
-        b = [part[None, :, None, :] for part in right.excess(depth)]
-        turned[depth], flipped[depth] = -2 * (a[0] * b[1] + a[1] * b[0]), -a[2] * b[2]
+        a, b = pairs.left.excess(depth), pairs.right.excess(depth)
+        turned[depth] = -2 * (pairs.outer(a[0], b[1]) + pairs.outer(a[1], b[0]))
+        flipped[depth] = -pairs.outer(a[2], b[2])
         if depth > 1:
             by_depth[depth].offset(turned[depth])
     angles.offset(weights.angles(turned))
@@ -170,21 +168,22 @@ class RateNull:
         variances: The shot noise at each depth.
     """
 
-    def __init__(self, left: Tile, right: Tile, weights: DepthWeights) -> None:
+    def __init__(self, pairs: Pairs, weights: DepthWeights) -> None:
+        left, right, first, second = pairs
         data, correlation = left.data, left.data.readout.correlation
         self.variances, self.shifts, self.errors, fourth, between = {}, {}, {}, {}, {}
         for depth in weights.depths:
-            sample = data.samples[depth]
-            a, b = left.moments(depth)[:, :, None, :, None], right.moments(depth)[:, None, :, None]
-            self.variances[depth] = a[0] * b[0] / sample.num_shots
-            fourth[depth] = a[1] * b[1] / sample.num_shots**3
-            between[depth] = (a[2] * b[3] + a[3] * (b[2] + b[3])) * np.sum(sample.weights**2)
+            sample, a, b = data.samples[depth], left.moments(depth), right.moments(depth)
+            self.variances[depth] = pairs.outer(a[0], b[0]) / sample.num_shots
+            fourth[depth] = pairs.outer(a[1], b[1]) / sample.num_shots**3
+            between[depth] = pairs.outer(a[2], b[3]) + pairs.outer(a[3], b[2] + b[3])
+            between[depth] *= np.sum(sample.weights**2)
             self.shifts[depth] = self.errors[depth] = np.zeros_like(fourth[depth])
             if correlation is not None:
-                pairs = left.qubits[:, None, :, None], right.qubits[None, :, None, :]
-                a, b = left.stretches(depth).swapaxes(1, 2)[:, None], right.stretches(depth)[None]
-                self.shifts[depth] = a @ correlation.value[pairs] @ b
-                self.errors[depth] = np.sqrt(a**2 @ correlation.stderr[pairs] ** 2 @ b**2)
+                qubits = left.qubits[first, :, None], right.qubits[second, None]
+                a, b = left.stretches(depth).mT[first], right.stretches(depth)[second]
+                self.shifts[depth] = a @ correlation.value[qubits] @ b
+                self.errors[depth] = np.sqrt(a**2 @ correlation.stderr[qubits] ** 2 @ b**2)
         self._second, self._fourth = weights.rates(self.variances, 2), weights.rates(fourth, 4)
         self._between = weights.rates(between, 2)
         self.readout = weights.rates(self.shifts)

@@ -15,7 +15,7 @@ from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._scan.depth_weights import DepthWeights
 from qiskit_lowdeg._scan.features import Features, scanned_depths
 from qiskit_lowdeg._scan.pair_scan import RateNull, Terms
-from qiskit_lowdeg._scan.tile import Tile
+from qiskit_lowdeg._scan.tile import Pairs, Tile
 from qiskit_lowdeg._statistics import Grouped
 
 _ROWS_AT_ONCE = 4096
@@ -32,10 +32,9 @@ class PairStatistics:
         self.sides, self.data = (left, right), left.data
         self._tiles = Tile([left], every=True), Tile([right], every=True)
         self.depths = [depth for depth in scanned_depths(left, right) if depth <= deepest]
-        self._weights = DepthWeights(
-            [left], [right], self.depths, [t.diagonal for t in self._tiles]
-        )
-        self.null = RateNull(*self._tiles, self._weights)
+        pair = Pairs.between(*self._tiles)
+        self._weights = DepthWeights(pair, self.depths)
+        self.null = RateNull(pair, self._weights)
 
     def measure(self, depth: int, connected: np.ndarray | None = None) -> Grouped:
         """Return the accumulated terms at one depth, less what joint readout errors explain.
@@ -67,7 +66,7 @@ class PairStatistics:
             return coefficients[0], products @ coefficients[1]
 
         result = sample.total(self._terms(self._group_sums(depth, factors)))
-        result -= np.multiply.outer([0, 1], self.null.shifts[depth][0, 0])
+        result -= np.multiply.outer([0, 1], self.null.shifts[depth][0])
         if connected is None:
             return result
         return result + self.expected(connected, [side.functionals(depth) for side in self.sides])
@@ -107,10 +106,10 @@ class PairStatistics:
 
         def combined(arrays: dict[int, np.ndarray]) -> np.ndarray:
             result = np.zeros(arrays[1].shape)
-            angles = {k: terms[..., None, None, 0, :-1, :-1] for k, terms in arrays.items()}
-            rates = {k: terms[..., None, None, 1, :, :] for k, terms in arrays.items()}
-            result[..., 0, :-1, :-1] = self._weights.angles(angles)[..., 0, 0, :, :]
-            result[..., 1, :, :] = self._weights.rates(rates)[..., 0, 0, :, :]
+            angles = {k: terms[..., None, 0, :-1, :-1] for k, terms in arrays.items()}
+            rates = {k: terms[..., None, 1, :, :] for k, terms in arrays.items()}
+            result[..., 0, :-1, :-1] = self._weights.angles(angles)[..., 0, :, :]
+            result[..., 1, :, :] = self._weights.rates(rates)[..., 0, :, :]
             return result
 
         return Grouped(
@@ -130,15 +129,13 @@ class PairStatistics:
         Few settings inform any one term, so their scatter can be small by chance. No error is below
         the shot noise.
         """
-        variances = {k: self.shot_noise(k)[None, None, 0, :-1, :-1] for k in self.depths}
-        least = np.pad(self._weights.angle_variances(variances)[0, 0], (0, 1))
+        variances = {k: self.shot_noise(k)[None, 0, :-1, :-1] for k in self.depths}
+        least = np.pad(self._weights.angle_variances(variances)[0], (0, 1))
         missing = np.maximum(least - terms.stderr[0] ** 2, 0)
         angles = terms[0].with_floor(np.sqrt(missing + self.data.one_event**2))
         rates, suspected = self.null.judge(terms.value[1], terms.stderr[1], terms.dof)
-        stderr = np.array([angles.stderr, rates.stderr[0, 0]])
-        return Terms(terms.value, stderr, np.array([angles.score, rates.score[0, 0]])), suspected[
-            0, 0
-        ]
+        stderr = np.array([angles.stderr, rates.stderr[0]])
+        return Terms(terms.value, stderr, np.array([angles.score, rates.score[0]])), suspected[0]
 
 
 def connected_part(joint: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -8,33 +8,19 @@ the shots.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from qiskit_lowdeg._inputs.bit_planes import Parities, covariances
 from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._scan.features import Features
+from qiskit_lowdeg._scan.lanes import LANES
+from qiskit_lowdeg._scan.products import Side, add_products, side_features
+from qiskit_lowdeg._threads import in_threads
 
 _TILE_COLUMNS = 2500
 _ROWS_AT_ONCE = 32
-_SINGLE_SHOTS_AT_ONCE = 512
-
-
-@dataclass(frozen=True)
-class _Side:
-    """A tile's share of some rows.
-
-    Attributes:
-        parities: The bits of its blocks' parities.
-        coefficients: Those of the features by these bits: (rows, blocks, subsets, columns).
-        means: The features' means over the shots, then the model's: (2, rows, blocks, columns).
-    """
-
-    parities: Parities
-    coefficients: np.ndarray
-    means: np.ndarray
+_SINGLE_SHOTS_AT_ONCE = 128
 
 
 class Tile:
@@ -61,9 +47,13 @@ class Tile:
         signs[0] = 1
         from_outcomes = signs @ walsh(self.width) / 2**self.width
         undone = [self.data.readout.undone(block.qubits) for block in blocks]
-        self._undo = (from_outcomes @ np.array(undone)).astype(np.float32)
+        self._undo = (from_outcomes @ np.array(undone)).astype(np.float32, order="C")
         self._tables: dict[int, tuple[np.ndarray, ...]] = {}
         self.parts = slice(0, count), slice(count, 2 * count), slice(2 * count, None)
+        counts = np.array([count, count, len(self.diagonal)])
+        starts = np.cumsum([0, *map(_padded, counts)])
+        self._parts, self._padded_columns = np.column_stack([starts[:-1], counts]), starts[-1]
+        self._places = np.concatenate([start + np.arange(n) for start, n in self._parts])
 
     def moments(self, depth: int) -> np.ndarray:
         """Return the moments of the diagonal features: (moments, blocks, features)."""
@@ -83,20 +73,22 @@ class Tile:
 
     def _lookup(self, depth: int, cells: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients, centred on the model, and the model's parities, by block."""
-        coefficients, means = [], []
-        for block, wanted in zip(self.blocks, cells, strict=True):
+        shape = len(self.blocks), len(cells[0]), 2**self.width
+        coefficients = np.zeros((*shape, self._padded_columns), np.float32)
+        means = np.empty(shape, np.float32)
+        for index, (block, wanted) in enumerate(zip(self.blocks, cells, strict=True)):
             factor = block.factor(depth)
-            coefficients.append(factor.coefficients(wanted)[:, :, self.columns])
-            coefficients[-1][:, 0] -= factor.expected[self.columns]
-            means.append(factor.model_means(wanted))
-        return np.array(coefficients, dtype=np.float32), np.array(means, dtype=np.float32)
+            centred = factor.coefficients(wanted, self.columns)
+            centred[:, 0] -= factor.expected[self.columns]
+            coefficients[index][..., self._places], means[index] = centred, factor.model_means(wanted)
+        return coefficients, means
 
     def tables(self, depth: int) -> tuple[np.ndarray, ...]:
         """Return the blocks' cells and axes in every row of a depth, and if narrow all lookups."""
         if depth not in self._tables:
             sample = self.data.samples[depth]
-            cells = np.column_stack([sample.cells(block.block) for block in self.blocks])
-            axes = np.column_stack([sample.axes(b.qubits, slice(None)) for b in self.blocks])
+            cells = np.array([sample.cells(block.block) for block in self.blocks], np.int32)
+            axes = np.array([sample.axes(block.qubits, slice(None)) for block in self.blocks])
             every = [np.arange(18**self.width)] * len(self.blocks)
             self._tables[depth] = (
                 cells,
@@ -105,24 +97,53 @@ class Tile:
             )
         return self._tables[depth]
 
-    def side(self, depth: int, positions: np.ndarray) -> _Side:
-        """Return the tile's share of some rows of a depth."""
+    def prepare(self, depths: Sequence[int]) -> None:
+        """Work out the blocks' moments and the tables, before several threads ask for them."""
+        columns = None if len(depths) > 1 else self.columns[self.parts[2]]
+        if new := [depth for depth in depths if depth not in self._tables]:
+            in_threads(lambda block: [block.moments(k, columns) for k in new], self.blocks)
+            in_threads(self.tables, new)
+
+    def forget_tables(self) -> None:
+        """Free the memory of :meth:`tables`."""
+        self._tables.clear()
+
+    def side(self, depth: int, positions: np.ndarray, single: bool) -> Side:
+        """Return the tile's share of some rows of a depth; ``single`` if each has one shot."""
         sample = self.data.samples[depth]
         cells, axes, *known = self.tables(depth)
-        blocks = np.arange(len(self.blocks))
-        if known:
-            coefficients, model = (table[blocks, cells[positions]] for table in known)
-        else:
-            coefficients, model = (
-                x.swapaxes(0, 1) for x in self._lookup(depth, cells[positions].T)
-            )
-        model = model[:, :, None] @ coefficients
-        coefficients = self._undo[blocks, axes[positions]] @ coefficients
-        constant, coefficients = coefficients[:, :, :1], coefficients[:, :, 1:]
+        cells, axes = cells.take(positions, axis=1), axes.take(positions, axis=1)
+        if not known:
+            known = [*self._lookup(depth, list(cells))]
+            cells[:] = np.arange(len(positions))
+        qubits = np.resize(self.qubits, (_padded(len(self.blocks)), self.width))
+        words, means, _ = sample.planes.parities(sample.rows[positions], qubits)
+        subsets = 0 if single else means.shape[1]
+        features = side_features(*known, cells, self._undo, axes, means, subsets)
+        return Side(features, self._parts, words, means)
 
-        parities = sample.planes.parities(sample.rows[positions], self.qubits)
-        seen = parities.means.mT[:, :, None] @ coefficients + constant
-        return _Side(parities, coefficients, np.array([seen, model])[:, :, :, 0])
+
+def _padded(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+class Pairs(NamedTuple):
+    """Pairs of a left and a right tile's blocks: pair i has the places first[i] and second[i]."""
+
+    left: Tile
+    right: Tile
+    first: np.ndarray
+    second: np.ndarray
+
+    @classmethod
+    def between(cls, left: Tile, right: Tile) -> Pairs:
+        """Return each pair of two different blocks once."""
+        a, b = (np.array([block.block for block in tile.blocks]) for tile in (left, right))
+        return cls(left, right, *np.nonzero(a[:, None] < b if left is right else a[:, None] != b))
+
+    def outer(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return each pair's outer product, from arrays of the shape (blocks, features)."""
+        return left[self.first, :, None] * right[self.second, None]
 
 
 def tiles(features: Sequence[Features]) -> list[Tile]:
@@ -136,86 +157,23 @@ def tiles(features: Sequence[Features]) -> list[Tile]:
     return result
 
 
-def pair_sums(left: Tile, right: Tile, depth: int, span: slice) -> tuple[np.ndarray, np.ndarray]:
+def pair_sums(pairs: Pairs, depth: int, span: slice) -> tuple[np.ndarray, np.ndarray]:
     """Return some rows' weighted sums of products of features, less the models' part.
 
-    The results are for the angles and for the rates, each of shape (left blocks, right blocks,
-    left Paulis, right Paulis).
+    The results are for the angles and for the rates, each of shape (pairs, left Paulis, right
+    Paulis).
     """
-    same = left is right
-    pairs = [(left.parts[i], right.parts[j]) for i, j in [(0, 1), (2, 2), (1, 0)][: 3 - same]]
-    sums: list = [0.0] * len(pairs)
+    left, right, first, second = pairs
+    index = np.full((len(left.blocks), len(right.blocks)), -1)
+    index[first, second] = np.arange(len(first))
+    angles = np.zeros((len(first), len(left.rows), len(right.rows)), np.float32)
+    rates = np.zeros((len(first), len(left.diagonal), len(right.diagonal)), np.float32)
     sample = left.data.samples[depth]
     single = sample.trials[span].max() == 1
     for positions in sample.short_ranges(span, _SINGLE_SHOTS_AT_ONCE if single else _ROWS_AT_ONCE):
-        a = left.side(depth, positions)
-        b = a if same else right.side(depth, positions)
-        weights = np.array([sample.kept_weights(positions), -sample.weights[positions]], np.float32)
-        weighted = a.means * weights[:, :, None, None]
-        within = None if single else covariances(a.parities, b.parities)
-        for index, (here, there) in enumerate(pairs):
-            first, second = weighted[..., here], b.means[..., there]
-            product = first.reshape(weights.size, -1).T @ second.mT.reshape(weights.size, -1)
-            if within is not None:
-                first = a.coefficients[..., here] * weights[0, :, None, None, None]
-                first = first.transpose(1, 3, 0, 2).copy()
-                second = b.coefficients[..., there].transpose(0, 2, 3, 1).copy()
-                _add_sandwich(product, first, within, second)
-            sums[index] += product
-    shaped = [
-        total.reshape(len(left.blocks), len(left.columns[here]), -1, len(right.blocks))
-        for total, (here, _) in zip(sums, pairs, strict=True)
-    ]
-    shaped = [total.transpose(0, 3, 1, 2) for total in shaped]
-    return 2 * (shaped[0] + (shaped[0].transpose(1, 0, 3, 2) if same else shaped[2])), shaped[1]
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _add_sandwich(
-    total: np.ndarray, left: np.ndarray, covariance: np.ndarray, right: np.ndarray
-) -> None:
-    """Add Σ left[a, p, r, s] covariance[r, s, a, t, b] right[r, t, q, b] to total[(a, p), (q, b)].
-
-    The sum runs over the rows r, and the subsets s and t of the blocks a and b.
-    """
-    left_blocks, left_columns, rows, left_subsets = left.shape
-    _, right_subsets, right_columns, right_blocks = right.shape
-    half = np.empty((rows, left_subsets, right_columns, right_blocks), np.float32)
-    for a in range(left_blocks):
-        for r in range(rows):
-            for s in range(left_subsets):
-                for q in range(right_columns):
-                    for b in range(right_blocks):
-                        half[r, s, q, b] = covariance[r, s, a, 0, b] * right[r, 0, q, b]
-                    for t in range(1, right_subsets, 2):  # the number of subsets is odd
-                        for b in range(right_blocks):
-                            half[r, s, q, b] += (
-                                covariance[r, s, a, t, b] * right[r, t, q, b]
-                                + covariance[r, s, a, t + 1, b] * right[r, t + 1, q, b]
-                            )
-        _add_product(
-            total[a * left_columns : (a + 1) * left_columns],
-            left[a].reshape(left_columns, -1),
-            half.reshape(rows * left_subsets, -1),
-        )
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    """Add left · right to the total. With so few rows on the left, this beats BLAS."""
-    whole = len(right) - len(right) % 6
-    for k in range(0, whole, 6):
-        r0, r1, r2 = right[k], right[k + 1], right[k + 2]
-        r3, r4, r5 = right[k + 3], right[k + 4], right[k + 5]
-        for row in range(len(left)):
-            f0, f1, f2 = left[row, k], left[row, k + 1], left[row, k + 2]
-            f3, f4, f5 = left[row, k + 3], left[row, k + 4], left[row, k + 5]
-            for i in range(total.shape[1]):
-                total[row, i] += (
-                    f0 * r0[i] + f1 * r1[i] + f2 * r2[i] + f3 * r3[i] + f4 * r4[i] + f5 * r5[i]
-                )
-    for rest in range(whole, len(right)):
-        for row in range(len(left)):
-            factor = left[row, rest]
-            for i in range(total.shape[1]):
-                total[row, i] += factor * right[rest, i]
+        a = left.side(depth, positions, single)
+        b = a if left is right else right.side(depth, positions, single)
+        weights = np.column_stack([sample.kept_weights(positions), -sample.weights[positions]])
+        shots = sample.snapshots.shots[sample.rows[positions]].astype(np.int64)
+        add_products(a, b, shots, weights.astype(np.float32), index, angles, rates)
+    return angles, rates

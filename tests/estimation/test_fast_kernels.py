@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qiskit_lowdeg import Snapshots, estimate_noise
-from qiskit_lowdeg._scan.tile import pair_sums, tiles
+from qiskit_lowdeg._scan.tile import Pairs, pair_sums, tiles
 from qiskit_lowdeg._statistics import Scatter
 from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
 from tests.estimation.cases import cz_layer, measure
@@ -48,13 +48,13 @@ def test_the_pair_scan_matches_a_plain_one(shots):
     fit = estimate_noise(layer, Snapshots.concatenate(runs))._results.fit
     gates, idle = tiles(fit.features)
     for depth, left, right in (1, gates, gates), (3, gates, idle), (1, idle, idle):
-        angles, rates = pair_sums(left, right, depth, slice(None))
-        plain = plain_products(fit.data, depth, left.blocks[0], right.blocks[1])
+        angles, rates = pair_sums(pairs := Pairs.between(left, right), depth, slice(None))
+        plain = plain_products(fit.data, depth, left.blocks[pairs.first[-1]], right.blocks[-1])
         plain = plain[np.ix_(left.columns, right.columns)]
         (real, imag, diagonal), other = left.parts, right.parts
         expected = 2 * (plain[real, other[1]] + plain[imag, other[0]])
-        np.testing.assert_allclose(angles[0, 1], expected, atol=2e-5)
-        np.testing.assert_allclose(rates[0, 1], plain[diagonal, other[2]], atol=2e-5)
+        np.testing.assert_allclose(angles[-1], expected, atol=2e-5)
+        np.testing.assert_allclose(rates[-1], plain[diagonal, other[2]], atol=2e-5)
 
 
 @pytest.mark.parametrize("order", [2, 3])
