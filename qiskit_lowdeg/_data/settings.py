@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,13 @@ from qiskit_lowdeg._paulis import digits
 #: The greatest depth at which settings are drawn.
 MAX_REPETITIONS = 4096
 MAX_SETTING_ENTRIES = 2**30
+# The base and each qubit's digit of the numbers that the analysis gives to a block's share of a
+# setting. The block's first qubit is the least significant.
+_CHOICES: dict[str, tuple[int, Callable[[Settings], np.ndarray]]] = {
+    "state": (6, lambda x: 2 * x.prep_basis + x.prep_sign),
+    "axis": (6, lambda x: 2 * x.meas_basis + x.meas_sign),
+    "cell": (18, lambda x: 6 * x.prep_basis + 2 * x.meas_basis + x.prep_sign),
+}
 
 
 class Settings:
@@ -125,11 +132,20 @@ class Settings:
         start = self._frame_offsets[:-1][row]
         return self._frames[start : start + depth]
 
+    def _choices(self, kind: str, qubits: Sequence[int], rows: np.ndarray) -> np.ndarray:
+        """Return a number for what some qubits do in each of the rows; see ``_CHOICES``."""
+        if kind not in self._by_qubit:
+            self._by_qubit[kind] = np.ascontiguousarray(_CHOICES[kind][1](self).T)
+        base, parts = _CHOICES[kind][0], self._by_qubit[kind]
+        total = parts[qubits[-1]].take(rows).astype(np.int32)
+        for qubit in qubits[-2::-1]:
+            total *= base
+            total += parts[qubit].take(rows)
+        return total
+
     @cached_property
-    def _signed_bases(self) -> np.ndarray:
-        """2 × basis + sign, prepared and then measured, with the shape (2, qubits, settings)."""
-        signed = [2 * self.prep_basis + self.prep_sign, 2 * self.meas_basis + self.meas_sign]
-        return np.ascontiguousarray(np.swapaxes(signed, 1, 2))
+    def _by_qubit(self) -> dict[str, np.ndarray]:
+        return {}
 
     def _rows(self, rows: Any) -> Settings:
         """Return the selected rows."""

@@ -75,6 +75,10 @@ class Dual:
             targets = targets.real
         if self.undetermined(functionals).any():
             raise Undetermined("the settings lack preparations or measurements that it needs")
+        if self.width <= 2:
+            means = frame(self.width) @ self._solve(targets)
+            table = self._narrow_precision @ means.reshape(18**self.width, 2**self.width, -1)
+            return lambda cells, columns=slice(None): table[:, :, columns].take(cells, axis=0)
         solution, rest = self._iterate(targets) if self._iterated else (self._solve(targets), None)
 
         def at(cells: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
@@ -85,10 +89,7 @@ class Dual:
                 parts.append(self._weighted(cells, (rows @ solution[:, columns]).reshape(shape)))
             return sum(parts[1:], parts[0])
 
-        if self.width > 2:
-            return at
-        table = at(np.arange(18**self.width))
-        return lambda cells, columns=slice(None): table[:, :, columns].take(cells, axis=0)
+        return at
 
     def totals(self, cells: np.ndarray, means: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Return the estimate of the whole PTM from each group's rows of weighted parities.
@@ -136,6 +137,10 @@ class Dual:
     def precision(self) -> np.ndarray:
         """Return, for every cell, one shot's Fisher information about its parities' means."""
         return (self._readout.T / self._outcome_chances(None)[:, None, :]) @ self._readout
+
+    @cached_property
+    def _narrow_precision(self) -> np.ndarray:
+        return self.precision()
 
     def _weighted(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
         return self._readout.T @ (self._readout @ means / self._outcome_chances(cells)[:, :, None])

@@ -27,9 +27,13 @@ from qiskit_lowdeg._paulis import digits, from_digits, walsh, width
 
 def cells_of(settings: Settings, qubits: Sequence[int], rows: np.ndarray) -> np.ndarray:
     """Return the cell of ``qubits`` in each of the rows."""
-    index = rows[:, None], list(qubits)
-    choice = 3 * settings.prep_basis[index] + settings.meas_basis[index]
-    return from_digits(2 * choice + settings.prep_sign[index], 18)
+    return settings._choices("cell", qubits, rows)
+
+
+def distinct_cells(num_qubits: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells that occur, and the place of each given one among them."""
+    occurs = np.bincount(cells, minlength=18**num_qubits) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(cells)
 
 
 @cache
@@ -83,8 +87,10 @@ def inputs(num_qubits: int) -> np.ndarray:
 def parities(ptm: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
     """Return y[cells, subsets] for a channel; by default for every cell."""
     k = width(ptm)
-    rows = frame(k) if cells is None else frame_rows(k, cells)
-    return (rows @ ptm.ravel()).reshape(-1, 2**k)
+    if cells is not None and k > 2:
+        return (frame_rows(k, cells) @ ptm.ravel()).reshape(-1, 2**k)
+    every = (frame(k) @ ptm.ravel()).reshape(-1, 2**k)
+    return every if cells is None else every.take(cells, axis=0)
 
 
 def subset_products(values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from qiskit_lowdeg._duals.frame import frame_rows
+from qiskit_lowdeg._duals.frame import frame
 from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.elimination import Elimination, NormalEquations
 from qiskit_lowdeg._fit.linearisation import Linearisation
@@ -34,6 +34,7 @@ class BlockFit:
         free: The indices of the parameters that are fitted.
         left_out: Why the deeper depths are not used, if they are not.
         given_up: Whether the steps ran out before the fit converged.
+        settled: Whether a further step would leave the pilot where it is.
     """
 
     def __init__(self, data: Dataset, index: int, terms: np.ndarray, neighbours: list[int]) -> None:
@@ -69,10 +70,12 @@ class BlockFit:
         self.depths, self.free = depths, np.flatnonzero(free)
         self._wide = priors.wide_prior(self.model.block, design)
         self._elimination: Elimination | None = None
+        self.settled = False
 
     def update(self, likelihoods: dict[int, Linearisation]) -> None:
         """Take in the likelihoods of some depths."""
         self.likelihoods, self._elimination = self.likelihoods | likelihoods, None
+        self.settled = False
 
     def covariance(self, places: np.ndarray) -> np.ndarray:
         """Return the covariance of some parameters at fixed angles of the links."""
@@ -147,10 +150,9 @@ def _first_guess(data: Dataset, index: int) -> BlockModel:
     values[places.contrast[:, 0]] *= 1 if 0 in data.samples else 1 - 2 * stated
     values[places.offset[:, 0]] = data.readout.offset[qubits].mean(axis=1)
 
-    cells, which = np.unique(sample.cells(index), return_inverse=True)
-    rows = frame_rows(block.width, cells)
-    shares = np.repeat(np.bincount(which, sample.weights), 2**block.width)
-    sums = [np.bincount(which, sample.weights * column) for column in data.means(1, index).T]
+    cells, rows, count = sample.cells(index), frame(block.width), 18**block.width
+    shares = np.repeat(np.bincount(cells, sample.weights, count), 2**block.width)
+    sums = [np.bincount(cells, sample.weights * column, count) for column in data.means(1, index).T]
     residuals = np.transpose(sums).ravel() - shares * (rows @ block.ptm.ravel())
     change = rows.T @ residuals / np.maximum(abs(rows).T @ shares, 1e-12)
     noisy = block.ptm + change.reshape(size, size)

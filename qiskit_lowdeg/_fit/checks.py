@@ -7,20 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from qiskit_lowdeg._fit.drift import drift_scores
 from qiskit_lowdeg._fit.estimates import BlockEstimate
-from qiskit_lowdeg._fit.linearisation import (
-    axis_signs,
-    detector_parities,
-    watched_directions,
-)
-from qiskit_lowdeg._inputs.dataset import Dataset
+from qiskit_lowdeg._fit.linearisation import watched_directions
 from qiskit_lowdeg._limits import LEAST_FREEDOM
-from qiskit_lowdeg._paulis import walsh
-from qiskit_lowdeg._statistics import family_pvalue, normal_score
-
-_SLOW_SHAPES = 3  # the first cosines of the time
-_PERIODS = _SLOW_SHAPES + 1
-_MOST_JOBS = 16  # more jobs are tested in this many stretches
+from qiskit_lowdeg._statistics import family_pvalue
 
 
 @dataclass(frozen=True)
@@ -38,7 +29,7 @@ class Goodness:
     drift_pvalue: float
 
 
-def check_block(block: BlockEstimate, ordered_shots: bool) -> Goodness:
+def check_block(block: BlockEstimate, shapes: dict[int, np.ndarray], ordered_shots: bool) -> Goodness:
     """Test a block in two ways: for any discrepancy of the counts, and for each kind of error.
 
     Each depth is tested alone, and the counts of all depths together too. Under a twirl the model
@@ -64,7 +55,7 @@ def check_block(block: BlockEstimate, ordered_shots: bool) -> Goodness:
     if (every := np.concatenate(scores)).size:
         pvalues.append(family_pvalue(every))
     fit_pvalue = min(len(pvalues) * min(pvalues), 1) if pvalues else np.nan
-    drift = _drift_scores(block, ordered_shots)
+    drift = drift_scores(block.fit, shapes, ordered_shots)
     return Goodness(float(chi2), float(fit_pvalue), family_pvalue(drift) if drift.size else np.nan)
 
 
@@ -104,62 +95,3 @@ def _directed_scores(block: BlockEstimate, depth: int) -> np.ndarray:
     score = weight * likelihood.gradient_at(block.point) @ directions
     stderr = np.sqrt(np.maximum(variance, np.sum(scatter**2, axis=0)))
     return (np.abs(score) / (stderr + 1e-300))[variance > LEAST_FREEDOM * whole + 1e-6]
-
-
-def _drift_scores(block: BlockEstimate, ordered_shots: bool) -> np.ndarray:
-    """Return the scores of changes along the settings, between the jobs and along the shots."""
-    data, index = block.data, block.fit.index
-    sums: dict[str, np.ndarray] = {}
-    for depth, likelihood in block.fit.likelihoods.items():
-        sample = data.samples[depth]
-        if not depth:
-            continue
-        responses = likelihood.responses[likelihood.kind]
-        if ordered_shots:
-            sums["shots"] = sums.get("shots", 0) + _along_shots(data, depth, index, responses)
-        if sample.times is not None:
-            residuals = detector_parities(data, depth, index) - likelihood.means[likelihood.kind]
-            pulls = np.einsum("rs,rsd->rd", residuals * sample.trials[:, None], responses)
-            pulls -= sample.weights[:, None] * pulls.sum(axis=0)
-            shapes = _shapes_in_time(data, sample.sources, sample.times)
-            shapes -= sample.weights @ shapes
-            moments = np.array([pulls.T @ shapes, pulls.T**2 @ shapes**2])
-            sums["settings"] = sums.get("settings", 0) + moments
-    scores = [
-        normal_score(total, np.sqrt(variance), 1e6).ravel() for total, variance in sums.values()
-    ]
-    return np.concatenate([np.zeros(0), *scores])
-
-
-def _shapes_in_time(data: Dataset, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return slow functions of the settings' order, and whether each row belongs to each job."""
-    shapes = np.cos(np.pi * times[:, None] * np.arange(1, _SLOW_SHAPES + 1))
-    jobs = np.unique(data.original._jobs, return_inverse=True)[1]
-    if not jobs.any():
-        return shapes
-    count = min(jobs.max() + 1, _MOST_JOBS)
-    return np.hstack(
-        [shapes, (jobs[rows] * count // (jobs.max() + 1))[:, None] == np.arange(count)]
-    )
-
-
-def _along_shots(data: Dataset, depth: int, block: int, responses: np.ndarray) -> np.ndarray:
-    """Return the gradient for changes along each setting's shots, and its variance.
-
-    If nothing changes, every order of a setting's shots is equally likely. That gives the variance
-    whether or not the model fits.
-    """
-    snapshots, qubits = data.snapshots, data.blocks[block].qubits
-    rows, first = np.unique(data.samples[depth].sources, return_index=True)
-    counts = data.planes.tally(rows, qubits, _PERIODS).astype(float)
-    signs = axis_signs(snapshots.settings, rows, qubits)
-    pulls = walsh(len(qubits))[:, 1:] @ (signs[:, :, None] * responses[first])
-    shots, lengths = snapshots.shots[rows, None], counts.sum(axis=2)
-    shares = counts.sum(axis=1) / shots
-    pulls -= shares[:, None] @ pulls
-    shapes = np.cos(np.pi * np.outer(np.arange(_PERIODS) + 0.5, np.arange(1, _PERIODS)) / _PERIODS)
-    gradient = pulls.reshape(-1, pulls.shape[2]).T @ (counts.mT @ shapes).reshape(-1, _SLOW_SHAPES)
-    spread = (
-        (lengths @ shapes**2 - (lengths @ shapes) ** 2 / shots) * shots / np.maximum(shots - 1, 1)
-    )
-    return np.array([gradient, (shares[:, None] @ pulls**2)[:, 0].T @ spread])

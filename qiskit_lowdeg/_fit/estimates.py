@@ -74,6 +74,10 @@ class BlockEstimate:
         self.squared_noise = np.diag(self.covariance)[self.angles]
         self._correct_for_squared_angles()
 
+    def is_current(self, fit: BlockFit | None) -> bool:
+        """Whether this still is the estimate from a block's fit, whatever the others have done."""
+        return fit is self.fit and not self.links and self._elimination is self.fit.elimination
+
     def _correct_for_squared_angles(self) -> None:
         """Set ``model`` and ``unabsorbed``.
 

@@ -10,6 +10,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg._fit.checks import Goodness, check_block
+from qiskit_lowdeg._fit.drift import shapes_in_time
 from qiskit_lowdeg._fit.estimates import BlockEstimate, shared_angles
 from qiskit_lowdeg._fit.pair_fit import PairFit
 from qiskit_lowdeg._fit.solver import Solver, Term
@@ -72,6 +73,7 @@ class LayerFit:
         self.critical = critical_scores(data)[0]
         self.pairs: dict[Pair, PairFit] = {}
         self.left_out: set[Pair] = set()
+        self.blocks: list[BlockEstimate | None] = [None] * len(data.blocks)
         self._solver = Solver(data)
         self._features: dict[int, Features] = {}
         self._couplers = data.options.coupling_map or []
@@ -131,7 +133,9 @@ class LayerFit:
         self._angles = shared_angles(solver)
 
         def estimate(index: int) -> BlockEstimate | None:
-            fit = solver.fits.get(index)
+            fit, known = solver.fits.get(index), self.blocks[index]
+            if known and known.is_current(fit):
+                return known
             return BlockEstimate(solver, fit, self._angles) if fit else None
 
         def features(index: int) -> Features:
@@ -208,5 +212,5 @@ class LayerFit:
     @cached_property
     def goodness(self) -> list[Goodness | None]:
         """The tests of each fitted block."""
-        ordered = shots_keep_their_order(self.data.original)
-        return in_threads(lambda x: check_block(x, ordered) if x else None, self.blocks)
+        order = shapes_in_time(self.data), shots_keep_their_order(self.data.original)
+        return in_threads(lambda block: check_block(block, *order) if block else None, self.blocks)

@@ -17,7 +17,7 @@ from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._model.parameters import BlockModel, layout
-from qiskit_lowdeg._paulis import from_digits, walsh
+from qiskit_lowdeg._paulis import digits, from_digits, walsh
 
 _KINDS_AT_ONCE = 4096
 # A rotation by φ moves the parities by about this times (2 sin(φ/2))², in the sum of their squares:
@@ -108,7 +108,8 @@ def watched_directions(width: int, size: int) -> np.ndarray:
 
 def axis_signs(settings: Settings, rows: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
     """Return the signs that turn the outcomes' parities into the detectors', and back."""
-    return walsh(len(qubits))[from_digits(settings.meas_sign[rows[:, None], list(qubits)], 2), 1:]
+    signs = walsh(len(qubits))[from_digits(digits(6, len(qubits)) % 2, 2), 1:]
+    return signs.take(settings._choices("axis", qubits, rows), axis=0)
 
 
 def detector_parities(data: Dataset, depth: int, block: int) -> np.ndarray:

@@ -187,8 +187,9 @@ class Solver:
             ]
             reach = max(np.abs(step).max() / _LARGEST_STEP, np.sqrt(np.abs(distances)).max(), 1)
             fit.model = replace(fit.model, values=fit.model.values + share * step / reach)
+            fit.settled = share == reach == 1 and not len(fit.terms)
 
-        in_threads(move, [fit for fit in self.fits.values() if not fit.given_up])
+        in_threads(move, [fit for fit in self.fits.values() if not (fit.given_up or fit.settled)])
 
     def _deepen(self, fits: Iterable[BlockFit], depth: int) -> None:
         """Add a depth to each block for which the shallower ones predict it."""
@@ -204,6 +205,7 @@ class Solver:
         for fit in fits if interleave != "twirl" else ():
             sums = fit.model.accumulation(depth, interleave)
             fit.model = replace(fit.model, values=fit.pilot(self.angles[fit.terms], sums))
+            fit.settled = False
 
         def expand(fit: BlockFit) -> Linearisation | None:
             outcomes = self._outcomes(fit, depth)

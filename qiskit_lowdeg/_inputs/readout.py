@@ -19,6 +19,7 @@ from qiskit_lowdeg._inputs.sample import NUM_GROUPS, Sample
 from qiskit_lowdeg._limits import LEAST_CONTRAST
 from qiskit_lowdeg._paulis import digits, walsh
 from qiskit_lowdeg._statistics import Scatter, normal_score, poisson_score
+from qiskit_lowdeg._threads import streamed
 
 _ROWS_PER_BASIS = 24
 _COVARIANCES_AT_ONCE = 2**21
@@ -132,8 +133,9 @@ class Readout:
         together = np.ones((count, count))
         if not usable.all():
             together = np.maximum((usable.T * sample.weights) @ usable, 1e-9)
-        for span in sample.spans(64):
-            products = np.zeros((count, count), np.float32)
+
+        def sums(span: slice) -> tuple[np.ndarray, np.ndarray, float]:
+            products, fourth = np.zeros((count, count), np.float32), np.zeros(count)
             for positions in sample.short_ranges(span, max(1, _COVARIANCES_AT_ONCE // count**2)):
                 basis, contrast, axis = self.terms(sample, qubits, positions)
                 prepared = 1.0 - 2 * settings.prep_sign[sample.rows[positions]]
@@ -142,8 +144,8 @@ class Readout:
                 at_zero = sign * (1 - axis * self.offset[qubits, basis]) - usable[positions]
                 slope, weights = -2 * sign, sample.kept_weights(positions)
                 bits = sample.planes.parities(sample.rows[positions], qubits[:, None])
-                ones = bits.means[:, 0]
-                fourth += weights @ ((1 - ones) * at_zero**4 + ones * (at_zero + slope) ** 4)
+                ones, at_one = bits.means[:, 0], at_zero + slope
+                fourth += weights @ ((1 - ones) * (at_zero**2) ** 2 + ones * (at_one**2) ** 2)
                 means = at_zero + slope * ones
                 products += (means.T * weights) @ means
                 if bits.shots.max() > 1:
@@ -151,8 +153,12 @@ class Readout:
                     within = covariances(bits, bits)[:, 0, :, 0]
                     within *= scaled[:, None]
                     products += np.einsum("ra,rab->ab", scaled, within)
+            return products, fourth, sample.weights[span].sum()
+
+        for products, powers, share in streamed(sums, sample.spans(64)):
             second += np.diagonal(products)
-            scatter.add(products / together, sample.weights[span].sum())
+            fourth += powers
+            scatter.add(products / together, share)
         null = np.outer(second, second) / together**2 / sample.num_shots
         tail = np.outer(fourth, fourth) / together**4 / sample.num_shots**3
         apart = 1 - np.eye(count)

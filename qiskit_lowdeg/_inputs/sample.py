@@ -156,13 +156,7 @@ class Sample:
 
     def axes(self, qubits: Sequence[int], positions: np.ndarray | slice) -> np.ndarray:
         """Return Σ_i (2 × the measured basis + whether it was reversed) 6^i in some rows."""
-        parts = [self._axes[q, positions] * np.int16(6**i) for i, q in enumerate(qubits)]
-        return sum(parts[1:], parts[0])
-
-    @cached_property
-    def _axes(self) -> np.ndarray:
-        settings = self.snapshots.settings
-        return np.ascontiguousarray((2 * settings.meas_basis + settings.meas_sign)[self.rows].T)
+        return self.snapshots.settings._choices("axis", qubits, self.rows[positions])
 
     def cells(self, block: int) -> np.ndarray:
         """Return a block's cell in each row."""
@@ -171,7 +165,7 @@ class Sample:
     @cached_property
     def _cells(self) -> list[np.ndarray]:
         settings = self.snapshots.settings
-        return [cells_of(settings, b.qubits, self.rows).astype(np.int32) for b in self.blocks]
+        return [cells_of(settings, block.qubits, self.rows) for block in self.blocks]
 
     def frequencies(self, block: int) -> np.ndarray:
         """Return the share of each row's trials that gave each of a block's outcomes."""
@@ -186,8 +180,9 @@ class Sample:
     def short_ranges(self, span: slice, size: int) -> list[np.ndarray]:
         """Split some rows into pieces of about ``size``, or fewer if they have very many shots."""
         positions = np.arange(*span.indices(len(self.rows)))
-        step = np.clip(_SHOTS_PER_PLACE * size // self.trials[positions].max(), 1, size)
-        return np.array_split(positions, max(1, round(len(positions) / step)))
+        step = min(max(_SHOTS_PER_PLACE * size // int(self.trials[span].max()), 1), size)
+        count = round(len(positions) / step)
+        return np.array_split(positions, count) if count > 1 else [positions]
 
     def kept_weights(self, positions: np.ndarray) -> np.ndarray:
         """Return the weight of the shots that some rows kept."""

@@ -81,7 +81,8 @@ class OutcomeModel:
             alike = np.sign(link.neighbour.prepared[:, 0, np.unique(paulis)]).astype(np.int16) + 1
             alike = np.unique(from_digits(alike, 3), return_inverse=True)[1].astype(np.int16)
             parts.append(alike[_states(settings, rows, link.neighbour.block.qubits)])
-        parts.append(_states(settings, rows, qubits) * 36 + _axes(settings, rows, qubits))
+        own = 36 * _states(settings, rows, qubits) + settings._choices("axis", qubits, rows)
+        parts.append(own.astype(np.int16))  # small integers sort fastest
         order = np.lexsort(parts)
         new = np.append(True, np.diff(np.take(parts, order, axis=1)).any(axis=0))
         kind = np.empty(len(rows), np.int64)
@@ -99,7 +100,7 @@ class OutcomeModel:
         for link, paulis in zip(self.links, self._paulis, strict=True):
             states = _states(settings, rows, link.neighbour.block.qubits)
             environment *= link.neighbour.prepared[:, 0, paulis].astype(self._real)[states]
-        states, axes = _states(settings, rows, qubits), _axes(settings, rows, qubits)
+        states, axes = _states(settings, rows, qubits), settings._choices("axis", qubits, rows)
         frames = np.zeros((0, 0), np.int64)
         if depth and self.interleave:
             frames = self._frames(settings, rows, depth)
@@ -221,16 +222,4 @@ def _transposed_slopes(width: int) -> sparse.csr_array:
 
 
 def _states(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-    return _joined(settings._signed_bases[0], rows, qubits)
-
-
-def _axes(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-    return _joined(settings._signed_bases[1], rows, qubits)
-
-
-def _joined(signed_bases: np.ndarray, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-    """Return Σ_i (2 basis_i + sign_i) 6^i over the qubits, in each of the rows."""
-    total = np.zeros(len(rows), np.int16)
-    for qubit in qubits[::-1]:
-        total = 6 * total + signed_bases[qubit].take(rows)
-    return total
+    return settings._choices("state", qubits, rows)

@@ -12,9 +12,9 @@ from functools import cache, reduce
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import linalg
 
+from qiskit_lowdeg._duals.frame import distinct_cells
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
     LARGEST_SCANNED_ANGLE,
@@ -26,6 +26,7 @@ from qiskit_lowdeg._model import averages
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.parameters import BlockModel, kept_by_frames
 from qiskit_lowdeg._paulis import chi_functionals, weights
+from qiskit_lowdeg._scan.row_sums import add_moments
 from qiskit_lowdeg._threads import lazy
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.solved import SolvedBlock
@@ -220,10 +221,16 @@ class Features:
         columns = np.arange(known.shape[1]) if columns is None else columns
         if (new := columns[np.isnan(known[0, columns])]).size:
             sample, frequencies = factor.sample, factor.sample.frequencies(self.block)
-            total, centres = np.zeros((4, len(new))), (factor.centre[new], factor.expected[new])
+            total, undo = np.zeros((4, len(new))), self.data.readout.undone(self.qubits)
             for piece in factor.pieces():
-                rows = frequencies[piece], sample.trials[piece] * 1.0, sample.weights[piece]
-                _add_moments(total, factor.table(piece, new), *centres, *rows)
+                cells, place = distinct_cells(self.width, sample.cells(self.block)[piece])
+                add_moments(
+                    total,
+                    (factor.coefficients(cells, new), factor.model_means(cells), place),
+                    (undo, sample.axes(self.qubits, piece)),
+                    (factor.centre[new], factor.expected[new]),
+                    (frequencies[piece], sample.trials[piece] * 1.0, sample.weights[piece]),
+                )
             known[:, new] = np.maximum(total, 0)
         return known[:, columns]
 
@@ -236,34 +243,3 @@ class Features:
     def stretches(self, depth: int) -> np.ndarray:
         """Return each column's response to the contrast of each qubit: (qubits, columns)."""
         return np.array([self.factor(depth).stretch([i]) for i in range(self.width)])
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _add_moments(
-    total: np.ndarray,
-    table: np.ndarray,
-    centre: np.ndarray,
-    expected: np.ndarray,
-    frequencies: np.ndarray,
-    trials: np.ndarray,
-    weights: np.ndarray,
-) -> None:
-    """Add some rows' part of ``Features.moments``, from their ``Factor.table``."""
-    rows, outcomes = frequencies.shape
-    mean, second = np.empty(len(centre)), np.empty(len(centre))
-    for row in range(rows):
-        mean[:], second[:], weight = 0, 0, weights[row]
-        for outcome in range(outcomes):
-            share = frequencies[row, outcome]
-            for column in range(len(centre) if share else 0):
-                value = table[row, outcome, column] - centre[column]
-                mean[column] += share * value
-                second[column] += share * value * value
-                total[1, column] += weight * share * (value * value) ** 2
-        repeats = max(trials[row] - 1, 1)
-        for column in range(len(centre)):
-            model = table[row, outcomes, column] - expected[column]
-            chance = (second[column] - mean[column] ** 2) / repeats
-            total[0, column] += weight * second[column]
-            total[2, column] += weight * model * model
-            total[3, column] += weight * ((mean[column] - model) ** 2 - chance) * (trials[row] > 1)

@@ -6,15 +6,14 @@ row and column of the rates stand for an error of any kind; those of the angles 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from qiskit_lowdeg._duals.frame import frame
+from qiskit_lowdeg._duals.frame import distinct_cells, frame
 from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._scan.depth_weights import DepthWeights
 from qiskit_lowdeg._scan.features import Features, scanned_depths
 from qiskit_lowdeg._scan.pair_scan import RateNull, Terms
+from qiskit_lowdeg._scan.row_sums import add_by_group
 from qiskit_lowdeg._scan.tile import Pairs, Tile
 from qiskit_lowdeg._statistics import Grouped
 
@@ -47,46 +46,30 @@ class PairStatistics:
         """
         sample, (left, right) = self.data.samples[depth], self.sides
         if connected is not None:
-            seen = [np.kron(side.readout, side.preparation) for side in self.sides]
-            connected = seen[0] @ connected @ seen[1].T
-            half = (frame(left.width) @ connected).reshape(18**left.width, 2**left.width, -1)
-
-        def factors(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """Return a and b with aᵀb a row's mean product of features, less the guess's."""
+            seen = _as_seen(_as_seen(connected, left).T, right).T
+            half = (frame(left.width) @ seen).reshape(18**left.width, 2**left.width, -1)
+        sums = np.zeros((NUM_GROUPS, *(len(tile.columns) for tile in self._tiles)))
+        for start in range(0, len(sample.rows), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
             counts = sample.planes.tally(sample.rows[rows], right.qubits + left.qubits)
-            chances = counts.reshape(len(rows), 2**left.width, -1) / sample.trials[rows, None, None]
-            cells = [sample.cells(side.block)[rows] for side in self.sides]
+            chances = counts.reshape(len(counts), 2**left.width, -1) / sample.trials[rows, None, None]
             undo, model, coefficients = zip(
                 *(_in_parities(side, depth, rows) for side in self.sides), strict=True
             )
             products = undo[0].mT @ chances @ undo[1]
             products[:, :-1, :-1] -= model[0][:, :, None] * model[1][:, None]
             if connected is not None:
+                cells = [sample.cells(side.block)[rows] for side in self.sides]
                 products[:, :-1, :-1] -= _joint_parities(half, right.width, cells)
-            return coefficients[0], products @ coefficients[1]
+            products *= sample.weights[rows, None, None]
+            edges = np.searchsorted(sample.groups[rows], np.arange(NUM_GROUPS + 1))
+            add_by_group(sums, edges, coefficients[0], products, coefficients[1])
 
-        result = sample.total(self._terms(self._group_sums(depth, factors)))
+        result = sample.total(self._terms(sums))
         result -= np.multiply.outer([0, 1], self.null.shifts[depth][0])
         if connected is None:
             return result
         return result + self.expected(connected, [side.functionals(depth) for side in self.sides])
-
-    def _group_sums(
-        self, depth: int, factors: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    ) -> np.ndarray:
-        """Return Σ weight × aᵀb over each group's rows."""
-        sample = self.data.samples[depth]
-        edges = np.searchsorted(sample.groups, np.arange(NUM_GROUPS + 1))
-        longest, step = np.diff(edges).max(), _ROWS_AT_ONCE // NUM_GROUPS
-        sums = np.zeros((NUM_GROUPS, *(len(tile.columns) for tile in self._tiles)))
-        for start in range(0, longest, step):
-            rows = edges[:-1, None] + np.arange(start, min(start + step, longest))
-            inside = rows < edges[1:, None]
-            rows = np.where(inside, rows, 0).ravel()
-            a, b = factors(rows)
-            a *= (sample.weights[rows] * inside.ravel())[:, None, None]
-            sums += a.reshape(NUM_GROUPS, -1, a.shape[2]).mT @ b.reshape(NUM_GROUPS, -1, b.shape[2])
-        return sums
 
     def _terms(self, products: np.ndarray) -> np.ndarray:
         """Return angles and rates from the products of all the blocks' features."""
@@ -153,21 +136,34 @@ def connected_part(joint: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, lis
     ]
 
 
-def _in_parities(side: Features, depth: int, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+def _as_seen(ptms: np.ndarray, side: Features) -> np.ndarray:
+    """Put a block's preparation and readout around each column, which is a flattened PTM."""
+    size = len(side.readout)
+    read = (side.readout @ ptms.reshape(size, -1)).reshape(size, size, -1)
+    return (side.preparation @ read).reshape(ptms.shape)
+
+
+def _in_parities(
+    side: Features, depth: int, rows: slice
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
     """Return each outcome's parities, the model's, and the features' coefficients by parity.
 
-    The coefficients are centred on the model. The outcomes have one further parity, always 1,
-    whose coefficient moves their centre to the features' own means.
+    The coefficients are a table, with each row's place in it, and are centred on the model. The
+    outcomes have one further parity, always 1, whose coefficient moves their centre to the
+    features' own means.
     """
-    factor = side.factor(depth)
-    cells, size = factor.sample.cells(side.block)[rows], 2**side.width
-    undo = np.ones((len(rows), size, size + 1))
-    undo[:, :, :-1] = side.data.readout.undo(factor.sample, side.qubits, rows)
-    coefficients = np.empty((len(rows), size + 1, len(factor.expected)))
+    factor, undone = side.factor(depth), side.data.readout.undone(side.qubits)
+    undo = np.concatenate([undone, np.ones((*undone.shape[:2], 1))], axis=2)
+    cells, places = distinct_cells(side.width, factor.sample.cells(side.block)[rows])
+    coefficients = np.empty((len(cells), undo.shape[2], len(factor.expected)))
     coefficients[:, :-1] = factor.coefficients(cells)
     coefficients[:, 0] -= factor.expected
     coefficients[:, -1] = factor.expected - factor.centre
-    return undo, factor.model_means(cells), coefficients
+    return (
+        undo.take(factor.sample.axes(side.qubits, rows), axis=0),
+        factor.model_means(cells).take(places, axis=0),
+        (coefficients, places),
+    )
 
 
 def _joint_parities(half: np.ndarray, width: int, cells: list[np.ndarray]) -> np.ndarray:

@@ -21,7 +21,7 @@ class Side(NamedTuple):
     """Some blocks' share of some rows.
 
     Attributes:
-        features: Shape (blocks, rows, 2 + subsets, columns): the means over the shots, the model's
+        features: Shape (blocks, 2 + subsets, rows, columns): the means over the shots, the model's
             means, and the coefficients by the parities' bits. Rows of one shot need no subsets.
         parts: The first column and the number of columns of Re χ[I,P], Im χ[I,P] and the diagonal.
             Each part is padded with zeros to a multiple of ``LANES``.
@@ -59,7 +59,7 @@ def side_features(
     """
     blocks, count, size, columns = coefficients.shape
     rows = cells.shape[1]
-    result = np.empty((blocks, rows, _MEANS + subsets, columns), np.float32)
+    result = np.empty((blocks, _MEANS + subsets, rows, columns), np.float32)
     mixing = np.empty((_MEANS + size - 1, size), np.float32)
     for block in range(blocks):
         for row in range(rows):
@@ -72,7 +72,7 @@ def side_features(
                 mixing[0, parity], mixing[1, parity] = total, model[block, cell, parity]
             source = (block * count + cell) * size * columns
             for out in range(_MEANS + subsets):
-                target = ((block * rows + row) * (_MEANS + subsets) + out) * columns
+                target = ((block * (_MEANS + subsets) + out) * rows + row) * columns
                 for column in range(0, columns, LANES):
                     vector = repeat(0)
                     for parity in range(size):
@@ -103,20 +103,20 @@ def add_products(
         angles: The sums of 2 (Re χ[I,P] Im χ[I,Q] + Im χ[I,P] Re χ[I,Q]), for each pair, P and Q.
         rates: The sums of χ[P,P] χ[Q,Q].
     """
-    _, rows, left_terms, left_columns = left.features.shape
-    blocks, _, right_terms, right_columns = right.features.shape
-    turned = np.zeros((right_columns, rows, right_terms, LANES), np.float32)
-    within = np.empty((rows, left_terms - _MEANS, right_terms - _MEANS, LANES), np.float32)
-    half = np.empty((rows, left_terms, LANES), np.float32)
+    _, left_terms, rows, left_columns = left.features.shape
+    blocks, right_terms, _, right_columns = right.features.shape
+    turned = np.zeros((right_columns, right_terms, rows, LANES), np.float32)
+    within = np.empty((left_terms - _MEANS, right_terms - _MEANS, rows, LANES), np.float32)
+    half = np.empty((left_terms, rows, LANES), np.float32)
     sums = np.empty((right_columns, left_columns, LANES), np.float32)
     for first in range(0, blocks, LANES):
         lanes = min(LANES, blocks - first)
-        for row in range(rows):
-            for term in range(right_terms):
-                for column in range(right_columns):
-                    for lane in range(lanes):
-                        value = right.features[first + lane, row, term, column]
-                        turned[column, row, term, lane] = value
+        for term in range(right_terms):
+            for row in range(rows):
+                for lane in range(lanes):
+                    for column in range(right_columns):
+                        value = right.features[first + lane, term, row, column]
+                        turned[column, term, row, lane] = value
         for block in range(len(pairs)):
             if pairs[block, first : first + lanes].max() < 0:
                 continue
@@ -155,7 +155,7 @@ def _covariances(
     result: np.ndarray,
 ) -> None:
     """Write the weighted covariances of one block's parities with those of eight blocks."""
-    rows, left_subsets, right_subsets, _ = result.shape
+    left_subsets, right_subsets, rows, _ = result.shape
     _, steps, width = right.words.shape
     left_blocks, right_blocks = left.means.shape[2], right.means.shape[2]
     for row in range(rows):
@@ -169,7 +169,7 @@ def _covariances(
                     word = left.words[row, step, s * left_blocks + block]
                     index = (row * steps + step) * width + t * right_blocks + first
                     total = add_product(total, share, common_ones(word, right.words, index))
-                store(result, ((row * left_subsets + s) * right_subsets + t) * LANES, total)
+                store(result, ((s * right_subsets + t) * rows + row) * LANES, total)
 
 
 @_compiled
@@ -177,21 +177,27 @@ def _weigh(
     within: np.ndarray, turned: np.ndarray, column: int, weights: np.ndarray, half: np.ndarray
 ) -> None:
     """Write what multiplies each term of a left feature in its product with one right feature."""
-    rows, left_subsets, right_subsets, _ = within.shape
-    for row in range(rows):
-        source = (column * rows + row) * (_MEANS + right_subsets) * LANES
-        target = row * (_MEANS + left_subsets) * LANES
-        for term in range(_MEANS):
-            means = load(turned, source + term * LANES)
-            store(half, target + term * LANES, add_product(repeat(0), repeat(weights[row, term]), means))
-        source, target = source + _MEANS * LANES, target + _MEANS * LANES
-        for s in range(left_subsets):
-            start = (row * left_subsets + s) * right_subsets * LANES
-            total = add_product(repeat(0), load(within, start), load(turned, source))
-            for t in range(LANES, right_subsets * LANES, 2 * LANES):  # their number is odd
-                for at in t, t + LANES:
-                    total = add_product(total, load(within, start + at), load(turned, source + at))
-            store(half, target + s * LANES, total)
+    left_subsets, right_subsets, rows, _ = within.shape
+    length = rows * LANES
+    source = column * (_MEANS + right_subsets) * length
+    for term in range(_MEANS):
+        for row in range(rows):
+            at, weight = term * length + row * LANES, repeat(weights[row, term])
+            store(half, at, add_product(repeat(0), weight, load(turned, source + at)))
+    source += _MEANS * length
+    for s in range(left_subsets):
+        start, target = s * right_subsets * length, (_MEANS + s) * length
+        for row in range(rows):
+            at = row * LANES
+            total = add_product(repeat(0), load(within, start + at), load(turned, source + at))
+            store(half, target + at, total)
+        for t in range(1, right_subsets, 2):  # their number is odd
+            for row in range(rows):
+                total, at = load(half, target + row * LANES), t * length + row * LANES
+                total = add_product(total, load(within, start + at), load(turned, source + at))
+                at += length
+                total = add_product(total, load(within, start + at), load(turned, source + at))
+                store(half, target + row * LANES, total)
 
 
 @_compiled

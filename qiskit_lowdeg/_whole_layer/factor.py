@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_lowdeg._duals.dual import Dual, Undetermined
-from qiskit_lowdeg._duals.frame import parities
+from qiskit_lowdeg._duals.frame import distinct_cells, parities
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._statistics import Grouped
@@ -107,7 +107,7 @@ class Factor:
     @lazy
     def _by_subset(self) -> np.ndarray:
         """What each subset's parity adds to the estimates, and last what the model's all add."""
-        cells, which = np.unique(self.sample.cells(self.block), return_inverse=True)
+        cells, which = distinct_cells(len(self.qubits), self.sample.cells(self.block))
         means = self.data.means(self.sample.depth, self.block) * self.sample.weights[:, None]
         sums = np.array([np.bincount(which, column) for column in means.T]).T
         model = np.bincount(which, self.sample.weights)[:, None] * self.model_means(cells)
