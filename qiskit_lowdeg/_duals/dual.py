@@ -10,7 +10,7 @@ weights give the shadow dual.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -78,7 +78,7 @@ class Dual:
         if self.width <= 2:
             means = frame(self.width) @ self._solve(targets)
             table = self._narrow_precision @ means.reshape(18**self.width, 2**self.width, -1)
-            return lambda cells, columns=slice(None): table[:, :, columns].take(cells, axis=0)
+            return partial(_looked_up, table)
         solution, rest = self._iterate(targets) if self._iterated else (self._solve(targets), None)
 
         def at(cells: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
@@ -190,6 +190,13 @@ class Dual:
             last, norm = norm, np.sum(shadow * np.abs(residual) ** 2, axis=0)
             direction = shadow * residual + norm / (last + 1e-300) * direction
         return solution, shadow * residual
+
+
+def _looked_up(table: np.ndarray, cells: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
+    wanted = np.arange(table.shape[2])[columns]
+    if not np.array_equal(wanted, np.arange(table.shape[2])):
+        table = table.take(wanted, axis=2)
+    return table.take(cells, axis=0)
 
 
 def information(num_qubits: int, blocks: np.ndarray) -> np.ndarray:

@@ -86,8 +86,9 @@ class BlockFit:
         places, elimination = self.model.layout, self.elimination
         sampling = np.diag(elimination.covariance).copy()
         # The coherences' prior makes up much of their variance. They follow the rates in a row.
-        many, prior = slice(places.rates[-1] + 1, len(places.generator)), np.zeros(places.size)
-        prior[places.coherences] = elimination.precision.diagonal()[places.coherences]
+        many, prior = slice(places.rates[-1] + 1, len(places.generator)), np.zeros(len(sampling))
+        prior[places.coherences] = 1
+        prior = elimination.precision @ prior  # its diagonal there, where it has no other entries
         inside = elimination.covariance[many, many]
         sampling[many] -= np.einsum("ij,ij,j->i", inside, inside, prior[many]) * (prior[many] > 0)
         estimate = elimination.point(angles)[: places.size]

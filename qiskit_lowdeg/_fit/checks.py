@@ -44,7 +44,8 @@ def check_block(block: BlockEstimate, shapes: dict[int, np.ndarray], ordered_sho
         freedom = 1 - _fitted_dimensions(block, depth) / max(dimension, 1)
         if freedom > LEAST_FREEDOM and variance > 0 and not (scattered and depth > 1):
             parts.append((value, mean * freedom, variance * freedom))
-        scores.append(_directed_scores(block, depth))
+        if depth:
+            scores.append(_directed_scores(block, depth))
     chi2 = np.nan
     if parts:
         value, mean, variance = np.vstack([parts, np.sum(parts, axis=0)]).T
@@ -88,7 +89,7 @@ def _directed_scores(block: BlockEstimate, depth: int) -> np.ndarray:
     )
     units = np.equal.outer(np.arange(size), named)
     directions = np.hstack([watched_directions(block.model.width, size), units])
-    response = weight * likelihood.response(directions.T).T
+    response = weight * (likelihood.information @ directions)
     whole = np.sum(directions * response, axis=0)
     variance = whole - np.sum(response * (block.covariance @ response), axis=0)
     scatter = weight * (likelihood.deviations @ directions) - block.deviations @ response

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit
 
 from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._inputs.dataset import Dataset
@@ -65,15 +66,9 @@ class Linearisation:
         """The parameters that the outcomes depend on: in calibration, not the generator's."""
         return slice(len(self.point) - len(self.information), None)
 
-    def response(self, moves: np.ndarray) -> np.ndarray:
-        """Return the information times each move, with the parameters on the last axis."""
-        result, moves = np.zeros(moves.shape), moves[..., self.seen]
-        moved = np.flatnonzero(np.atleast_2d(moves).any(axis=0))
-        if 2 * len(moved) < len(self.information):  # most coherences of a pilot stay at zero
-            result[..., self.seen] = moves[..., moved] @ self.information[moved]
-        else:
-            result[..., self.seen] = moves @ self.information
-        return result
+    def response(self, move: np.ndarray) -> np.ndarray:
+        """Return the information times a move of the parameters."""
+        return _symmetric_product(self.information, move)
 
     def gradient_at(self, point: np.ndarray) -> np.ndarray:
         """Return the gradient at a nearby point."""
@@ -95,6 +90,18 @@ class Linearisation:
         """Return the χ² by which this depth's predictions differ between the two points."""
         move = point - self.point
         return float(move @ self.response(move))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _symmetric_product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Multiply the vector's last entries. Most coherences of a pilot are zero, and cost nothing."""
+    result = np.zeros(len(vector))
+    moves, total = vector[len(vector) - len(matrix) :], result[len(vector) - len(matrix) :]
+    for row in range(len(matrix)):
+        move = moves[row]
+        for column in range(len(matrix) if move != 0 else 0):
+            total[column] += move * matrix[row, column]
+    return result
 
 
 def watched_directions(width: int, size: int) -> np.ndarray:

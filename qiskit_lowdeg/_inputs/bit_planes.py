@@ -96,15 +96,23 @@ def _transposed(bits: np.ndarray) -> np.ndarray:
     shots, columns = bits.shape
     words = np.zeros((8 * columns, shots // 64 + 1), np.uint64)
     lowest, gather = np.uint64(0x0101010101010101), np.uint64(0x0102040810204080)
-    for start in range(0, shots, 8):
+    lines = np.zeros((columns, 64), np.uint8)
+    squares = lines.view(np.uint64)  # each holds eight shots of eight qubits, the first lowest
+    for word in range(words.shape[1]):
+        part = bits[64 * word : 64 * word + 64]
+        if len(part) < 64:
+            lines[:] = 0
+        for shot in range(len(part)):
+            for column in range(columns):
+                lines[column, shot] = part[shot, column]
         for column in range(columns):
-            square = np.uint64(0)  # eight shots of eight qubits
-            for shot in range(min(8, shots - start)):
-                square |= np.uint64(bits[start + shot, column]) << np.uint64(8 * shot)
             for bit in range(8):
-                # The product moves the lowest bit of each byte into the top byte.
-                byte = (square >> np.uint64(bit) & lowest) * gather >> np.uint64(56)
-                words[8 * column + bit, start // 64] |= byte << np.uint64(start % 64)
+                total = np.uint64(0)
+                for place in range(8):
+                    # The product moves the lowest bit of each byte into the top byte.
+                    byte = (squares[column, place] >> np.uint64(bit) & lowest) * gather
+                    total |= byte >> np.uint64(56) << np.uint64(8 * place)
+                words[8 * column + bit, word] = total
     return words
 
 

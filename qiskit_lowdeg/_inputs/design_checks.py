@@ -130,7 +130,8 @@ def check_independent(
     mean, products = np.zeros(count), np.zeros((count, count), np.float32)
     for start in range(0, len(codes), 2048):
         root = np.sqrt(weights[start : start + 2048], dtype=np.float32)
-        features = table[codes[start : start + 2048]].reshape(len(root), count) * root[:, None]
+        features = table.take(codes[start : start + 2048], axis=0).reshape(len(root), count)
+        features *= root[:, None]
         mean += root @ features
         products += features.T @ features
     scale = (1 / np.sqrt(np.maximum(mean * (1 - mean), 0) + 0.05)).astype(np.float32)

@@ -79,6 +79,8 @@ def read_out(
     first_output = first_state + len(finals) - 1
     result = np.empty((len(states), subsets, first_output + outputs), real)
     of_state = np.zeros((preparations, products, wanted, count), real)
+    by_index = np.ascontiguousarray(detectors.reshape(len(detectors), -1, count).transpose(0, 2, 1))
+    sums = np.zeros(first_state * subsets, real)
     for row in range(len(states)):
         if row == 0 or states[row] != states[row - 1]:
             flat = of_state.reshape(preparations, -1)
@@ -98,15 +100,19 @@ def read_out(
                     inserted = final - first_insertion + 1
                 for index in range(count):
                     finals[final, index] += factor * of_state[which, product, inserted, index]
-        axis = axes[row]
+        axis, sums[:] = axes[row], 0
+        for index in range(count):
+            value = finals[0, index]
+            for place in range(len(sums) if value != 0 else 0):
+                sums[place] += value * by_index[axis, index, place]
         for subset in range(subsets):
-            for column in range(first_output):
-                reader = column if column < first_state else 0
-                final = max(column - first_state + 1, 0)
+            for column in range(first_state):
+                result[row, subset, column] = sums[column * subsets + subset]
+            for final in range(1, len(finals)):
                 total = real.type(0)
                 for index in range(count):
-                    total += detectors[axis, reader, subset, index] * finals[final, index]
-                result[row, subset, column] = total
+                    total += detectors[axis, 0, subset, index] * finals[final, index]
+                result[row, subset, first_state + final - 1] = total
             for index in range(outputs):
                 result[row, subset, first_output + index] = detectors[axis, 0, subset, index]
     return result

@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from qiskit_lowdeg._fit.estimates import BlockEstimate
 from qiskit_lowdeg._inputs.dataset import Dataset
@@ -37,8 +38,8 @@ class FittedChannel:
     def __init__(self, block: BlockEstimate) -> None:
         self.block, self._width = block, block.model.width
 
-    def _ptm(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the PTM, and its derivative by each parameter."""
+    def _generator(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return L, and its derivative by each parameter."""
         block, width, places = self.block, self._width, self.block.model.layout
         flips, zs = generator.flips(width), [z_of(place) for place in range(width)]
         slopes = np.zeros((len(block.point), 4**width, 4**width))
@@ -64,6 +65,11 @@ class FittedChannel:
             start += len(angles)
         # The square of a noisy angle is too large by its variance, which adds up over a layer.
         total -= np.tensordot(block.squared_noise / 4, flips[block.paulis], 1)
+        return total, slopes
+
+    def _ptm(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the PTM, and its derivative by each parameter."""
+        total, slopes = self._generator()
         ptm, derivative = generator.exponential(total)
         return ptm, (slopes.reshape(len(slopes), -1) @ derivative).reshape(slopes.shape)
 
@@ -75,8 +81,9 @@ class FittedChannel:
         variance of that sum's second-order part twice, so it is lowered to the right variance.
         The square of a single shared angle is far from normal, so its error is widened instead.
         """
-        block, (ptm, slopes) = self.block, self._ptm()
-        slopes, angles = np.einsum("pii->p", slopes) / len(ptm), block.model.layout.angles
+        block, (total, slopes) = self.block, self._generator()
+        ptm, angles = linalg.expm(total), block.model.layout.angles
+        slopes = slopes.reshape(len(slopes), -1) @ ptm.T.ravel() / len(ptm)
         covariance = block.covariance[np.ix_(angles, angles)]
         weighted = block.unabsorbed[angles, None] * covariance
         coherent = block.unabsorbed[angles] * block.point[angles] / 2

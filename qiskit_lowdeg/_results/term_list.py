@@ -163,14 +163,17 @@ class TermList:
             value[chosen], stderr[chosen] = direction * scale * chance, stderr[chosen] * slope
         factors = columns["factors"][rows]
         base = self.data.num_qubits + 1
-        sites = np.where(factors > 0, factors // 4 + 1, 0) @ base ** np.arange(self._degree)
+        sites, letters = np.zeros((2, len(rows)), np.int64)
+        for factor in factors.T[::-1]:
+            sites, letters = base * sites + (factor > 0) + (factor >> 2), 4 * letters + (factor & 3)
         which, distinct = pd.factorize(sites)
         decoded = distinct[:, None] // base ** np.arange(self._degree) % base
-        supports = [tuple(site - 1 for site in row if site) for row in decoded.tolist()]
+        padding, every = (decoded == 0).sum(axis=1).tolist(), zip(*(decoded.T - 1).tolist(), strict=True)
+        supports = [support[skipped:] for support, skipped in zip(every, padding, strict=True)]
         labels = ["".join(LETTERS[i] for i in row if i) for row in digits(4, self._degree)]
         table = {
             "kind": _objects(KINDS)[kind],
-            "pauli": _objects(labels)[factors % 4 @ 4 ** np.arange(self._degree)],
+            "pauli": _objects(labels)[letters],
             "qubits": _objects(supports)[which],
             "value": value,
             "stderr": stderr,

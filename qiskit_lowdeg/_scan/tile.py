@@ -18,7 +18,7 @@ from qiskit_lowdeg._scan.lanes import LANES
 from qiskit_lowdeg._scan.products import Side, add_products, side_features
 from qiskit_lowdeg._threads import in_threads
 
-_TILE_COLUMNS = 2500
+_TILE_COLUMNS = 3200
 _ROWS_AT_ONCE = 32
 _SINGLE_SHOTS_AT_ONCE = 128
 
@@ -36,6 +36,7 @@ class Tile:
         self.blocks, first = list(blocks), blocks[0]
         self.data, self.width = first.data, first.width
         self.qubits = np.array([block.qubits for block in blocks])
+        self._padded_qubits = np.resize(self.qubits, (_padded(len(blocks)), self.width))
         places = np.arange(len(first.paulis))
         # A repeated gate mixes a block's Paulis, so then the angles of all are needed.
         self.rows = places if every or len(first.data.depths) > 1 else first.listed
@@ -116,8 +117,7 @@ class Tile:
         if not known:
             known = [*self._lookup(depth, list(cells))]
             cells[:] = np.arange(len(positions))
-        qubits = np.resize(self.qubits, (_padded(len(self.blocks)), self.width))
-        words, means, _ = sample.planes.parities(sample.rows[positions], qubits)
+        words, means, _ = sample.planes.parities(sample.rows[positions], self._padded_qubits)
         subsets = 0 if single else means.shape[1]
         features = side_features(*known, cells, self._undo, axes, means, subsets)
         return Side(features, self._parts, words, means)
