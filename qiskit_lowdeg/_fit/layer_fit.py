@@ -146,7 +146,7 @@ class LayerFit:
         indices = range(len(data.blocks))
         self.blocks = in_threads(estimate, indices)
         touched = sorted({b for term in added for b in term[:2]} | set(indices) - earlier.keys())
-        self._features |= zip(touched, in_threads(features, touched), strict=True)
+        self._features |= {index: features(index) for index in touched}
         if not earlier:
             self.scan = PairScan(self.features)
         elif moved := [b for b in touched if earlier[b].usable != self._features[b].usable]:

@@ -178,7 +178,9 @@ class Solver:
         self.angles = angles
         self.pilot = pilot_angles(angles, np.diag(self.covariance), self.data.interleave == "twirl")
 
-        def move(fit: BlockFit) -> None:
+        for fit in self.fits.values():
+            if fit.given_up or fit.settled:
+                continue
             step = fit.pilot(angles[fit.terms]) - fit.model.values
             padded = np.append(step, np.zeros(len(fit.terms)))
             distances = [
@@ -188,8 +190,6 @@ class Solver:
             reach = max(np.abs(step).max() / _LARGEST_STEP, np.sqrt(np.abs(distances)).max(), 1)
             fit.model = replace(fit.model, values=fit.model.values + share * step / reach)
             fit.settled = share == reach == 1 and not len(fit.terms)
-
-        in_threads(move, [fit for fit in self.fits.values() if not (fit.given_up or fit.settled)])
 
     def _deepen(self, fits: Iterable[BlockFit], depth: int) -> None:
         """Add a depth to each block for which the shallower ones predict it."""

@@ -63,6 +63,15 @@ class BitPlanes:
         words, means = _parities(self._words, starts, shots, qubits.astype(np.int64))
         return Parities(words, means, shots)
 
+    def product_sums(
+        self, rows: np.ndarray, blocks: Sequence[Sequence[int]], tables: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Return the sum over each row's shots of Π_b tables[b][row, the outcome of block b]."""
+        qubits, edges = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
+        joined = np.concatenate(tables, axis=1, dtype=complex)
+        joined = joined if joined.imag.any() else joined.real.copy()
+        return _product_sums(self._words, *self._ranges(rows), qubits, edges, joined)
+
 
 def covariances(left: Parities, right: Parities) -> np.ndarray:
     """Return the covariance of two sets of parities' bits over each row's shots.
@@ -188,3 +197,33 @@ def _covariances(
                     np.float32(np.int32(both[b])) * share - mean * right_means[row, b]
                 )
     return result
+
+
+@_compiled
+def _product_sums(
+    words: np.ndarray,
+    starts: np.ndarray,
+    shots: np.ndarray,
+    qubits: np.ndarray,
+    edges: np.ndarray,
+    tables: np.ndarray,
+) -> np.ndarray:
+    sums, products = np.zeros(len(starts), tables.dtype), np.empty(64, tables.dtype)
+    outcomes = np.empty(64, np.uint64)
+    for row in range(len(starts)):
+        start, stop = starts[row], starts[row] + shots[row]
+        for word in range(start // 64, (stop + 63) // 64):
+            first = np.uint64(max(start - 64 * word, 0))
+            count, column = min(stop - 64 * word, 64) - np.int64(first), 0
+            products[:count] = 1
+            for block in range(len(edges) - 1):
+                outcomes[:count] = column
+                for place in range(edges[block + 1] - edges[block]):
+                    bits = words[qubits[edges[block] + place], word] >> first
+                    for shot in range(count):
+                        outcomes[shot] += (bits >> np.uint64(shot) & np.uint64(1)) << np.uint64(place)
+                for shot in range(count):
+                    products[shot] *= tables[row, outcomes[shot]]
+                column += 1 << edges[block + 1] - edges[block]
+            sums[row] += products[:count].sum()
+    return sums

@@ -23,7 +23,7 @@ from qiskit_lowdeg._results.fidelity import layer_fidelity, survival
 from qiskit_lowdeg._results.marginal import fitted_marginal, with_layer_fidelity
 from qiskit_lowdeg._results.term_list import TermList
 from qiskit_lowdeg._statistics import Grouped
-from qiskit_lowdeg._threads import in_threads, small_matrices
+from qiskit_lowdeg._threads import small_matrices
 from qiskit_lowdeg._whole_layer.marginal import as_chi, marginal_ptm
 from qiskit_lowdeg._whole_layer.solved import SolvedBlock
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
@@ -84,7 +84,7 @@ class Results:
         """χ[I,I] of each block's marginal, for the shots that were kept."""
         if self._as_one_block:
             return [self.marginal(block.qubits)[0][0, 0].real for block in self.fit.data.blocks]
-        return in_threads(lambda channel: channel.fidelity, self.channels)
+        return [channel.fidelity for channel in self.channels]
 
     @cached_property
     @small_matrices

@@ -9,8 +9,9 @@ import numpy as np
 
 from qiskit_lowdeg._inputs.sample import NUM_GROUPS, Chunk
 from qiskit_lowdeg._statistics import Grouped
-from qiskit_lowdeg._threads import streamed
 from qiskit_lowdeg._whole_layer.factor import Factor
+
+_ENTRIES_AT_ONCE = 2**20
 
 
 def nonzero(values: np.ndarray, least: float = 1e-12) -> np.ndarray:
@@ -22,17 +23,16 @@ def product_mean(factors: Sequence[Factor]) -> Grouped:
     """Return the mean product of factors that each hold one function, calibration not counted."""
     sample = factors[0].sample
 
-    def sums(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        product = chunk.weights
-        for index, factor in enumerate(factors):
-            product = product * chunk.lookup(index, factor.table(chunk.positions)[:, :, 0])
-        return chunk.positions, product.sum(axis=1)
-
     rows = np.zeros(len(sample.rows), complex)
-    chunks = sample.chunks([factor.block for factor in factors], 2**17, merge=True)
-    for positions, part in streamed(sums, chunks):
-        np.add.at(rows, positions, part)
-    return sample.mean(rows / sample.weights) + np.prod([f.expected[0] for f in factors])
+    step = max(1, _ENTRIES_AT_ONCE // sum(2 ** len(factor.qubits) for factor in factors))
+    for start in range(0, len(rows), step):
+        piece = slice(start, start + step)
+        tables = [factor.table(piece)[:, :, 0] for factor in factors]
+        sums = sample.planes.product_sums(
+            sample.rows[piece], [f.qubits for f in factors], [table[:, :-1] for table in tables]
+        )
+        rows[piece] = sums / sample.trials[piece] - np.prod([x[:, -1] for x in tables], axis=0)
+    return sample.mean(rows) + np.prod([f.expected[0] for f in factors])
 
 
 def outer_mean(factors: Sequence[Factor]) -> Grouped:
