@@ -54,6 +54,9 @@ LEAST_FREEDOM = 0.02
 #: A depth is used only if shallower ones fix its accumulated angles to this error, in radians.
 #: That leaves over three standard errors to the half turn at which the phase would wrap.
 LARGEST_PHASE_ERROR = 0.85
+#: Depths whose angles are predicted to this error, and then found within twice as much, are added
+#: in one step. That saves time, and is well inside the range from which the fit converges.
+CLOSE_PHASE = 0.25
 #: A depth is left out if its outcomes differ from the prediction of the shallower ones as much as a
 #: rotation by this angle would make them, in radians. The fit could settle on a wrong branch.
 LARGEST_SURPRISE = 1.3
@@ -75,9 +78,6 @@ MAX_ENVIRONMENT = 96
 MAX_NEIGHBOURS = 15
 #: The most pairs of blocks that the scan adds to the model, and the most terms of one pair.
 MAX_PROPOSED_PAIRS, MAX_PAIR_TERMS = 400, 24
-#: The fidelity counts the joint errors of a set of pairs, significant or not, if their noise widens
-#: its error bar by no more than this factor.
-LARGEST_WIDENING = 1.25
 #: Up to this many qubits, a layer without a coupling map has ZZ fitted on every pair where a gate
 #: moves Z. Repetition hides such a ZZ from the blocks' rates. Wider layers get a warning.
 MAX_QUBITS_ALL_COUPLED = 8

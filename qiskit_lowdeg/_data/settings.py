@@ -22,7 +22,7 @@ MAX_REPETITIONS = 4096
 MAX_SETTING_ENTRIES = 2**30
 # The base and each qubit's digit of the numbers that the analysis gives to a block's share of a
 # setting. The block's first qubit is the least significant.
-_CHOICES: dict[str, tuple[int, Callable[[Settings], np.ndarray]]] = {
+_CHOICES: dict[str, tuple[int, Callable[[Any], np.ndarray]]] = {
     "state": (6, lambda x: 2 * x.prep_basis + x.prep_sign),
     "axis": (6, lambda x: 2 * x.meas_basis + x.meas_sign),
     "cell": (18, lambda x: 6 * x.prep_basis + 2 * x.meas_basis + x.prep_sign),

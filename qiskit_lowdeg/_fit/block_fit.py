@@ -47,9 +47,9 @@ class BlockFit:
         self.given_up = False
         total = self.model.values[self.model.layout.rates].sum()
         self.limits = np.full(priors.count_bounds(self.model), 0.01 + 2 * total)
-        self.use_depths([depth for depth in data.samples if depth <= 1])
+        self._use_depths([depth for depth in data.samples if depth <= 1])
 
-    def use_depths(self, depths: list[int]) -> None:
+    def _use_depths(self, depths: list[int]) -> None:
         """Free the parameters that these depths can tell apart."""
         data, qubits = self.data, list(self.model.block.qubits)
         stated = data.options.preparation_error
@@ -71,6 +71,11 @@ class BlockFit:
         self._wide = priors.wide_prior(self.model.block, design)
         self._elimination: Elimination | None = None
         self.settled = False
+
+    def add_depths(self, likelihoods: dict[int, Linearisation]) -> None:
+        """Take in the likelihoods of greater depths."""
+        self._use_depths([*self.depths, *likelihoods])
+        self.update(likelihoods)
 
     def update(self, likelihoods: dict[int, Linearisation]) -> None:
         """Take in the likelihoods of some depths."""

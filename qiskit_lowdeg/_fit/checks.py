@@ -29,7 +29,9 @@ class Goodness:
     drift_pvalue: float
 
 
-def check_block(block: BlockEstimate, shapes: dict[int, np.ndarray], ordered_shots: bool) -> Goodness:
+def check_block(
+    block: BlockEstimate, shapes: dict[int, np.ndarray], ordered_shots: bool
+) -> Goodness:
     """Test a block in two ways: for any discrepancy of the counts, and for each kind of error.
 
     Each depth is tested alone, and the counts of all depths together too. Under a twirl the model

@@ -80,7 +80,7 @@ class NormalEquations:
 
 
 def inverse_root(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Return R for which Rᵀ R inverts a positive matrix on the ``free`` indices, and is 0 elsewhere.
+    """Return R such that Rᵀ R inverts a positive matrix on the ``free`` indices, else being 0.
 
     The diagonal may span many orders of magnitude. The matrix is overwritten.
     """

@@ -2,7 +2,8 @@
 
 Each block's outcomes depend on its own parameters and on a few angles that it shares with its
 neighbours. So every step eliminates each block's parameters, solves for the shared angles, and
-substitutes back. The depths are added one at a time, so that accumulated angles keep their branch.
+substitutes back. A depth is added only when the shallower ones predict it, so that accumulated
+angles keep their branch.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from qiskit_lowdeg._fit.linearisation import Linearisation, linearise
 from qiskit_lowdeg._fit.pilot import pilot_angles
 from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
+    CLOSE_PHASE,
     LARGEST_MODEL_ERROR,
     LARGEST_PHASE_ERROR,
     LARGEST_SURPRISE,
@@ -75,9 +77,17 @@ class Solver:
         ]
         self.fits |= {fit.index: fit for fit in fresh}
         self._converge()
-        for depth in self.data.depths[1:]:
-            self._deepen([fit for fit in fresh if not (fit.left_out or fit.given_up)], depth)
+        waiting, leaping = self.data.depths[1:], self.data.interleave != "twirl"
+        while waiting and (fresh := [fit for fit in fresh if not (fit.left_out or fit.given_up)]):
+            count = self._closely_predicted(fresh, waiting) if leaping else 1
+            if count > 1 and not self._leap(fresh, waiting[:count]):
+                count, leaping = 1, False
+            if count == 1:
+                self._deepen(fresh, waiting[0])
+            in_threads(lambda fit: fit.elimination, fresh)
+            self._step()
             self._converge()
+            waiting = waiting[count:]
         self._step()  # the last steps may have been halved
 
     def _start(self, index: int) -> BlockFit:
@@ -191,9 +201,30 @@ class Solver:
             fit.model = replace(fit.model, values=fit.model.values + share * step / reach)
             fit.settled = share == reach == 1 and not len(fit.terms)
 
-    def _deepen(self, fits: Iterable[BlockFit], depth: int) -> None:
+    def _closely_predicted(self, fits: list[BlockFit], depths: list[int]) -> int:
+        """Return how many of the depths the shallower ones predict closely in all blocks, or 1."""
+        for count in range(len(depths), 1, -1):
+            if all(self._phase_error(fit, depths[count - 1]) < CLOSE_PHASE for fit in fits):
+                spreads = self._unmodelled_spreads(depths[count - 1])
+                if all(spreads.get(fit.index, 0) <= LARGEST_MODEL_ERROR for fit in fits):
+                    return count
+        return 1
+
+    def _leap(self, fits: list[BlockFit], depths: list[int]) -> bool:
+        """Add several depths at once, unless the outcomes of some block belie the prediction."""
+        pilots, found = [fit.model for fit in fits], self._expand_at(fits, depths)
+        surprises = [likelihood.surprise for parts in found for likelihood in parts.values()]
+        if all(found) and max(surprises) < 2 * CLOSE_PHASE:
+            for fit, parts in zip(fits, found, strict=True):
+                fit.add_depths(parts)
+            return True
+        for fit, pilot in zip(fits, pilots, strict=True):
+            fit.model = pilot
+        return False
+
+    def _deepen(self, fits: list[BlockFit], depth: int) -> None:
         """Add a depth to each block for which the shallower ones predict it."""
-        interleave, fits = self.data.interleave, list(fits)
+        interleave = self.data.interleave
         spreads = self._unmodelled_spreads(depth)
         for fit in fits:
             if spreads.get(fit.index, 0) > LARGEST_MODEL_ERROR:
@@ -201,28 +232,28 @@ class Solver:
             elif interleave != "twirl" and self._phase_error(fit, depth) > LARGEST_PHASE_ERROR:
                 fit.left_out = "unpredictable"
         fits = [fit for fit in fits if not fit.left_out]
+        for fit, parts in zip(fits, self._expand_at(fits, [depth]), strict=True):
+            if not parts:
+                fit.left_out = "tangled"
+            elif interleave != "twirl" and parts[depth].surprise > LARGEST_SURPRISE:
+                fit.left_out = "contradicted"
+            else:
+                fit.add_depths(parts)
 
-        for fit in fits if interleave != "twirl" else ():
-            sums = fit.model.accumulation(depth, interleave)
+    def _expand_at(self, fits: list[BlockFit], depths: list[int]) -> list[dict[int, Linearisation]]:
+        """Return each block's likelihoods at new depths; none if its neighbours are too many."""
+        for fit in fits if self.data.interleave != "twirl" else ():
+            sums = fit.model.accumulation(depths[-1], self.data.interleave)
             fit.model = replace(fit.model, values=fit.pilot(self.angles[fit.terms], sums))
             fit.settled = False
 
-        def expand(fit: BlockFit) -> Linearisation | None:
-            outcomes = self._outcomes(fit, depth)
+        def expand(fit: BlockFit) -> dict[int, Linearisation]:
+            outcomes = self._outcomes(fit, depths[-1])
             if outcomes.environment.truncated:
-                return None
-            return linearise(self.data, fit.index, depth, outcomes)
+                return {}
+            return {depth: linearise(self.data, fit.index, depth, outcomes) for depth in depths}
 
-        for fit, likelihood in zip(fits, in_threads(expand, fits), strict=True):
-            if likelihood is None:
-                fit.left_out = "tangled"
-            elif interleave != "twirl" and likelihood.surprise > LARGEST_SURPRISE:
-                fit.left_out = "contradicted"
-            else:
-                fit.use_depths([*fit.depths, depth])
-                fit.update({depth: likelihood})
-        in_threads(lambda fit: fit.elimination, fits)
-        self._step()
+        return in_threads(expand, fits)
 
     def _phase_error(self, fit: BlockFit, depth: int) -> float:
         """Return the root mean square error of the angles that a block accumulates at a depth."""

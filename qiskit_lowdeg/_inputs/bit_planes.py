@@ -221,7 +221,9 @@ def _product_sums(
                 for place in range(edges[block + 1] - edges[block]):
                     bits = words[qubits[edges[block] + place], word] >> first
                     for shot in range(count):
-                        outcomes[shot] += (bits >> np.uint64(shot) & np.uint64(1)) << np.uint64(place)
+                        outcomes[shot] += (bits >> np.uint64(shot) & np.uint64(1)) << np.uint64(
+                            place
+                        )
                 for shot in range(count):
                     products[shot] *= tables[row, outcomes[shot]]
                 column += 1 << edges[block + 1] - edges[block]

@@ -27,7 +27,9 @@ class Sparse(NamedTuple):
 
 
 @_compiled
-def apply_factors(factors: Sparse, state: np.ndarray, scratch: np.ndarray, transposed: bool) -> None:
+def apply_factors(
+    factors: Sparse, state: np.ndarray, scratch: np.ndarray, transposed: bool
+) -> None:
     """Multiply by 1 + each matrix in turn, or by the transpose of that product."""
     count, lanes = len(factors.starts) - 1, state.shape[1]
     rows, columns = (

@@ -13,7 +13,7 @@ from qiskit_lowdeg._estimate import Estimate
 from qiskit_lowdeg._fit.layer_fit import LayerFit
 from qiskit_lowdeg._fit.pair_fit import PairFit
 from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._limits import FLAG_LEVEL, LARGEST_WIDENING
+from qiskit_lowdeg._limits import FLAG_LEVEL
 from qiskit_lowdeg._results.channels import Channel
 from qiskit_lowdeg._scan.pair_statistics import connected_part
 from qiskit_lowdeg._statistics import Grouped, critical_score
@@ -37,7 +37,7 @@ def layer_fidelity(fit: LayerFit, channels: Sequence[Channel]) -> tuple[Grouped,
     together = {key for members in ratios for key in combinations(members, 2)}
     for key in sorted(fit.pairs.keys() - together):
         fidelity = fidelity * _pair_ratio(fit.pairs[key])
-    rate, error, weak = _weak_joint_errors(fit, fidelity.stderr / abs(fidelity.value), together)
+    rate, error, weak = _weak_joint_errors(fit, together)
     return (fidelity * np.exp(rate)).with_floor(fidelity.value * error), weak
 
 
@@ -81,13 +81,12 @@ def _pair_ratio(pair: PairFit) -> Grouped | float:
 
 
 def _weak_joint_errors(
-    fit: LayerFit, precision: float, skipped: Iterable[tuple[int, int]]
+    fit: LayerFit, skipped: Iterable[tuple[int, int]]
 ) -> tuple[float, float, Estimate | None]:
     """Return the rate and the error of the joint errors without a term that the fidelity counts.
 
-    They are summed over the pairs in the model, and over all others. A sum is counted if it hardly
-    widens the fidelity's relative error ``precision``. Otherwise it is like any term of the scan,
-    and is counted if it is significant; the last result is then its size.
+    They are summed over the pairs in the model, and over all others. Each sum is like any term of
+    the scan, and is counted if it is significant; the last result is then its size.
 
     A twirl turns ZZ into such joint errors and makes it far harder to find. Without a coupling map
     to say where it is, both sums are therefore always counted.
@@ -107,7 +106,7 @@ def _weak_joint_errors(
     for pairs in in_model, ~in_model:
         rate, error = rates[pairs].sum(), float(np.linalg.norm(errors[pairs]))
         found = rate > critical_score(FLAG_LEVEL, 1) * error  # one side of each of two sums
-        if found or blind or variance + error**2 < (LARGEST_WIDENING**2 - 1) * precision**2:
+        if found or blind:
             total, variance, significant = total + rate, variance + error**2, significant or found
     error = float(np.sqrt(variance))
     return total, error, Estimate(total, error) if significant else None

@@ -168,7 +168,10 @@ class TermList:
             sites, letters = base * sites + (factor > 0) + (factor >> 2), 4 * letters + (factor & 3)
         which, distinct = pd.factorize(sites)
         decoded = distinct[:, None] // base ** np.arange(self._degree) % base
-        padding, every = (decoded == 0).sum(axis=1).tolist(), zip(*(decoded.T - 1).tolist(), strict=True)
+        padding, every = (
+            (decoded == 0).sum(axis=1).tolist(),
+            zip(*(decoded.T - 1).tolist(), strict=True),
+        )
         supports = [support[skipped:] for support, skipped in zip(every, padding, strict=True)]
         labels = ["".join(LETTERS[i] for i in row if i) for row in digits(4, self._degree)]
         table = {

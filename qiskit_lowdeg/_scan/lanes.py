@@ -27,7 +27,8 @@ _lanes = _Lanes("Lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, place: Any, vector: Any) -> Any:
+    array, index = place
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
@@ -53,7 +54,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """Return the numbers from an index on."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values, _FLOATS), align=4)
+        return builder.load(_address(context, builder, array, values, _FLOATS), align=4)
 
     return (_lanes(array, types.intp), build) if _holds(array, types.float32) else None
 
@@ -63,7 +64,7 @@ def spread(_: Any, array: Any, index: Any) -> Any:
     """Return the number at an index in every lane."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        address = _address(context, builder, array, *values, _FLOATS.element)
+        address = _address(context, builder, array, values, _FLOATS.element)
         return _repeated(builder, builder.load(address))
 
     return (_lanes(array, types.intp), build) if _holds(array, types.float32) else None
@@ -74,7 +75,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write the numbers from an index on."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, *values[:2], _FLOATS), align=4)
+        builder.store(values[2], _address(context, builder, array, values[:2], _FLOATS), align=4)
 
     return (types.void(array, types.intp, _lanes), build) if _holds(array, types.float32) else None
 
@@ -95,7 +96,7 @@ def common_ones(_: Any, word: Any, array: Any, index: Any) -> Any:
     """Return how many set bits a word shares with each of the words from an index on."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        words = builder.load(_address(context, builder, array, *values[1:], _WORDS), align=8)
+        words = builder.load(_address(context, builder, array, values[1:], _WORDS), align=8)
         count = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(_WORDS, [_WORDS]), f"llvm.ctpop.v{LANES}i64"
         )

@@ -52,7 +52,9 @@ class PairStatistics:
         for start in range(0, len(sample.rows), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             counts = sample.planes.tally(sample.rows[rows], right.qubits + left.qubits)
-            chances = counts.reshape(len(counts), 2**left.width, -1) / sample.trials[rows, None, None]
+            chances = (
+                counts.reshape(len(counts), 2**left.width, -1) / sample.trials[rows, None, None]
+            )
             undo, model, coefficients = zip(
                 *(_in_parities(side, depth, rows) for side in self.sides), strict=True
             )

@@ -58,7 +58,9 @@ def _centred(parities: np.ndarray, table: np.ndarray, centre: np.ndarray, out: n
         out[i] = parities[0] * table[0, i] + parities[1] * table[1, i] - centre[i]
     for subset in range(2, len(parities), 2):
         for i in range(len(out)):
-            out[i] += parities[subset] * table[subset, i] + parities[subset + 1] * table[subset + 1, i]
+            out[i] += (
+                parities[subset] * table[subset, i] + parities[subset + 1] * table[subset + 1, i]
+            )
 
 
 @_compiled
@@ -89,4 +91,6 @@ def add_by_group(
                     for column in range(second.shape[2]):
                         b[i, term, column] += factor * second[there, other, column]
         total = sums[group]
-        total += np.dot(a[:count].reshape(count * terms, -1).T, b[:count].reshape(count * terms, -1))
+        total += np.dot(
+            a[:count].reshape(count * terms, -1).T, b[:count].reshape(count * terms, -1)
+        )

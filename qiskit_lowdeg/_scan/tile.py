@@ -81,7 +81,10 @@ class Tile:
             factor = block.factor(depth)
             centred = factor.coefficients(wanted, self.columns)
             centred[:, 0] -= factor.expected[self.columns]
-            coefficients[index][..., self._places], means[index] = centred, factor.model_means(wanted)
+            coefficients[index][..., self._places], means[index] = (
+                centred,
+                factor.model_means(wanted),
+            )
         return coefficients, means
 
     def tables(self, depth: int) -> tuple[np.ndarray, ...]:
@@ -119,7 +122,7 @@ class Tile:
             cells[:] = np.arange(len(positions))
         words, means, _ = sample.planes.parities(sample.rows[positions], self._padded_qubits)
         subsets = 0 if single else means.shape[1]
-        features = side_features(*known, cells, self._undo, axes, means, subsets)
+        features = side_features(known[0], known[1], cells, self._undo, axes, means, subsets)
         return Side(features, self._parts, words, means)
 
 
