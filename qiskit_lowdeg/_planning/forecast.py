@@ -15,7 +15,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._data.settings import Settings, draw
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._layer import check_interleave
-from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, LARGEST_PHASE_ERROR, LARGEST_WIDENING
+from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, LARGEST_PHASE_ERROR
 from qiskit_lowdeg._model.environment import unmodelled_spread
 from qiskit_lowdeg._planning.block_information import BlockForecast, BlockInformation
 from qiskit_lowdeg._planning.expected import ExpectedNoise
@@ -103,11 +103,8 @@ class Forecaster:
             ]
         )
         widths = np.array([block.width * (block.name != "idle") for block in blocks])
-        # The fidelity counts the blocks' weak joint errors if that widens its error by a factor of
-        # at most LARGEST_WIDENING, so take the middle. A twirl leaves them too uncertain to count.
-        joint = len(blocks) > 1 and self.interleave != "twirl"
         return Precision(
-            float(fidelities.prod() * np.sqrt(relative.sum() * LARGEST_WIDENING**joint)),
+            float(fidelities.prod() * np.sqrt(relative.sum())),
             float(np.median((fidelities * np.sqrt(relative))[widths == widths.max()])),
             self._zz_error(forecasts, self._groups[groups]),
         )
