@@ -135,7 +135,9 @@ def evolve(
                     for product in range(products):
                         mean = state[which, pauli] * others[product]
                         initial[which, pauli * products + product, lane] = mean
-        history[0] = initial[0]
+        for row in range(height):
+            for lane in range(lanes):
+                history[0, row, lane] = initial[0, row, lane]
         for step in range(depth):
             apply_factors(before, history[step], scratch, False)
             np.dot(gate, history[step].reshape(size, -1), history[step + 1].reshape(size, -1))

@@ -79,8 +79,14 @@ def read_out(
     first_output = first_state + len(finals) - 1
     result = np.empty((len(states), subsets, first_output + outputs), real)
     of_state = np.zeros((preparations, products, wanted, count), real)
-    by_index = np.ascontiguousarray(detectors.reshape(len(detectors), -1, count).transpose(0, 2, 1))
     sums = np.zeros(first_state * subsets, real)
+    by_index = np.empty((len(detectors), count, len(sums)), real)
+    for axis in range(len(detectors)):
+        for column in range(first_state):
+            for subset in range(subsets):
+                for index in range(count):
+                    coefficient = detectors[axis, column, subset, index]
+                    by_index[axis, index, column * subsets + subset] = coefficient
     for row in range(len(states)):
         if row == 0 or states[row] != states[row - 1]:
             flat = of_state.reshape(preparations, -1)
@@ -100,7 +106,8 @@ def read_out(
                     inserted = final - first_insertion + 1
                 for index in range(count):
                     finals[final, index] += factor * of_state[which, product, inserted, index]
-        axis, sums[:] = axes[row], 0
+        axis = axes[row]
+        sums[:] = 0
         for index in range(count):
             value = finals[0, index]
             for place in range(len(sums) if value != 0 else 0):

@@ -52,7 +52,9 @@ class TermList:
             self._add(_COHERENT, pieces, triples.angles)
             self._add(_PAULI, pieces, triples.rates)
         parts, self._parts = self._parts, []
-        self._columns = {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+        self._columns = {
+            name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])
+        }
         # A term on three blocks shows in the rates of each two, and of each one.
         for labels, chance, error in triples.significant(fit.critical) if triples else ():
             netted = [both for both in combinations(labels, 2) if holds_flip(fit, *both)]
@@ -163,10 +165,11 @@ class TermList:
             value[chosen], stderr[chosen] = direction * scale * chance, stderr[chosen] * slope
         factors = columns["factors"][rows]
         base = self.data.num_qubits + 1
-        sites, letters = np.zeros((2, len(rows)), np.int64)
+        sites, letters = np.zeros(len(rows), np.int64), np.zeros(len(rows), np.int32)
         for factor in factors.T[::-1]:
             sites, letters = base * sites + (factor > 0) + (factor >> 2), 4 * letters + (factor & 3)
         which, distinct = pd.factorize(sites)
+        del factors, factor, sites  # a wide layer has millions of rows
         decoded = distinct[:, None] // base ** np.arange(self._degree) % base
         padding, every = (
             (decoded == 0).sum(axis=1).tolist(),

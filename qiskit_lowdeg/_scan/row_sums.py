@@ -73,24 +73,26 @@ def add_by_group(
 ) -> None:
     """Add Σ leftᵀ · middle · right over the rows from edges[i] to edges[i + 1] to each sums[i]."""
     (first, first_places), (second, second_places) = left, right
-    longest, (_, terms, others) = np.diff(edges).max(), middle.shape
-    a, b = np.empty((longest, *first.shape[1:])), np.empty((longest, terms, second.shape[2]))
+    longest, (_, terms, others) = 0, middle.shape
+    for group in range(len(sums)):
+        longest = max(longest, edges[group + 1] - edges[group])
+    a, b = np.empty((longest * terms, sums.shape[1])), np.empty((longest * terms, sums.shape[2]))
     for group in range(len(sums)):
         count = edges[group + 1] - edges[group]
         if count == 0:
             continue
-        b[:count] = 0
+        b[: count * terms] = 0
         for i in range(count):
             row = edges[group] + i
             here, there = first_places[row], second_places[row]
             for term in range(terms):
                 for column in range(first.shape[2]):
-                    a[i, term, column] = first[here, term, column]
+                    a[i * terms + term, column] = first[here, term, column]
                 for other in range(others):
                     factor = middle[row, term, other]
                     for column in range(second.shape[2]):
-                        b[i, term, column] += factor * second[there, other, column]
-        total = sums[group]
-        total += np.dot(
-            a[:count].reshape(count * terms, -1).T, b[:count].reshape(count * terms, -1)
-        )
+                        b[i * terms + term, column] += factor * second[there, other, column]
+        total = np.dot(a[: count * terms].T, b[: count * terms])
+        for i in range(len(total)):
+            for j in range(total.shape[1]):
+                sums[group, i, j] += total[i, j]

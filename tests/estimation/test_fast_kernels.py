@@ -1,11 +1,14 @@
 """The fast sums against plain shot-by-shot ones."""
 
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement, permutations
 
 import numpy as np
 import pytest
 
 from qiskit_lowdeg import Snapshots, estimate_noise
+from qiskit_lowdeg._fit.drift import _shuffled_moments
+from qiskit_lowdeg._fit.elimination import inverse_root
+from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._scan.tile import Pairs, pair_sums, tiles
 from qiskit_lowdeg._statistics import Scatter
 from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
@@ -48,13 +51,72 @@ def test_the_pair_scan_matches_a_plain_one(shots):
     fit = estimate_noise(layer, Snapshots.concatenate(runs))._results.fit
     gates, idle = tiles(fit.features)
     for depth, left, right in (1, gates, gates), (3, gates, idle), (1, idle, idle):
-        angles, rates = pair_sums(pairs := Pairs.between(left, right), depth, slice(None))
+        pairs = Pairs.between(left, right)
+        angles, rates = pair_sums(pairs, depth, slice(None))
         plain = plain_products(fit.data, depth, left.blocks[pairs.first[-1]], right.blocks[-1])
         plain = plain[np.ix_(left.columns, right.columns)]
         (real, imag, diagonal), other = left.parts, right.parts
         expected = 2 * (plain[real, other[1]] + plain[imag, other[0]])
         np.testing.assert_allclose(angles[-1], expected, atol=2e-5)
         np.testing.assert_allclose(rates[-1], plain[diagonal, other[2]], atol=2e-5)
+
+
+@pytest.fixture(scope="module")
+def mixed_fit():
+    """Nine CZs, which are more than the scan takes at once, a Toffoli gate and two idle qubits."""
+    layer, planted = cz_layer(23, 9)
+    layer.ccx(18, 19, 20)
+    planted.add_rotation("XZ", [1, 18], 0.1).add_readout_error(0.01, 0.04)
+    return measure(layer, planted, 300, 70, (0, 1))._results.fit
+
+
+def test_every_kind_of_pair_is_scanned_once_and_as_in_a_plain_scan(mixed_fit):
+    seen = []
+    for left, right in combinations_with_replacement(tiles(mixed_fit.features), 2):
+        pairs = Pairs.between(left, right)
+        blocks = [(left.blocks[a], right.blocks[b]) for a, b in zip(*pairs[2:], strict=True)]
+        seen += [tuple(sorted((a.block, b.block))) for a, b in blocks]
+        angles, rates = pair_sums(pairs, 1, slice(None))
+        (real, imag, diagonal), other = left.parts, right.parts
+        for place in {0, len(blocks) - 1} if blocks else ():
+            plain = plain_products(mixed_fit.data, 1, *blocks[place])
+            plain = plain[np.ix_(left.columns, right.columns)]
+            expected = 2 * (plain[real, other[1]] + plain[imag, other[0]])
+            np.testing.assert_allclose(angles[place], expected, atol=2e-5)
+            np.testing.assert_allclose(rates[place], plain[diagonal, other[2]], atol=2e-5)
+    assert sorted(seen) == list(combinations(range(12), 2))
+
+
+@pytest.mark.parametrize("block", [0, 9, 10])
+def test_the_moments_of_features_match_plain_ones(mixed_fit, block):
+    features, sample = mixed_fit.features[block], mixed_fit.data.samples[1]
+    table, chances = features.table(1, slice(None)), sample.frequencies(block)[:, :, None]
+    mean, second, fourth = (np.sum(chances * table[:, :-1] ** k, axis=1) for k in (1, 2, 4))
+    distance = (mean - table[:, -1]) ** 2 - (second - mean**2) / (sample.trials[:, None] - 1)
+    plain = sample.weights @ np.array([second, fourth, table[:, -1] ** 2, distance])
+    np.testing.assert_allclose(features.moments(1), np.maximum(plain, 0), rtol=1e-8, atol=1e-12)
+
+
+def test_the_variance_along_the_shots_is_that_of_all_their_orders():
+    rng, outcomes, periods = np.random.default_rng(0), [0, 0, 1, 3, 3], [0, 0, 1, 2, 3]
+    shapes, parities = rng.normal(size=(4, 3)), walsh(2)[:, 1:].copy()
+    signs, responses = np.array([[1.0, -1, -1]]), rng.normal(size=(1, 3, 2)).astype(np.float32)
+    pulls = parities * signs @ responses[0]
+    pulls -= pulls[outcomes].mean(axis=0)
+    every = np.array([shapes[periods].T @ pulls[list(order)] for order in permutations(outcomes)])
+    counts = np.zeros((1, 4, 4), np.int64)
+    np.add.at(counts[0], (periods, outcomes), 1)
+    found = _shuffled_moments(counts, shapes, parities, signs, responses, np.zeros(1, np.int32))
+    np.testing.assert_allclose(found, [every[0], every.var(axis=0)], atol=1e-9)
+
+
+def test_the_inverse_root_inverts_the_free_part_at_any_scale():
+    rng = np.random.default_rng(0)
+    factor, scale = rng.normal(size=(200, 300)), 10 ** rng.uniform(-6, 6, 200)
+    matrix, free = factor @ factor.T, np.sort(rng.permutation(200)[:170])
+    root, expected = inverse_root(matrix * scale * scale[:, None], free) * scale, 0 * matrix
+    expected[np.ix_(free, free)] = np.linalg.inv(matrix[np.ix_(free, free)])
+    np.testing.assert_allclose(root.T @ root, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("order", [2, 3])

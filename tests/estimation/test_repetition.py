@@ -6,6 +6,7 @@ from qiskit.quantum_info import random_unitary
 from qiskit_aer.noise import amplitude_damping_error
 
 from qiskit_lowdeg import Snapshots, estimate_noise
+from qiskit_lowdeg._fit import solver
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 from tests.estimation.cases import (
     DEPTHS,
@@ -199,6 +200,20 @@ def test_strong_crosstalk_is_fitted(kind, pauli, size, depths):
     noise = measure(layer, planted.add_readout_error(0.01), 2100, 64, depths)
     assert_terms(noise, {(kind, pauli, (1, 2)): size})
     assert within(noise.process_fidelity, planted.process_fidelity)
+
+
+def test_depths_added_in_one_step_give_what_one_at_a_time_does(monkeypatch):
+    layer, planted = cz_layer(3)
+    planted.add_rotation("ZZ", [1, 2], 0.01).add_rotation("Z", [0], 0.03).add_readout_error(0.01)
+    leaps, leap, tables = [], solver.Solver._leap, []
+    monkeypatch.setattr(solver.Solver, "_leap", lambda *x: leaps.append(leap(*x)) or leaps[-1])
+    for limit in solver.CLOSE_PHASE, 0:
+        monkeypatch.setattr(solver, "CLOSE_PHASE", limit)
+        errors = measure(layer, planted, 2800, 256, DEPTHS, coupling_map=[(1, 2)]).errors()
+        tables.append(errors.set_index(["kind", "pauli", "qubits"]).sort_index())
+    assert any(leaps)
+    assert (abs(tables[0].value - tables[1].value) < tables[1].stderr / 2).all()
+    np.testing.assert_allclose(tables[0].stderr, tables[1].stderr, rtol=0.2)
 
 
 def test_weak_flips_between_blocks_do_not_lower_the_fidelity():

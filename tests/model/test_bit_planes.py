@@ -43,3 +43,13 @@ def test_covariances_of_parities_match_plain_ones(outcomes, planes):
         np.testing.assert_allclose(means, a.mean(axis=0), atol=1e-6)
         expected = np.tensordot(a - a.mean(axis=0), b - b.mean(axis=0), (0, 0)) / len(a)
         np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_sums_of_products_match_plain_ones(outcomes, planes, unit):
+    rng, blocks = np.random.default_rng(1), [(9, 2), (4,), (0, 10, 7)]
+    tables = [1 + unit * rng.normal(size=(len(ROWS), 2 ** len(block))) for block in blocks]
+    for place, found in enumerate(planes.product_sums(ROWS, blocks, tables)):
+        codes = [outcomes[ROWS[place]][:, block] @ 2 ** np.arange(len(block)) for block in blocks]
+        factors = [table[place, code] for table, code in zip(tables, codes, strict=True)]
+        assert found == pytest.approx(np.prod(factors, axis=0).sum())

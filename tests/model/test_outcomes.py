@@ -153,6 +153,53 @@ def test_derivatives_match_finite_differences_of_the_density_matrices(gate, inte
         assert error < (0.1 if kind in ("slow_noise", "leakage", "links") else 0.01), kind
 
 
+@pytest.mark.parametrize("gate", ["cz", "ecr", "sx"])
+@pytest.mark.parametrize("site", ["after", "before"])
+@pytest.mark.parametrize("depth", [0, 1, 6])
+def test_settings_that_share_an_evolution_match_the_density_matrices(gate, site, depth):
+    """The link adds up to 0.03 at most, and the derivatives by the generator leave it out."""
+    rng, layer = np.random.default_rng(9), layer_of(gate, spectators=1)
+    model, neighbour = ideal_models(layer, site)
+    add_random(model, [*GENERATOR, *MEASUREMENT], rng)
+    link = link_to(neighbour, {(last_z(model), "Z"): 0.005})
+    settings = settings_at(layer, depth, None)
+    slopes = OutcomeModel(model, [link], depth, None).predict(settings, np.arange(60))[1]
+    assert slopes.inputs.shape[1] == (4**model.width if depth else 1)  # the shared evolution's form
+    assert_matches(model, [link], settings, 1e-4)
+    start, step = dense.parities(model, [link], settings), 1e-7
+    for kind in [*GENERATOR, "preparation", "contrast", "offset", "tilt", "link"]:
+        direction = np.zeros(model.layout.size + 1)
+        moved = [-1] if kind == "link" else getattr(model.layout, kind).ravel()
+        direction[moved] = rng.normal(size=len(moved))
+        changed = replace(model, values=model.values + step * direction[:-1])
+        changed_link = replace(link, angles=link.angles + step * direction[-1])
+        expected = (dense.parities(changed, [changed_link], settings) - start) / step
+        error = np.linalg.norm(slopes.along(direction[:, None])[:, :, 0] - expected)
+        assert error < (0.1 if kind == "link" else 0.03) * np.linalg.norm(expected) + 1e-4, kind
+
+
+@pytest.mark.parametrize(("depth", "interleave"), [(0, None), (3, None), (3, "twirl")])
+def test_sums_of_factored_derivatives_match_plain_ones(depth, interleave):
+    rng, layer = np.random.default_rng(10), layer_of("cz")
+    model = add_random(ideal_models(layer, "after")[0], SIZES, rng)
+    outcomes, settings = (
+        OutcomeModel(model, [], depth, interleave),
+        settings_at(layer, depth, interleave),
+    )
+    examples = outcomes.kinds(settings, np.arange(60))[0]
+    slopes = outcomes.predict(settings, examples)[1]
+    plain = slopes.along(np.eye(model.layout.size)).astype(float)
+    roots = np.triu(rng.normal(size=(len(examples), 3, 3)))
+    whitened = (roots @ plain).reshape(-1, model.layout.size)
+    np.testing.assert_allclose(
+        slopes.information(roots), whitened.T @ whitened, rtol=1e-4, atol=1e-2
+    )
+    rows, groups = rng.integers(len(examples), size=90), rng.integers(5, size=90)
+    pulls = rng.normal(size=(90, 3))
+    expected = (groups == np.arange(5)[:, None]) @ np.einsum("rs,rsp->rp", pulls, plain[rows])
+    np.testing.assert_allclose(slopes.pulled(pulls, rows, groups, 5), expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("interleave", [None, "z", "twirl"])
 def test_settings_of_one_kind_have_one_prediction(interleave):
     rng, layer = np.random.default_rng(8), layer_of("sx", spectators=1)
