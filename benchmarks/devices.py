@@ -29,7 +29,7 @@ class Trial:
 
     preset: str
     overrides: dict = field(default_factory=dict)
-    seeds: int = 3
+    seeds: int = 12
     depths: tuple[int, ...] = DEEP
     targets: tuple[float | None, float | None] = (None, None)
     maps: tuple[bool, ...] = (True,)
@@ -48,12 +48,11 @@ _SMALL, _BOTH = {"num_qubits": 28}, (True, False)
 HERON, DEEPER = "Heron-like", "quiet, depths to 128"
 LEAKY, PREPARED = "quiet, with leaks and slow noise", "quiet, 0.3% preparation error"
 TRIALS = {
-    HERON: Trial("heron", targets=(3.5e-4, 2e-3)),
+    HERON: Trial("heron", seeds=3, targets=(3.5e-4, 2e-3)),
     "strongly coupled": Trial("strong", targets=(6e-4, None), maps=_BOTH),
     "quiet": Trial("quiet"),
-    # The next two have one value of interest for each qubit, so their coverage needs more runs.
-    DEEPER: Trial("quiet", seeds=12, depths=(*DEEP, 64, 128), targets=(1.5e-4, None)),
-    LEAKY: Trial("quiet", {"slow_noise": 5e-3, "leakage": np.linspace(0, 2e-3, 28)}, seeds=12),
+    DEEPER: Trial("quiet", depths=(*DEEP, 64, 128), targets=(1.5e-4, None)),
+    LEAKY: Trial("quiet", {"slow_noise": 5e-3, "leakage": np.linspace(0, 2e-3, 28)}),
     PREPARED: Trial("quiet", {"preparation_error": 3e-3}),
     "Heron-like, 28 qubits": Trial("heron", _SMALL, maps=(False,)),
     "the same, square lattice": Trial("heron", _SMALL | {"lattice": "square"}, maps=_BOTH),
