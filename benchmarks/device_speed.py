@@ -25,37 +25,60 @@ def product(pieces: int) -> list[float]:
         return timed(lambda: sum(left @ right.T for _ in range(pieces)))[1:]
 
 
-def _tables(layer, data, couplers) -> tuple:
+def analysis(rehearsal: tuple, case: tuple) -> list[float]:
+    """Return the wall time to the tables, and the wall and CPU time to every result.
+
+    The small rehearsal loads the compiled kernels, which like the imports happens once a process.
+    """
+    for layer, data, couplers in rehearsal, case:
+        noise, *first = timed(_tables, layer, data, couplers)
+        _, *rest = timed(getattr, noise, "warnings")  # they need the fidelity and its checks
+    return [first[1], first[1] + rest[1], first[0] + rest[0]]
+
+
+def _tables(layer, data, couplers):
     noise = estimate_noise(layer, data, coupling_map=couplers)
-    return noise.errors(), noise.gates(), noise.process_fidelity, noise.warnings
-
-
-def analysis(layer, data, couplers=None) -> list[float]:
-    """Return the CPU and wall time to get the tables, the fidelity and the warnings."""
-    return timed(_tables, layer, data, couplers)[1:]
+    noise.errors(), noise.gates()
+    return noise
 
 
 def main(quick: bool = False) -> None:
     chip, data = TRIALS[HERON].run(FIRST_SEED, quick)
-    count, settings = (20, 768) if quick else (156, 6144)
+    count, settings, repeats = (20, 768, 1) if quick else (156, 6144, 5)
     layer, noise, terms = _device.device(count)
     _device.plant(noise, terms, _device.far_faults(count))
     once = _device.run(layer, noise, settings, 256, (0, 1, 1), FIRST_SEED)
-    # The first analysis on a machine compiles the kernels, and stores them for later processes.
     small, few = TRIALS[HERON].run(FIRST_SEED, quick=True)
-    analysis(small.layer, few, small.couplers)
     header(
-        f"{THREADS} threads, at a load average of {os.getloadavg()[0]:.1f}.",
-        ["task", "wall, s", "CPU s", "peak, MB", "wall time over the product's"],
+        f"{THREADS} threads, at a load average of {os.getloadavg()[0]:.1f}. The median of "
+        f"{repeats} runs, and in brackets their range. Times are in seconds.",
+        [
+            "run",
+            "the product",
+            "the tables",
+            "over the product",
+            "every result",
+            "over the product",
+            "CPU",
+            "peak, MB",
+        ],
     )
-    cpu, yardstick = product(1 if quick else 2**20 // _PIECE)
-    row("468 × 2²⁰ × 468 product in float32", f"{yardstick:.1f}", f"{cpu:.1f}", "", "1")
-    for name, arguments in {
-        f"one depth and calibration, {settings} × 256, three far faults": (layer, once),
+    for name, case in {
+        f"one depth and calibration, {settings} × 256, three far faults": (layer, once, None),
         f"{HERON}, depths 0 to 32, {data.num_settings} × 128": (chip.layer, data, chip.couplers),
     }.items():
-        (cpu, wall), peak = isolated(analysis, *arguments)
-        row(name, f"{wall:.1f}", f"{cpu:.1f}", f"{peak:.0f}", f"{wall / yardstick:.1f}")
+        runs = []
+        for _ in range(repeats):
+            yardstick = product(1 if quick else 2**20 // _PIECE)[1]
+            (tables, every, cpu), peak = isolated(
+                analysis, (small.layer, few, small.couplers), case
+            )
+            runs.append(
+                [yardstick, tables, tables / yardstick, every, every / yardstick, cpu, peak]
+            )
+        *times, cpu, peak = np.transpose(runs)
+        cells = (f"{np.median(x):.3g} ({x.min():.3g}–{x.max():.3g})" for x in times)
+        row(name, *cells, f"{np.median(cpu):.1f}", f"{peak.max():.0f}")
 
 
 if __name__ == "__main__":
