@@ -68,58 +68,49 @@ def read_out(
     """Return each setting's mean parities and their derivatives; fastest in the order of states.
 
     The columns are those of ``evolve``, but in place of the derivatives by M they end with the
-    detector's coefficients of the first ``outputs`` measured rows.
+    detector's coefficients of the first ``outputs`` measured rows. The derivatives by M follow from
+    those for mixed neighbours, and so the ones by the detectors and the preparation are taken there
+    too. Otherwise the mismatch would pass for information on what these can trade with M.
     """
     size, products, wanted, count = carried.shape
     _, first_state, subsets, _ = detectors.shape
     preparations, real = prepared.shape[1], carried.dtype
-    first_insertion = preparations + len(scalings)
-    # The final state, then its derivatives by the preparation, the scalings and the insertions.
-    finals = np.zeros((first_insertion + wanted - 1, count), real)
-    first_output = first_state + len(finals) - 1
+    first_scaling = first_state + preparations - 1
+    # The final state, then its derivatives by the scalings and the insertions.
+    finals = np.zeros((len(scalings) + wanted, count), real)
+    first_output = first_scaling + len(finals) - 1
     result = np.empty((len(states), subsets, first_output + outputs), real)
     of_state = np.zeros((preparations, products, wanted, count), real)
-    sums = np.zeros(first_state * subsets, real)
-    by_index = np.empty((len(detectors), count, len(sums)), real)
-    for axis in range(len(detectors)):
-        for column in range(first_state):
-            for subset in range(subsets):
-                for index in range(count):
-                    coefficient = detectors[axis, column, subset, index]
-                    by_index[axis, index, column * subsets + subset] = coefficient
     for row in range(len(states)):
-        if row == 0 or states[row] != states[row - 1]:
+        axis, new_state = axes[row], row == 0 or states[row] != states[row - 1]
+        if new_state:
             flat = of_state.reshape(preparations, -1)
             np.dot(prepared[states[row]], carried.reshape(size, -1), flat)
         finals[:] = 0
         for product in range(products):
             mean = environment[row, product]
-            if mean == 0:
-                continue
-            for final in range(len(finals)):
-                which, inserted, factor = 0, 0, mean
-                if final < preparations:
-                    which = final
-                elif final < first_insertion:
-                    factor = mean * scalings[final - preparations, product]
-                else:
-                    inserted = final - first_insertion + 1
+            for final in range(len(finals) if mean != 0 else 0):
+                inserted = max(final - len(scalings), 0)
+                scaled = 0 < final <= len(scalings)
+                factor = mean * scalings[final - 1, product] if scaled else mean
                 for index in range(count):
-                    finals[final, index] += factor * of_state[which, product, inserted, index]
-        axis = axes[row]
-        sums[:] = 0
-        for index in range(count):
-            value = finals[0, index]
-            for place in range(len(sums) if value != 0 else 0):
-                sums[place] += value * by_index[axis, index, place]
+                    finals[final, index] += factor * of_state[0, product, inserted, index]
         for subset in range(subsets):
-            for column in range(first_state):
-                result[row, subset, column] = sums[column * subsets + subset]
-            for final in range(1, len(finals)):
-                total = real.type(0)
-                for index in range(count):
-                    total += detectors[axis, 0, subset, index] * finals[final, index]
-                result[row, subset, first_state + final - 1] = total
+            columns, reader = result[row, subset], detectors[axis, 0, subset]
+            for column in range(1, first_state):
+                columns[column] = _dot(detectors[axis, column, subset], of_state[0, 0, 0])
+            for which in range(1, preparations):
+                columns[first_state + which - 1] = _dot(reader, of_state[which, 0, 0])
+            for final in range(len(finals)):
+                columns[first_scaling + final - 1 if final else 0] = _dot(reader, finals[final])
             for index in range(outputs):
-                result[row, subset, first_output + index] = detectors[axis, 0, subset, index]
+                columns[first_output + index] = reader[index]
     return result
+
+
+@njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    total = left.dtype.type(0)
+    for index in range(len(left)):
+        total += left[index] * right[index]
+    return total

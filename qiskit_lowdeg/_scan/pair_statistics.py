@@ -46,8 +46,8 @@ class PairStatistics:
         """
         sample, (left, right) = self.data.samples[depth], self.sides
         if connected is not None:
-            seen = _as_seen(_as_seen(connected, left).T, right).T
-            half = (frame(left.width) @ seen).reshape(18**left.width, 2**left.width, -1)
+            connected = _as_seen(_as_seen(connected, left).T, right).T
+            half = (frame(left.width) @ connected).reshape(18**left.width, 2**left.width, -1)
         sums = np.zeros((NUM_GROUPS, *(len(tile.columns) for tile in self._tiles)))
         for start in range(0, len(sample.rows), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)

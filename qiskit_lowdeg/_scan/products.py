@@ -163,12 +163,13 @@ def _covariances(
         for s in range(left_subsets):
             mean = repeat(-weights[row, 0] * left.means[row, s, block])
             for t in range(right_subsets):
-                means = load(right.means, (row * right_subsets + t) * right_blocks + first)
-                total = add_product(repeat(0), mean, means)
+                count = repeat(0)  # whole numbers add up without rounding
                 for step in range(steps):
                     word = left.words[row, step, s * left_blocks + block]
                     index = (row * steps + step) * width + t * right_blocks + first
-                    total = add_product(total, share, common_ones(word, right.words, index))
+                    count = add_product(count, repeat(1), common_ones(word, right.words, index))
+                means = load(right.means, (row * right_subsets + t) * right_blocks + first)
+                total = add_product(add_product(repeat(0), mean, means), share, count)
                 store(result, ((s * right_subsets + t) * rows + row) * LANES, total)
 
 
