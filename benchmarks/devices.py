@@ -49,7 +49,7 @@ HERON, DEEPER = "Heron-like", "quiet, depths to 128"
 LEAKY, PREPARED = "quiet, with leaks and slow noise", "quiet, 0.3% preparation error"
 TRIALS = {
     HERON: Trial("heron", seeds=3, targets=(3.5e-4, 2e-3)),
-    "strongly coupled": Trial("strong", targets=(6e-4, None), maps=_BOTH),
+    "strongly coupled": Trial("strong", seeds=6, targets=(6e-4, None), maps=_BOTH),
     "quiet": Trial("quiet"),
     DEEPER: Trial("quiet", depths=(*DEEP, 64, 128), targets=(1.5e-4, None)),
     LEAKY: Trial("quiet", {"slow_noise": 5e-3, "leakage": np.linspace(0, 2e-3, 28)}),

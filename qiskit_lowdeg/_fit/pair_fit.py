@@ -195,6 +195,7 @@ class PairFit:
             connected, alone = connected_part(_power(powers, depth), sizes)
             functionals = [undoing_functionals(*x, depth) for x in zip(models, alone, strict=True)]
             result[depth] = connected, self._statistics.expected(connected, functionals)
+            result[depth][1][_RATE] *= np.outer(*(x.signal_left(depth).value for x in self.sides))
         return result
 
     def _fit_flips(self) -> dict[int, Grouped]:
@@ -274,19 +275,9 @@ class PairFit:
         return slopes
 
     def _decay_errors(self, depth: int, predicted: np.ndarray) -> np.ndarray:
-        """Return what the errors of the blocks' rates do to the predicted statistics.
-
-        The features undo each block's fitted decay. A statistic of P scales with the decay of the
-        Paulis that anticommute with P, and so with the error of that decay.
-        """
-        assert self.blocks is not None
-        scales = []
-        for block in self.blocks:
-            anticommute = generator.signs(block.model.width)[1:, 1:] < 0
-            decays = -2 * depth * block.deviations[:, block.model.layout.rates] @ anticommute
-            shown = np.column_stack([anticommute, np.ones(len(anticommute))])
-            scales.append(decays @ shown / shown.sum(axis=0))
-        return predicted * (scales[0][:, None, :, None] + scales[1][:, None, None, :])
+        """Return what the errors of the blocks' remaining signals do to the predicted rates."""
+        left, right = (side.signal_left(depth).deviations for side in self.sides)
+        return predicted * [[[0]], [[1]]] * (left[:, None, :, None] + right[:, None, None, :])
 
     def _fit_to_first_order(self) -> dict[int, Grouped]:
         """Solve for each term alone, as a pair with a wide block must.

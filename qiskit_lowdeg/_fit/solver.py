@@ -120,7 +120,8 @@ class Solver:
         return np.append(fit.model.values, self.pilot[fit.terms])
 
     def _outcomes(self, fit: BlockFit, deepest: int) -> OutcomeModel:
-        return OutcomeModel(fit.model, self.links(fit.index), deepest, self.data.interleave)
+        design = deepest, self.data.interleave, 0 in self.data.samples
+        return OutcomeModel(fit.model, self.links(fit.index), *design)
 
     def _stale_depths(self, fit: BlockFit) -> list[int]:
         """Return the depths whose likelihood was expanded too far from the present pilot.

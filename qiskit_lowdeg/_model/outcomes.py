@@ -42,12 +42,21 @@ class OutcomeModel:
         links: Its rotations with other blocks.
         deepest: The greatest depth that will be asked for.
         interleave: The mode of the Paulis between repetitions.
+        calibrated: Whether the run has calibration rows. Without them, the data may leave wide open
+            how the gate's errors trade against the detectors'. Derivatives that neglect weak
+            neighbours would pass for information on that, so they are then worked out in full.
     """
 
     def __init__(
-        self, model: BlockModel, links: Sequence[Link], deepest: int, interleave: str | None
+        self,
+        model: BlockModel,
+        links: Sequence[Link],
+        deepest: int,
+        interleave: str | None,
+        calibrated: bool = True,
     ) -> None:
         self.model, self.links, self.interleave = model, links, interleave
+        self._calibrated = calibrated
         self._real = np.float32 if deepest <= _DEEPEST_IN_SINGLE_PRECISION else np.float64
         modes = [link_mode(model, link, deepest, interleave) for link in links]
         modes += [leak_mode(model, place, deepest) for place in range(model.width)]
@@ -114,6 +123,7 @@ class OutcomeModel:
         leading = int(np.sum(self.environment.amplitudes**2 > LARGEST_MODEL_ERROR / 2))
         edges, inputs, of_entries = np.array([0, len(rows)]), np.ones((1, 1)), np.zeros((0, 0))
         if frames.size or (depth and leading > 1):
+            leading = leading if self._calibrated else products
             columns = evolve(*repetition, leading, *per_setting, measured, frames, self._masks)
             of_entries = self._of_noisy_gate
         else:

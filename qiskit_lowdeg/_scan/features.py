@@ -27,6 +27,7 @@ from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.parameters import BlockModel, kept_by_frames
 from qiskit_lowdeg._paulis import chi_functionals, weights
 from qiskit_lowdeg._scan.row_sums import add_moments
+from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import lazy
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.solved import SolvedBlock
@@ -126,6 +127,7 @@ class Features:
         self.observed: dict[int, np.ndarray] = {}
         self._powers: dict[int, np.ndarray] = {}
         self._factors: dict[int, Factor] = {}
+        self._signals: dict[int, Grouped] = {}
         self._moments = {k: np.full((4, 3 * len(self.paulis) + 1), np.nan) for k in depths}
         if model is not None:
             self._from_model(model, depths)
@@ -233,6 +235,20 @@ class Features:
                 )
             known[:, new] = np.maximum(total, 0)
         return known[:, columns]
+
+    def signal_left(self, depth: int) -> Grouped:
+        """Return the factor on the statistic of a joint flip of each Pauli, then of any.
+
+        It is the mean of the Paulis that the flip reverses, χ[I,I] - χ[P,P], once their decay has
+        been undone. That leaves 1 only as far as the pilot has the decay right.
+        """
+        if depth not in self._signals:
+            factor, count = self.factor(depth), len(self.paulis)
+            reading = np.zeros((3 * count + 1, count + 1))
+            reading[2 * count : -1, :-1], reading[-1] = -np.eye(count), -1
+            reading[-1, -1] *= 1 + 1 / count
+            self._signals[depth] = (factor.mean - factor.expected) @ reading + 1
+        return self._signals[depth]
 
     def precision(self, depth: int) -> tuple[float, float]:
         """Return one over the typical variance of the first row's and of the diagonal's columns."""

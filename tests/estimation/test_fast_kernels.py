@@ -4,6 +4,7 @@ from itertools import combinations, combinations_with_replacement, permutations
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 
 from qiskit_lowdeg import Snapshots, estimate_noise
 from qiskit_lowdeg._fit.drift import _shuffled_moments
@@ -12,6 +13,7 @@ from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._scan.tile import Pairs, pair_sums, tiles
 from qiskit_lowdeg._statistics import Scatter
 from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
+from qiskit_lowdeg.simulation import PlantedNoise
 from tests.estimation.cases import cz_layer, measure
 
 
@@ -59,6 +61,16 @@ def test_the_pair_scan_matches_a_plain_one(shots):
         expected = 2 * (plain[real, other[1]] + plain[imag, other[0]])
         np.testing.assert_allclose(angles[-1], expected, atol=2e-5)
         np.testing.assert_allclose(rates[-1], plain[diagonal, other[2]], atol=2e-5)
+
+
+def test_very_many_shots_a_setting_add_no_rounding_to_the_scan():
+    planted = PlantedNoise(3).add_readout_error(0.001).add_pauli_error("X", [0], 1e-4)
+    fit = measure(QuantumCircuit(3), planted, 200, 100_000, (0, 1))._results.fit
+    (tile,) = tiles(fit.features)
+    rates = pair_sums(Pairs.between(tile, tile), 1, slice(None))[1][0]
+    diagonal = tile.columns[tile.parts[2]]
+    plain = plain_products(fit.data, 1, *tile.blocks[:2])[np.ix_(diagonal, diagonal)]
+    np.testing.assert_allclose(rates, plain, atol=fit.data.one_event)
 
 
 @pytest.fixture(scope="module")

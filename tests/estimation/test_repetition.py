@@ -5,7 +5,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import random_unitary
 from qiskit_aer.noise import amplitude_damping_error
 
-from qiskit_lowdeg import Snapshots, estimate_noise
+from qiskit_lowdeg import Snapshots, draw_settings, estimate_noise
 from qiskit_lowdeg._fit import solver
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 from tests.estimation.cases import (
@@ -214,6 +214,25 @@ def test_depths_added_in_one_step_give_what_one_at_a_time_does(monkeypatch):
     assert any(leaps)
     assert (abs(tables[0].value - tables[1].value) < tables[1].stderr / 2).all()
     np.testing.assert_allclose(tables[0].stderr, tables[1].stderr, rtol=0.2)
+
+
+@pytest.mark.parametrize("interleave", [None, "z"])
+def test_what_two_depths_without_calibration_leave_open_stays_open(interleave):
+    """Readout, dephasing and slow noise trade against each other, however many the shots.
+
+    The joint flip does not depend on how they share the loss of signal.
+    """
+    layer, planted = cz_layer(4, infidelity=0)
+    planted.add_pauli_error("ZZ", [1, 2], 0.02).add_rotation("ZZ", [1, 2], 0.01)
+    planted.add_readout_error(0.04)
+    bars = []
+    for shots in 100, 1600:
+        settings = draw_settings(layer, 2000, repetitions=(1, 4), interleave=interleave, seed=0)
+        noise = estimate_noise(layer, simulate(layer, planted, settings, shots, seed=1))
+        flip = term(noise.errors(), "pauli", "ZZ", (1, 2))
+        assert abs(flip.value - 0.02) < 4 * flip.stderr < 0.004
+        bars.append(noise.gates().infidelity_stderr)
+    np.testing.assert_allclose(*bars, rtol=0.15)
 
 
 def test_weak_flips_between_blocks_do_not_lower_the_fidelity():
