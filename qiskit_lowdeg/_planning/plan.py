@@ -131,7 +131,7 @@ def plan_experiment(
     >>> _ = layer.cz(range(0, 20, 2), range(1, 20, 2))
     >>> plan = plan_experiment(layer, 0.005, 0.005, readout_error=0.01)
     >>> round(plan.num_settings, -3), round(plan.stderr, 4)
-    (11000, 0.0025)
+    (9000, 0.0025)
     """
     as_fraction(precision, "precision")
     multiple = _multiple(as_fraction(confidence, "confidence"), average)

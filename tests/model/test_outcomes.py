@@ -157,7 +157,11 @@ def test_derivatives_match_finite_differences_of_the_density_matrices(gate, inte
 @pytest.mark.parametrize("site", ["after", "before"])
 @pytest.mark.parametrize("depth", [0, 1, 6])
 def test_settings_that_share_an_evolution_match_the_density_matrices(gate, site, depth):
-    """The link adds up to 0.03 at most, and the derivatives by the generator leave it out."""
+    """The link adds up to 0.03 at most, and the derivatives by the block's parameters leave it out.
+
+    That weighs more in the one by the preparation, most of which cancels against the contrast. The
+    link's own derivative is of lowest order in the other errors.
+    """
     rng, layer = np.random.default_rng(9), layer_of(gate, spectators=1)
     model, neighbour = ideal_models(layer, site)
     add_random(model, [*GENERATOR, *MEASUREMENT], rng)
@@ -175,7 +179,8 @@ def test_settings_that_share_an_evolution_match_the_density_matrices(gate, site,
         changed_link = replace(link, angles=link.angles + step * direction[-1])
         expected = (dense.parities(changed, [changed_link], settings) - start) / step
         error = np.linalg.norm(slopes.along(direction[:, None])[:, :, 0] - expected)
-        assert error < (0.1 if kind == "link" else 0.03) * np.linalg.norm(expected) + 1e-4, kind
+        share = 0.1 if kind in ("link", "preparation") else 0.03
+        assert error < share * np.linalg.norm(expected) + 1e-4, kind
 
 
 @pytest.mark.parametrize(("depth", "interleave"), [(0, None), (3, None), (3, "twirl")])
