@@ -77,7 +77,7 @@ class Dual:
             raise Undetermined("the settings lack preparations or measurements that it needs")
         if self.width <= 2:
             means = frame(self.width) @ self._solve(targets)
-            table = self._narrow_precision @ means.reshape(18**self.width, 2**self.width, -1)
+            table = self._precision @ means.reshape(18**self.width, 2**self.width, -1)
             return partial(_looked_up, table)
         solution, rest = self._iterate(targets) if self._iterated else (self._solve(targets), None)
 
@@ -134,13 +134,10 @@ class Dual:
         chances = np.maximum(means @ self._readout.T, 0)
         return (1 - self._mixing) * chances + self._mixing / 2**self.width
 
-    def precision(self) -> np.ndarray:
-        """Return, for every cell, one shot's Fisher information about its parities' means."""
-        return (self._readout.T / self._outcome_chances(None)[:, None, :]) @ self._readout
-
     @cached_property
-    def _narrow_precision(self) -> np.ndarray:
-        return self.precision()
+    def _precision(self) -> np.ndarray:
+        """For every cell, one shot's Fisher information about its parities' means."""
+        return (self._readout.T / self._outcome_chances(None)[:, None, :]) @ self._readout
 
     def _weighted(self, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
         return self._readout.T @ (self._readout @ means / self._outcome_chances(cells)[:, :, None])
@@ -148,7 +145,7 @@ class Dual:
     @cached_property
     def _root(self) -> np.ndarray:
         """The Cholesky factor of Fᵀ W⁻¹ F, made regular on the unobserved directions."""
-        normal = information(self.width, self.probabilities[:, None, None] * self.precision())
+        normal = information(self.width, self.probabilities[:, None, None] * self._precision)
         if self._unobserved.size:
             normal += self._unobserved @ self._unobserved.T
         return linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)

@@ -26,7 +26,7 @@ def shapes_in_time(data: Dataset) -> dict[int, np.ndarray]:
     for depth in data.depths:
         if (sample := data.samples[depth]).times is not None:
             slow = np.cos(np.pi * sample.times[:, None] * np.arange(1, _SLOW_SHAPES + 1))
-            stretch = jobs[sample.sources] * count // (jobs.max() + 1) if count else sample.sources
+            stretch = jobs[sample.sources] * count // (jobs.max() + 1)
             shapes = np.hstack([slow, stretch[:, None] == np.arange(count)])
             result[depth] = shapes - sample.weights @ shapes
     return result

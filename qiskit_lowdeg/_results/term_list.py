@@ -171,10 +171,8 @@ class TermList:
         which, distinct = pd.factorize(sites)
         del factors, factor, sites  # a wide layer has millions of rows
         decoded = distinct[:, None] // base ** np.arange(self._degree) % base
-        padding, every = (
-            (decoded == 0).sum(axis=1).tolist(),
-            zip(*(decoded.T - 1).tolist(), strict=True),
-        )
+        padding = (decoded == 0).sum(axis=1).tolist()
+        every = zip(*(decoded.T - 1).tolist(), strict=True)
         supports = [support[skipped:] for support, skipped in zip(every, padding, strict=True)]
         labels = ["".join(LETTERS[i] for i in row if i) for row in digits(4, self._degree)]
         table = {

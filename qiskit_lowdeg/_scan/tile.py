@@ -81,10 +81,8 @@ class Tile:
             factor = block.factor(depth)
             centred = factor.coefficients(wanted, self.columns)
             centred[:, 0] -= factor.expected[self.columns]
-            coefficients[index][..., self._places], means[index] = (
-                centred,
-                factor.model_means(wanted),
-            )
+            coefficients[index][..., self._places] = centred
+            means[index] = factor.model_means(wanted)
         return coefficients, means
 
     def tables(self, depth: int) -> tuple[np.ndarray, ...]:
