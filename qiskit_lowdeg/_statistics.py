@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._limits import SUSPICION_CREDIT, SUSPICION_MARGIN
 
 _FEW_GROUPS = 30

@@ -15,9 +15,9 @@ from qiskit_lowdeg._cli import gate_chi, outputs
 from qiskit_lowdeg._cli.directory import LAYER, MANIFEST, SETTINGS, SNAPSHOTS, RunDirectory
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.results import Results, work_out
-from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._experiment.provenance import DRY_RUN
-from qiskit_lowdeg._files.layer_file import read_layer
+from qiskit_lowdeg._file_formats.layer_file import read_layer
+from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 
 class Stored(NamedTuple):

@@ -13,7 +13,7 @@ from qiskit_lowdeg._cli.directory import (
     read_json,
     write_json,
 )
-from qiskit_lowdeg._files.archive import check_version
+from qiskit_lowdeg._file_formats.archive import check_version
 
 FORMAT = "qiskit-lowdeg circuit run"
 VERSION = 1

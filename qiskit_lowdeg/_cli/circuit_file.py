@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qiskit import QuantumCircuit
 
-from qiskit_lowdeg._files.layer_file import read_circuit, read_layer
+from qiskit_lowdeg._file_formats.layer_file import read_circuit, read_layer
 
 #: Each layer is planned, run and fitted apart, so more would take hours and share the time thinly.
 MAX_LAYERS = 64

@@ -18,11 +18,11 @@ from typing import TYPE_CHECKING, Any
 
 from qiskit import QuantumCircuit, qpy
 
-from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._experiment.provenance import UNKNOWN_TIMING, in_order_of_time, snapshot_metadata
-from qiskit_lowdeg._files.archive import check_version
-from qiskit_lowdeg._files.atomic import atomic_write
-from qiskit_lowdeg._files.layer_file import read_layer
+from qiskit_lowdeg._file_formats.archive import check_version
+from qiskit_lowdeg._file_formats.atomic import atomic_write
+from qiskit_lowdeg._file_formats.layer_file import read_layer
+from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography

@@ -13,11 +13,11 @@ from qiskit_lowdeg._cli.backends import connect, find_backend, is_paid
 from qiskit_lowdeg._cli.directory import MANIFEST, Job, RunDirectory
 from qiskit_lowdeg._cli.request import cost, duration
 from qiskit_lowdeg._cli.terminal import confirm, progress, say
-from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._experiment import retrieval
 from qiskit_lowdeg._experiment.collection import add_result
 from qiskit_lowdeg._experiment.results import read_snapshots
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
+from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 POLL_SECONDS = 5.0
 _FAILED = "ERROR", "CANCELLED"

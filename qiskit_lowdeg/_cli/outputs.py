@@ -17,7 +17,7 @@ from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.report import report
 from qiskit_lowdeg._cli.results import Results, listed, overview
 from qiskit_lowdeg._cli.terminal import aligned, one_line, say
-from qiskit_lowdeg._files.atomic import atomic_write
+from qiskit_lowdeg._file_formats.atomic import atomic_write
 from qiskit_lowdeg._results.wording import folded
 
 JSON_VERSION = 1

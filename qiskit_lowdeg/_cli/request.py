@@ -13,8 +13,8 @@ from qiskit_lowdeg._cli.circuit_file import Layers, layers_of_circuit, one_layer
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._experiment import budget
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
-from qiskit_lowdeg._inputs.options import check_scan
 from qiskit_lowdeg._planning.guess import GATE_ERROR, READOUT_ERROR
+from qiskit_lowdeg._rows.options import check_scan
 
 
 class Request(NamedTuple):

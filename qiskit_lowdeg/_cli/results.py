@@ -12,7 +12,7 @@ from pandas import DataFrame
 
 from qiskit_lowdeg._cli.terminal import Table, progress
 from qiskit_lowdeg._limits import FALSE_ALARM, RESOLVED_LEVEL
-from qiskit_lowdeg._results.budget import Budget, error_budget
+from qiskit_lowdeg._results.budget import ErrorBudget, error_budget
 from qiskit_lowdeg._results.reported import device_seconds, gates_beside_reported, qubit_figure
 from qiskit_lowdeg._results.verdict import Verdict, judge
 from qiskit_lowdeg._results.wording import (
@@ -54,7 +54,7 @@ class Results:
     warnings: list[str]
 
     @cached_property
-    def budget(self) -> Budget | None:
+    def budget(self) -> ErrorBudget | None:
         """The shares of the infidelity."""
         return error_budget(self.noise._results)
 

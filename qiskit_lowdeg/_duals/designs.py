@@ -10,11 +10,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_lowdeg._checks import as_choice
-from qiskit_lowdeg._data.settings import Settings, as_repetitions, check_num_settings, draw
 from qiskit_lowdeg._duals.dual import Dual, moments
 from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
 from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable, split_layer
 from qiskit_lowdeg._paulis import chi_functionals
+from qiskit_lowdeg._snapshots.settings import Settings, as_repetitions, check_num_settings, draw
 
 # What each design minimises: a weighted sum of the variances of the fidelity, the Pauli rates and
 # the angles, each relative to the uniform design's, for one and for two qubits. The balanced

@@ -21,8 +21,8 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._paulis import digits, from_digits, walsh, width
+from qiskit_lowdeg._snapshots.settings import Settings
 
 
 def cells_of(settings: Settings, qubits: Sequence[int], rows: np.ndarray) -> np.ndarray:

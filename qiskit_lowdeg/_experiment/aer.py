@@ -17,7 +17,7 @@ from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.noise import NoiseModel, PauliError, PauliLindbladError, RelaxationNoisePass
 
 from qiskit_lowdeg import _internals as internals
-from qiskit_lowdeg._experiment.native import Step
+from qiskit_lowdeg._experiment.native import NativeStep
 
 #: Aer seeds shot i of circuit j with seed + 2113 j + i, so longer circuits share their shots.
 SEED_STRIDE = 2113
@@ -53,7 +53,9 @@ def noisy_names(backend: AerBackend, options: Mapping[str, Any]) -> frozenset[st
     return frozenset(noise.noise_instructions if noise else ())
 
 
-def foreign_gates(backend: AerBackend, options: Mapping[str, Any], steps: list[Step]) -> list[str]:
+def foreign_gates(
+    backend: AerBackend, options: Mapping[str, Any], steps: list[NativeStep]
+) -> list[str]:
     """Return a warning if the noise is a device's, but that device lacks some of the gates."""
     noise = option(backend, options, "noise_model")
     if not noise or RelaxationNoisePass not in map(type, internals.noise_passes(noise)):
@@ -68,7 +70,9 @@ def foreign_gates(backend: AerBackend, options: Mapping[str, Any], steps: list[S
     ]
 
 
-def noise_of(backend: Any, options: Mapping[str, Any], steps: Iterable[Step]) -> NoiseModel | None:
+def noise_of(
+    backend: Any, options: Mapping[str, Any], steps: Iterable[NativeStep]
+) -> NoiseModel | None:
     """Return the simulator's noise, or build a fake device's for these steps alone.
 
     Building the whole of a large device's takes many seconds.
@@ -107,7 +111,7 @@ def is_local(noise: NoiseModel | None) -> bool:
     )
 
 
-def restrict(noise: NoiseModel | None, steps: Iterable[Step]) -> NoiseModel | None:
+def restrict(noise: NoiseModel | None, steps: Iterable[NativeStep]) -> NoiseModel | None:
     """Return the part of a local model that these steps meet. Aer converts it at each call."""
     if noise is None:
         return None
@@ -117,7 +121,7 @@ def restrict(noise: NoiseModel | None, steps: Iterable[Step]) -> NoiseModel | No
 
 
 def choose_method(
-    backend: Any, options: Mapping[str, Any], steps: list[Step], width: int, *, free: bool
+    backend: Any, options: Mapping[str, Any], steps: list[NativeStep], width: int, *, free: bool
 ) -> str:
     """Return a method that can simulate ``width`` qubits with these steps and the backend's noise.
 
@@ -159,7 +163,7 @@ def _widest(method: str) -> int:
     return AerSimulator(method=method).configuration().n_qubits
 
 
-def _is_clifford(steps: list[Step], noise: NoiseModel | None) -> bool:
+def _is_clifford(steps: list[NativeStep], noise: NoiseModel | None) -> bool:
     def gates() -> Iterator[Any]:
         yield from (gate for gate, _ in steps)
         if noise is not None:

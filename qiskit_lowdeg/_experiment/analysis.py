@@ -20,12 +20,12 @@ from qiskit_experiments.framework import (
 from uncertainties import ufloat
 
 from qiskit_lowdeg import _internals as internals
-from qiskit_lowdeg._estimation.estimate import estimate_noise
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._analysis.estimate_noise import estimate_noise
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._experiment.backends import coupled_pairs
 from qiskit_lowdeg._experiment.collection import complete
 from qiskit_lowdeg._experiment.results import read_snapshots
-from qiskit_lowdeg._inputs.options import as_couplers, check_options, check_scan
+from qiskit_lowdeg._rows.options import as_couplers, check_options, check_scan
 
 _ESTIMATOR_OPTIONS = {
     "degree": None,

@@ -11,12 +11,12 @@ from qiskit.circuit import BoxOp, CircuitInstruction
 from qiskit.providers import Backend
 
 from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
-from qiskit_lowdeg._data.settings import as_repetitions, check_num_settings
 from qiskit_lowdeg._duals.designs import DESIGNS
 from qiskit_lowdeg._experiment.backends import device_target
 from qiskit_lowdeg._internals import backend_of
 from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable
 from qiskit_lowdeg._planning.qubits import layer_on_qubits
+from qiskit_lowdeg._snapshots.settings import as_repetitions, check_num_settings
 
 #: The experiment options that decide the settings.
 RECIPE = ("num_settings", "repetitions", "design", "interleave", "seed")

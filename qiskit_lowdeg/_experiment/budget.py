@@ -9,14 +9,14 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 
-from qiskit_lowdeg._data.settings import check_num_settings
 from qiskit_lowdeg._experiment.backends import coupled_pairs, device_target
 from qiskit_lowdeg._experiment.run_plan import RunPlan
 from qiskit_lowdeg._layer import split_layer
 from qiskit_lowdeg._planning.expected import ExpectedNoise
 from qiskit_lowdeg._planning.forecast import Forecaster
 from qiskit_lowdeg._planning.guess import GATE_ERROR, READOUT_ERROR, as_noise, target_of
-from qiskit_lowdeg._planning.sizing import Budget, Size, best_size
+from qiskit_lowdeg._planning.sizing import Size, TimeBudget, best_size
+from qiskit_lowdeg._snapshots.settings import check_num_settings
 
 #: The options of ``for_budget`` that the constructor takes.
 CONSTRUCTOR = "physical_qubits", "degree", "design", "interleave", "seed", "backend_run"
@@ -111,4 +111,4 @@ def _size_for(plan: RunPlan, forecast: Forecaster, seconds: float, fixed: dict[s
 
     shots = None if fixed.get("shots") is None else plan.shots
     depths = None if fixed.get("repetitions") is None else plan.recipe["repetitions"]
-    return best_size(forecast, Budget(float(seconds), cost, interleave, shots), depths)
+    return best_size(forecast, TimeBudget(float(seconds), cost, interleave, shots), depths)

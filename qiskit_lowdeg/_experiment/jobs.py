@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier
 
 from qiskit_lowdeg._experiment.backends import configured
-from qiskit_lowdeg._experiment.native import Step
+from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer, place
 from qiskit_lowdeg._planning.qubits import reported
 
@@ -154,7 +154,7 @@ def _overhead_seconds(layer: NativeLayer) -> float:
 def _control_instructions(layer: NativeLayer, depths: np.ndarray) -> np.ndarray:
     """Return the most that a setting of each depth can load onto one qubit."""
 
-    def load(steps: list[Step]) -> int:
+    def load(steps: list[NativeStep]) -> int:
         loads: Counter[int] = Counter()
         for gate, on in steps:
             if not isinstance(gate, Barrier):

@@ -25,7 +25,7 @@ from scipy.sparse.csgraph import connected_components
 
 from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._experiment import aer
-from qiskit_lowdeg._experiment.native import Step
+from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer
 from qiskit_lowdeg._experiment.program import Circuits, Program
 
@@ -198,7 +198,7 @@ def _with_tabulated_delays(layer: NativeLayer, noise: NoiseModel) -> tuple[Nativ
     plain = internals.without_passes(noise)
 
     @cache
-    def carrier(length: float, unit: str, qubit: int) -> list[Step]:
+    def carrier(length: float, unit: str, qubit: int) -> list[NativeStep]:
         wait = QuantumCircuit(layer.width)
         wait.delay(length, qubit, unit)
         channel = SuperOp(np.eye(4))
@@ -208,8 +208,8 @@ def _with_tabulated_delays(layer: NativeLayer, noise: NoiseModel) -> tuple[Nativ
         plain.add_quantum_error(QuantumError(Kraus(channel)), label, [qubit])
         return [(IGate(label=label), (qubit,))]
 
-    def carried(steps: list[Step]) -> list[Step]:
-        result: list[Step] = []
+    def carried(steps: list[NativeStep]) -> list[NativeStep]:
+        result: list[NativeStep] = []
         for gate, on in steps:
             result.append((gate, on))
             result += carrier(gate.duration, gate.unit, on[0]) if isinstance(gate, Delay) else []

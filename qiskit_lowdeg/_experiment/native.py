@@ -25,14 +25,14 @@ from qiskit.transpiler import Target
 from qiskit_lowdeg._experiment.backends import works
 
 #: An instruction and the qubits that it acts on.
-Step = tuple[Any, tuple[int, ...]]
+NativeStep = tuple[Any, tuple[int, ...]]
 
 _STANDARD = get_standard_gate_name_mapping()
 _SYMMETRIC = frozenset(["cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"])
 _MAX_MATRIX_QUBITS = 10
 
 
-def steps_of(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[Step]:
+def steps_of(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[NativeStep]:
     """Yield a circuit's instructions, with its qubit i on ``wires[i]``."""
     for instruction in circuit.data:
         if instruction.qubits:
@@ -43,7 +43,7 @@ def steps_of(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[Step]:
             yield gate, tuple(wires[index] for index in indices)
 
 
-def for_device(step: Step, target: Target, keep_labels: bool) -> list[Step]:
+def for_device(step: NativeStep, target: Target, keep_labels: bool) -> list[NativeStep]:
     """Return one instruction as working instructions of the target, on the same qubits.
 
     Aer looks up noise by a gate's label in place of its name, so a label would switch off a fake
@@ -89,7 +89,7 @@ def _accepts(target: Target, gate: Any, qubits: tuple[int, ...]) -> bool:
     return target.instruction_supported(gate.name, qubits, parameters=gate.params)
 
 
-def translate(gate: Any, qubits: tuple[int, ...], target: Target) -> list[Step]:
+def translate(gate: Any, qubits: tuple[int, ...], target: Target) -> list[NativeStep]:
     """Synthesise one gate from the instructions that work on its own qubits."""
     usable = []
     for name in sorted(target.operation_names):
@@ -145,7 +145,7 @@ def _synthesise(wanted: _Keyed, usable: tuple[tuple[str, _Keyed, tuple], ...]) -
     return result
 
 
-def _fold_rzz(gate: Any, qubits: tuple[int, ...], target: Target) -> list[Step]:
+def _fold_rzz(gate: Any, qubits: tuple[int, ...], target: Target) -> list[NativeStep]:
     """Bring a native RZZ's angle into [0, π/2], the range that IBM's devices accept."""
     if gate.name != "rzz" or 0 <= float(gate.params[0]) <= math.pi / 2:
         return [(gate, qubits)]
@@ -158,7 +158,7 @@ def _fold_rzz(gate: Any, qubits: tuple[int, ...], target: Target) -> list[Step]:
     return steps
 
 
-def for_aer(step: Step, basis: frozenset[str], noisy: frozenset[str]) -> list[Step]:
+def for_aer(step: NativeStep, basis: frozenset[str], noisy: frozenset[str]) -> list[NativeStep]:
     """Return one instruction in a form that Aer runs and that its noise model still recognises.
 
     Args:

@@ -21,7 +21,7 @@ from qiskit_lowdeg._experiment.backends import (
     device_target,
     faulty_gates,
 )
-from qiskit_lowdeg._experiment.native import Step, for_aer, for_device, refuse_dead, steps_of
+from qiskit_lowdeg._experiment.native import NativeStep, for_aer, for_device, refuse_dead, steps_of
 from qiskit_lowdeg._experiment.pulses import Pulses, pulses_for
 from qiskit_lowdeg._experiment.schedule import pad
 
@@ -41,7 +41,7 @@ class NativeLayer:
         target: The device's instructions, if it models a device.
     """
 
-    steps: list[Step]
+    steps: list[NativeStep]
     qubits: tuple[int, ...]
     width: int
     interleave: str | None
@@ -87,9 +87,11 @@ def place(
     return NativeLayer(padded, qubits, width, interleave, pulses, seconds, notes, target)
 
 
-def _translated(steps: list[Step], backend: Any, target: Target) -> tuple[list[Step], list[str]]:
+def _translated(
+    steps: list[NativeStep], backend: Any, target: Target
+) -> tuple[list[NativeStep], list[str]]:
     """Return the steps in the device's instructions, and a note on each kind that has changed."""
-    native: list[Step] = []
+    native: list[NativeStep] = []
     changes = defaultdict(list)
     faulty = cache(lambda: faulty_gates(backend))  # slow, and needed only for a translation
     for gate, on in steps:
@@ -107,7 +109,7 @@ def _translated(steps: list[Step], backend: Any, target: Target) -> tuple[list[S
     ]
 
 
-def _check_coupled(steps: list[Step], backend: BackendV2) -> None:
+def _check_coupled(steps: list[NativeStep], backend: BackendV2) -> None:
     edges = coupled_pairs(backend)
     for gate, on in steps if edges else ():
         if len(on) == 2 and not isinstance(gate, Barrier) and sorted(on) not in (edges or ()):

@@ -14,11 +14,11 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Barrier, CircuitInstruction, Measure, ParameterVector
 
-from qiskit_lowdeg._data.settings import Settings
-from qiskit_lowdeg._experiment.native import Step
+from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer
 from qiskit_lowdeg._experiment.pulses import ANGLES, Z_ANGLE, with_angles
 from qiskit_lowdeg._internals import append_unchecked
+from qiskit_lowdeg._snapshots.settings import Settings
 
 _Z = 3
 
@@ -42,13 +42,13 @@ class Circuits:
         self.layer, self.settings = layer, settings
         self.columns = list(range(len(layer.qubits)) if columns is None else columns)
         qubits = tuple(layer.qubits[column] for column in self.columns)
-        self.steps: list[Step] = []
+        self.steps: list[NativeStep] = []
         self._registers = QuantumRegister(layer.width, "q"), ClassicalRegister(len(qubits), "c")
         # A circuit sorts its parameters by name, so the Z frames' come after the others.
         angles = ParameterVector("a", len(ANGLES) * len(qubits))
         z_angles = ParameterVector("z", len(qubits))
-        prepare: list[Step] = []
-        measure: list[Step] = []
+        prepare: list[NativeStep] = []
+        measure: list[NativeStep] = []
         self._frames = []
         for index, column in enumerate(self.columns):
             free = dict(zip(ANGLES, angles[len(ANGLES) * index :], strict=False))
@@ -68,7 +68,9 @@ class Circuits:
             self._end += self._placed([(Measure(), (qubit,))], [bit])
         self._templates: dict[int, QuantumCircuit] = {}
 
-    def _placed(self, steps: list[Step], bits: Sequence[Any] = ()) -> list[CircuitInstruction]:
+    def _placed(
+        self, steps: list[NativeStep], bits: Sequence[Any] = ()
+    ) -> list[CircuitInstruction]:
         self.steps += [step for step in steps if not isinstance(step[0], Barrier)]
         wires = self._registers[0]
         return [CircuitInstruction(gate, [wires[q] for q in on], bits) for gate, on in steps]

@@ -12,7 +12,7 @@ from qiskit.circuit import Delay, Parameter, ParameterExpression
 from qiskit.circuit.library import RGate, RZGate, SXGate, XGate, YGate, ZGate
 from qiskit.transpiler import Target
 
-from qiskit_lowdeg._experiment.native import Step, translate
+from qiskit_lowdeg._experiment.native import NativeStep, translate
 from qiskit_lowdeg._experiment.schedule import pad_alike
 
 #: The free angles of one qubit: two of its preparation, two of its measurement, and its Z frame.
@@ -48,10 +48,10 @@ class Pulses:
         frame_seconds: That of a frame.
     """
 
-    prepare: list[list[Step]]
-    measure: list[list[Step]]
+    prepare: list[list[NativeStep]]
+    measure: list[list[NativeStep]]
     angles: np.ndarray
-    frames: list[list[list[Step]]]
+    frames: list[list[list[NativeStep]]]
     basis_seconds: float = 0.0
     frame_seconds: float = 0.0
 
@@ -86,7 +86,7 @@ def pulses_for(
         before, after, table = [RGate(*ANGLES[:2])], [RGate(*ANGLES[2:])], _WITH_ONE_ROTATION
     prepare = [_native(before, qubit, target) for qubit in qubits]
     measure = [_native(after, qubit, target) for qubit in qubits]
-    frames: list[list[list[Step]]] = [[] for _ in qubits]
+    frames: list[list[list[NativeStep]]] = [[] for _ in qubits]
     if interleave == "z":
         frames = [[[(RZGate(Z_ANGLE, label=label["rz"]), (qubit,))]] for qubit in qubits]
     elif interleave == "twirl":
@@ -108,9 +108,9 @@ def pulses_for(
     return Pulses(prepare, measure, angles, frames, first + last, frame_seconds)
 
 
-def _native(gates: list[Any], qubit: int, target: Target | None) -> list[Step]:
+def _native(gates: list[Any], qubit: int, target: Target | None) -> list[NativeStep]:
     on = (qubit,)
-    steps: list[Step] = []
+    steps: list[NativeStep] = []
     for gate in gates:
         if target is None or target.instruction_supported(gate.name, on):
             steps.append((gate, on))
@@ -119,7 +119,7 @@ def _native(gates: list[Any], qubit: int, target: Target | None) -> list[Step]:
     return steps
 
 
-def with_angles(steps: list[Step], replacements: dict[Parameter, Any]) -> list[Step]:
+def with_angles(steps: list[NativeStep], replacements: dict[Parameter, Any]) -> list[NativeStep]:
     """Return the steps with other parameters in place of their free angles."""
 
     def replace(angle: Any) -> Any:

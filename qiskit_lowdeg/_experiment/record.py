@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_lowdeg._data.frames import check_frame_size
-from qiskit_lowdeg._data.settings import MAX_SETTING_ENTRIES, Settings
 from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._snapshots.frames import check_frame_size
+from qiskit_lowdeg._snapshots.settings import MAX_SETTING_ENTRIES, Settings
 
 # Version 2 adds the frames. Settings without them are still written as version 1.
 _VERSION = 2

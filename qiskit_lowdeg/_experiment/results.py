@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from qiskit_experiments.framework import ExperimentData
 
-from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._experiment import record
 from qiskit_lowdeg._experiment.backends import is_mock
 from qiskit_lowdeg._experiment.collection import packed_entries
@@ -22,6 +21,7 @@ from qiskit_lowdeg._experiment.provenance import (
 )
 from qiskit_lowdeg._experiment.retrieval import PatientJob
 from qiskit_lowdeg._internals import Intercepting
+from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 
 # Stored JSON names this class by its module, so it stays here.

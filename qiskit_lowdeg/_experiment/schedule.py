@@ -9,11 +9,13 @@ from qiskit.circuit import Barrier, Delay
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
-from qiskit_lowdeg._experiment.native import Step
+from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._planning.qubits import reported
 
 
-def pad(steps: list[Step], qubits: Sequence[int], target: Target) -> tuple[list[Step], float]:
+def pad(
+    steps: list[NativeStep], qubits: Sequence[int], target: Target
+) -> tuple[list[NativeStep], float]:
     """Start every gate as soon as it can, and fill each wait with a delay.
 
     Returns:
@@ -25,8 +27,8 @@ def pad(steps: list[Step], qubits: Sequence[int], target: Target) -> tuple[list[
 
 
 def pad_alike(
-    sequences: Sequence[tuple[int, list[Step]]], target: Target, *, late: bool = False
-) -> tuple[list[list[Step]], float]:
+    sequences: Sequence[tuple[int, list[NativeStep]]], target: Target, *, late: bool = False
+) -> tuple[list[list[NativeStep]], float]:
     """Make sequences of one-qubit gates equally long.
 
     Args:
@@ -44,19 +46,19 @@ def pad_alike(
     end = _common_end([ticks for _, ticks in known], target)
     padded = []
     for (qubit, _), (steps, ticks) in zip(sequences, known, strict=True):
-        wait: list[Step] = [(Delay(end - ticks), (qubit,))] if ticks < end else []
+        wait: list[NativeStep] = [(Delay(end - ticks), (qubit,))] if ticks < end else []
         padded.append(wait + steps if late else steps + wait)
     return padded, end * target.dt
 
 
 def _schedule(
-    steps: list[Step], qubits: Sequence[int], target: Target
-) -> tuple[list[Step], int] | None:
+    steps: list[NativeStep], qubits: Sequence[int], target: Target
+) -> tuple[list[NativeStep], int] | None:
     """Return the padded steps and their length in units of ``dt``, if the target has durations."""
     if not target.dt or "delay" not in target:
         return None
     clock = dict.fromkeys(qubits, 0)
-    padded: list[Step] = []
+    padded: list[NativeStep] = []
 
     def wait(on: Sequence[int]) -> int:
         until = _common_end([clock[qubit] for qubit in on], target)

@@ -18,7 +18,6 @@ from qiskit_experiments.framework import (
 
 from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._checks import as_int
-from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._duals.designs import draw_settings
 from qiskit_lowdeg._experiment import arguments, budget, record, run_options
 from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis
@@ -30,6 +29,7 @@ from qiskit_lowdeg._experiment.run_plan import RunPlan
 from qiskit_lowdeg._layer import split_layer
 from qiskit_lowdeg._planning.forecast import Precision
 from qiskit_lowdeg._planning.hopeless import hopeless_variance
+from qiskit_lowdeg._snapshots.settings import Settings
 
 
 class LowDegreeNoiseTomography(BaseExperiment):

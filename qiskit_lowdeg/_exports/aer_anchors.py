@@ -19,7 +19,7 @@ _BASIS_CHANGES = ("rz", "sx")
 
 
 @dataclass(frozen=True)
-class Step:
+class LayerGate:
     """An instruction of the layer, its place in the order, and its qubits."""
 
     index: int
@@ -41,9 +41,9 @@ class Anchors:
 
     def __init__(self, layer: QuantumCircuit, blocks: Sequence[Block]) -> None:
         placed = list(_opened(layer, range(layer.num_qubits)))
-        self.steps = [Step(index, *gate) for index, gate in enumerate(placed)]
+        self.steps = [LayerGate(index, *gate) for index, gate in enumerate(placed)]
         counts = Counter(key for gate in placed for key in _keys(*gate))
-        self._inside: dict[Block, list[Step]] = {block: [] for block in blocks}
+        self._inside: dict[Block, list[LayerGate]] = {block: [] for block in blocks}
         block_of = {qubit: block for block in blocks for qubit in block.qubits}
         for step in self.steps:
             self._inside[block_of[step.qubits[0]]].append(step)
@@ -56,12 +56,12 @@ class Anchors:
         usable = [step for step in self.steps if step.index in self._usable]
         self._spare = max(usable, key=_merit, default=None)
 
-    def of(self, block: Block) -> Step | None:
+    def of(self, block: Block) -> LayerGate | None:
         """Return the block's anchor: if possible the last gate that covers all of it."""
         usable = [step for step in self._inside[block] if step.index in self._usable]
         return max(usable[::-1], key=_merit, default=self._spare)
 
-    def frame(self, block: Block, anchor: Step, site: str) -> np.ndarray:
+    def frame(self, block: Block, anchor: LayerGate, site: str) -> np.ndarray:
         """Return F such that noise N at the site is the same as F N F† just after the anchor."""
         total = Operator(np.eye(2**block.width))
         for step in self._inside[block]:
@@ -72,7 +72,7 @@ class Anchors:
         return (total if site == "before" else total.adjoint()).data
 
 
-def _merit(step: Step) -> tuple[int, bool, bool]:
+def _merit(step: LayerGate) -> tuple[int, bool, bool]:
     return len(step.qubits), step.tag not in _BASIS_CHANGES, not isinstance(step.operation, Delay)
 
 

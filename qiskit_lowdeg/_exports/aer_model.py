@@ -9,9 +9,9 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Kraus, Operator
 from qiskit_aer.noise import NoiseModel, QuantumError, mixed_unitary_error
 
-from qiskit_lowdeg._exports.aer_anchors import Anchors, Step
+from qiskit_lowdeg._exports.aer_anchors import Anchors, LayerGate
 from qiskit_lowdeg._exports.aer_nonlocal import NonlocalError, NonlocalNoiseModel
-from qiskit_lowdeg._exports.parts import BlockNoise, Link, Parts, without_negatives
+from qiskit_lowdeg._exports.parts import BlockNoise, Crosstalk, Parts, without_negatives
 from qiskit_lowdeg._paulis import matrices, ptm_to_chi
 from qiskit_lowdeg._results.physical import fit_channel
 from qiskit_lowdeg._results.results import Results
@@ -93,7 +93,7 @@ def _channels(parts: Parts) -> Iterator[list[np.ndarray]]:
 
 
 def _crosstalk(
-    link: Link, touched: list[BlockNoise], anchors: Anchors, anchor: Step, site: str
+    link: Crosstalk, touched: list[BlockNoise], anchors: Anchors, anchor: LayerGate, site: str
 ) -> _Placed | None:
     """Return a link as an error just after the anchor, or None if that is too wide."""
     frames = {part.block: anchors.frame(part.block, anchor, site) @ part.half for part in touched}
@@ -109,7 +109,7 @@ def _crosstalk(
 
 
 def _assemble(
-    attached: dict[int, list[_Placed]], steps: list[Step], physical: Sequence[int]
+    attached: dict[int, list[_Placed]], steps: list[LayerGate], physical: Sequence[int]
 ) -> NoiseModel:
     local, far = [], []
     for index, errors in attached.items():

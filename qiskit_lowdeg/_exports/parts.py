@@ -33,7 +33,7 @@ _HOPELESS = 5.0  # a block whose error bar is this many times the median has no 
 
 
 @dataclass(frozen=True)
-class Link:
+class Crosstalk:
     """Crosstalk: one of some unitaries, at random. The first qubit is the least significant."""
 
     qubits: tuple[int, ...]
@@ -104,7 +104,7 @@ class Parts:
         """Return sets of qubits as a message lists them."""
         return self._data.names(supports)
 
-    def _links(self, rows: list[Row]) -> list[Link]:
+    def _links(self, rows: list[Row]) -> list[Crosstalk]:
         rotations: dict[tuple[int, ...], list[Row]] = {}
         pauli_errors = []
         for row in rows:
@@ -113,14 +113,14 @@ class Parts:
                 rotations.setdefault(qubits, []).append(row)
             elif chance > 0:
                 unitaries = np.eye(2 ** len(qubits)), _pauli(row, qubits)
-                pauli_errors.append(Link(qubits, (1 - chance, chance), unitaries))
+                pauli_errors.append(Crosstalk(qubits, (1 - chance, chance), unitaries))
             else:
                 self.omitted.append(
                     f"The {term_name(row)} on {self.name([qubits])} is left out, because its "
                     "probability is negative."
                 )
         return [
-            Link(on, (1.0,), (_rotation(terms, on),)) for on, terms in rotations.items()
+            Crosstalk(on, (1.0,), (_rotation(terms, on),)) for on, terms in rotations.items()
         ] + pauli_errors
 
     def _block(self, block: Block, rows: list[Row]) -> BlockNoise:

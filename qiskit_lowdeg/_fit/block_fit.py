@@ -10,9 +10,9 @@ from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.elimination import Elimination, NormalEquations
 from qiskit_lowdeg._fit.linearisation import Linearisation
 from qiskit_lowdeg._fit.pilot import pilot_point
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.parameters import BlockModel
+from qiskit_lowdeg._rows.dataset import Dataset
 
 _TYPICAL_CONTRAST = 0.96  # bounds the neighbours' preparation errors where nothing is calibrated
 _BOUND_ROUNDS, _SETTLED = 10, 0.2  # the priors and weights are updated until they change by less

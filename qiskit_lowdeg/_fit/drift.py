@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from qiskit_lowdeg._compiler import compiled
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.linearisation import axis_signs, detector_parities
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._paulis import walsh
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._statistics import normal_score
 
 _SLOW_SHAPES = 3  # the first cosines of the time
@@ -72,7 +72,7 @@ def _along_shots(fit: BlockFit, depth: int) -> np.ndarray:
     ).mT
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled
 def _pulls(residuals: np.ndarray, responses: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """Return each row's residuals times the responses of its kind."""
     result = np.zeros((len(kinds), responses.shape[2]))
@@ -84,7 +84,7 @@ def _pulls(residuals: np.ndarray, responses: np.ndarray, kinds: np.ndarray) -> n
     return result
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled
 def _shuffled_moments(
     counts: np.ndarray,
     shapes: np.ndarray,

@@ -14,9 +14,9 @@ import numpy as np
 
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.solver import Solver
-from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._model import averages
 from qiskit_lowdeg._model.environment import Link
+from qiskit_lowdeg._rows.sample import NUM_GROUPS
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import lazy
 

@@ -14,9 +14,6 @@ from qiskit_lowdeg._fit.drift import shapes_in_time
 from qiskit_lowdeg._fit.estimates import BlockEstimate, shared_angles
 from qiskit_lowdeg._fit.pair_fit import PairFit
 from qiskit_lowdeg._fit.solver import Solver, Term
-from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._inputs.options import check_scan
-from qiskit_lowdeg._inputs.shot_order import shots_keep_their_order
 from qiskit_lowdeg._limits import (
     MAX_NEIGHBOURS,
     MAX_PROPOSED_PAIRS,
@@ -24,6 +21,9 @@ from qiskit_lowdeg._limits import (
     MAX_ROUNDS,
 )
 from qiskit_lowdeg._model.averages import mixed_with
+from qiskit_lowdeg._rows.dataset import Dataset
+from qiskit_lowdeg._rows.options import check_scan
+from qiskit_lowdeg._rows.shot_order import shots_keep_their_order
 from qiskit_lowdeg._scan.features import Features
 from qiskit_lowdeg._scan.pair_scan import PairScan, critical_scores
 from qiskit_lowdeg._scan.triple_scan import TripleScan, scan_triples

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
-from qiskit_lowdeg._data.settings import Settings
-from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._compiler import compiled
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._model.parameters import BlockModel, layout
 from qiskit_lowdeg._paulis import digits, from_digits, walsh
+from qiskit_lowdeg._rows.dataset import Dataset
+from qiskit_lowdeg._rows.sample import NUM_GROUPS
+from qiskit_lowdeg._snapshots.settings import Settings
 
 _KINDS_AT_ONCE = 4096
 # A rotation by φ moves the parities by about this times (2 sin(φ/2))², in the sum of their squares:
@@ -92,7 +92,7 @@ class Linearisation:
         return float(move @ self.response(move))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled
 def _symmetric_product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Multiply the vector's last entries. Most coherences of a pilot are zero, and cost nothing."""
     result = np.zeros(len(vector))

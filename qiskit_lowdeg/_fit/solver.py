@@ -18,7 +18,6 @@ from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.linearisation import Linearisation, linearise
 from qiskit_lowdeg._fit.pilot import pilot_angles
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
     CLOSE_PHASE,
     LARGEST_MODEL_ERROR,
@@ -29,6 +28,7 @@ from qiskit_lowdeg._limits import (
 )
 from qiskit_lowdeg._model.environment import Link, polarised_places, unmodelled_spread
 from qiskit_lowdeg._model.outcomes import OutcomeModel
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._threads import in_threads
 
 # No step moves a parameter, or an accumulated angle, further than this, nor the predictions by a

@@ -11,9 +11,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-_compiled = njit(cache=True, nogil=True, fastmath=True)
+from qiskit_lowdeg._compiler import compiled
+
 _SETTINGS_AT_ONCE = 48  # few enough for their history to stay in the processor's cache
 
 
@@ -26,7 +26,7 @@ class Sparse(NamedTuple):
     starts: np.ndarray
 
 
-@_compiled
+@compiled
 def apply_factors(
     factors: Sparse, state: np.ndarray, scratch: np.ndarray, transposed: bool
 ) -> None:
@@ -48,7 +48,7 @@ def apply_factors(
                 scratch[row, lane] = 0
 
 
-@_compiled
+@compiled
 def _apply_frames(frames: np.ndarray, masks: np.ndarray, state: np.ndarray) -> None:
     """Reverse the sign of every Pauli that anticommutes with its setting's frame."""
     lanes = len(frames)
@@ -66,7 +66,7 @@ def _apply_frames(frames: np.ndarray, masks: np.ndarray, state: np.ndarray) -> N
                 part[lane] = -part[lane] if bits & 1 else part[lane]
 
 
-@_compiled
+@compiled
 def evolve(
     depth: int,
     gate: np.ndarray,

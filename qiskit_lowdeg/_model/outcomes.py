@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.detectors import detectors, varied_parameters
@@ -26,6 +25,7 @@ from qiskit_lowdeg._model.shared_evolution import carry_back, read_out
 from qiskit_lowdeg._model.slopes import Slopes
 from qiskit_lowdeg._model.slow_noise import slow_noise_average
 from qiskit_lowdeg._paulis import digits, from_digits
+from qiskit_lowdeg._snapshots.settings import Settings
 from qiskit_lowdeg._threads import lazy
 
 # Up to this depth single precision keeps the terms that are not amplified beside those that are.

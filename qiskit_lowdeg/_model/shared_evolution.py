@@ -8,14 +8,12 @@ of :func:`~qiskit_lowdeg._model.kernel.evolve`.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from qiskit_lowdeg._compiler import compiled, inlined
 from qiskit_lowdeg._model.kernel import Sparse, apply_factors
 
-_compiled = njit(cache=True, nogil=True, fastmath=True)
 
-
-@_compiled
+@compiled
 def carry_back(
     depth: int,
     gate: np.ndarray,
@@ -54,7 +52,7 @@ def carry_back(
     return back.reshape(size, products, wanted, count), powers
 
 
-@_compiled
+@compiled
 def read_out(
     carried: np.ndarray,
     prepared: np.ndarray,
@@ -108,7 +106,7 @@ def read_out(
     return result
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@inlined
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
     total = left.dtype.type(0)
     for index in range(len(left)):

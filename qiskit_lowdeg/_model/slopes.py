@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-_compiled = njit(cache=True, nogil=True, fastmath=True)
+from qiskit_lowdeg._compiler import compiled
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ class Slopes:
         return result
 
 
-@_compiled
+@compiled
 def _times_by_run(columns: np.ndarray, edges: np.ndarray, tables: np.ndarray) -> np.ndarray:
     result = np.empty((*columns.shape[:2], tables.shape[2]), columns.dtype)
     for run in range(len(tables)):
@@ -83,7 +82,7 @@ def _times_by_run(columns: np.ndarray, edges: np.ndarray, tables: np.ndarray) ->
     return result
 
 
-@_compiled
+@compiled
 def _whitened(roots: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return the rows of R times the columns, for all settings.
 
@@ -101,7 +100,7 @@ def _whitened(roots: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return result
 
 
-@_compiled
+@compiled
 def _grams(matrix: np.ndarray, edges: np.ndarray) -> np.ndarray:
     result = np.empty((len(edges) - 1, matrix.shape[1], matrix.shape[1]))
     for run in range(len(result)):
@@ -110,7 +109,7 @@ def _grams(matrix: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return result
 
 
-@_compiled
+@compiled
 def _pulled(
     columns: np.ndarray,
     direct: int,

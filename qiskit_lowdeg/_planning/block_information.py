@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from qiskit_lowdeg._data.settings import Settings
 from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.elimination import inverse_root
 from qiskit_lowdeg._fit.linearisation import least_chance, outcome_weights
@@ -19,6 +18,7 @@ from qiskit_lowdeg._model import averages, generator
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes, z_of
+from qiskit_lowdeg._snapshots.settings import Settings
 
 # The bounds that positivity gives depend on the covariance, and so both are found by iteration.
 _BOUND_ROUNDS, _SETTLED = 6, 0.2

@@ -12,7 +12,6 @@ from qiskit import QuantumCircuit
 from scipy.cluster import hierarchy
 
 from qiskit_lowdeg._checks import as_choice
-from qiskit_lowdeg._data.settings import Settings, draw
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._layer import check_interleave
 from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, LARGEST_PHASE_ERROR
@@ -20,6 +19,7 @@ from qiskit_lowdeg._model.environment import unmodelled_spread
 from qiskit_lowdeg._planning.block_information import BlockForecast, BlockInformation
 from qiskit_lowdeg._planning.expected import ExpectedNoise
 from qiskit_lowdeg._planning.variance import EntryVariance, Model
+from qiskit_lowdeg._snapshots.settings import Settings, draw
 from qiskit_lowdeg._threads import small_matrices
 from qiskit_lowdeg.simulation._clusters import Channel
 from qiskit_lowdeg.simulation._noise import PlantedNoise

@@ -18,7 +18,7 @@ class TooLinked(ValueError):
     """The noise joins more qubits than an exact variance can take."""
 
 
-class Part:
+class ClusterFactors:
     """A cluster's PTMs, one for each combination of actions, with an axis for each block."""
 
     def __init__(self, cluster: Cluster, factors: Sequence[BlockFactor]) -> None:
@@ -53,14 +53,16 @@ class Part:
         return (images.reshape(self.ptms.shape) @ self.ptms.T).ravel()
 
 
-def mean(parts: Sequence[Part], coefficients: Callable[[BlockFactor], np.ndarray]) -> complex:
+def mean(
+    parts: Sequence[ClusterFactors], coefficients: Callable[[BlockFactor], np.ndarray]
+) -> complex:
     """Return the mean of the product over blocks of the sums with these coefficients."""
     return _total(
         [part.linear([f.functional(coefficients(f)) for f in part.factors]) for part in parts]
     )
 
 
-def mean_square_of_means(parts: Sequence[Part], conjugate: bool) -> complex:
+def mean_square_of_means(parts: Sequence[ClusterFactors], conjugate: bool) -> complex:
     """Return the mean over settings of |E[G | setting]|², or of its plain square."""
     # Two shots of one setting throw their dice independently, so every mixture gets a twin.
     twins = {b.mixture: replace(b.mixture) for part in parts for b in part.branches}
@@ -71,7 +73,7 @@ def mean_square_of_means(parts: Sequence[Part], conjugate: bool) -> complex:
     return _total(factors)
 
 
-def contrast_slopes(parts: Sequence[Part]) -> dict[int, complex]:
+def contrast_slopes(parts: Sequence[ClusterFactors]) -> dict[int, complex]:
     """Return how much of the estimator's mean is divided by each qubit's contrast."""
     functionals = [[f.functional(f.coefficients) for f in part.factors] for part in parts]
     whole = [part.linear(of_part) for part, of_part in zip(parts, functionals, strict=True)]

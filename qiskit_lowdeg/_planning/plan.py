@@ -14,8 +14,7 @@ from qiskit import QuantumCircuit
 from scipy import special
 
 from qiskit_lowdeg._checks import as_choice, as_fraction, as_int
-from qiskit_lowdeg._data.settings import MAX_SETTING_ENTRIES, as_repetitions
-from qiskit_lowdeg._files.limits import MAX_FRAME_ENTRIES
+from qiskit_lowdeg._file_formats.limits import MAX_FRAME_ENTRIES
 from qiskit_lowdeg._layer import (
     MAX_REPEATED_BLOCK_QUBITS,
     check_interleave,
@@ -30,6 +29,7 @@ from qiskit_lowdeg._planning.moments import TooLinked
 from qiskit_lowdeg._planning.qubits import layer_on_qubits
 from qiskit_lowdeg._planning.sizing import DEEPEST
 from qiskit_lowdeg._planning.variance import EntryVariance, Model
+from qiskit_lowdeg._snapshots.settings import MAX_SETTING_ENTRIES, as_repetitions
 from qiskit_lowdeg._statistics import MEDIAN_GROUPS
 from qiskit_lowdeg.simulation._backend import ReportedDevice
 from qiskit_lowdeg.simulation._clusters import MAX_CLUSTER_QUBITS, Channel, widest_cluster

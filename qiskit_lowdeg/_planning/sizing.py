@@ -38,7 +38,7 @@ Cost = Callable[[Size], tuple[float, float]]
 
 
 @dataclass(frozen=True)
-class Budget:
+class TimeBudget:
     """Device time to spend.
 
     Attributes:
@@ -89,7 +89,9 @@ class Budget:
         return size._replace(shots=max(fitting, 1))
 
 
-def best_size(forecaster: Forecaster, budget: Budget, depths: Sequence[int] | None = None) -> Size:
+def best_size(
+    forecaster: Forecaster, budget: TimeBudget, depths: Sequence[int] | None = None
+) -> Size:
     """Return the run within a budget whose three expected errors have the least product.
 
     The depths double, so that each fixes the angles well enough to unwrap the next one's phase. A

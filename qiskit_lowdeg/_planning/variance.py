@@ -13,13 +13,18 @@ from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
 from qiskit_lowdeg._duals.frame import cell_probabilities, uniform_cells
-from qiskit_lowdeg._inputs.dataset import rounded
 from qiskit_lowdeg._layer import Block, split_layer
 from qiskit_lowdeg._limits import LEAST_CONTRAST
 from qiskit_lowdeg._paulis import chi_functionals, digits, embedded, from_digits, parse_pauli
 from qiskit_lowdeg._planning.factor import BlockFactor, block_factor
 from qiskit_lowdeg._planning.guess import as_noise
-from qiskit_lowdeg._planning.moments import Part, contrast_slopes, mean, mean_square_of_means
+from qiskit_lowdeg._planning.moments import (
+    ClusterFactors,
+    contrast_slopes,
+    mean,
+    mean_square_of_means,
+)
+from qiskit_lowdeg._rows.dataset import rounded
 from qiskit_lowdeg.simulation._clusters import Channel, Mixture, split
 from qiskit_lowdeg.simulation._noise import PlantedNoise
 
@@ -160,7 +165,9 @@ class Model:
         for cluster in self.clusters:
             if self.noise._lossy or not kept.isdisjoint(cluster.qubits):
                 blocks = [self._block_at[q] for q in cluster.qubits if q in self._block_at]
-                parts.append(Part(cluster, [self._factor(b, sides, kept) for b in blocks]))
+                parts.append(
+                    ClusterFactors(cluster, [self._factor(b, sides, kept) for b in blocks])
+                )
         with np.errstate(over="ignore", invalid="ignore"):
             return self._variance(parts)
 
@@ -202,7 +209,7 @@ class Model:
             self.offsets[qubits],
         )
 
-    def _variance(self, parts: list[Part]) -> EntryVariance:
+    def _variance(self, parts: list[ClusterFactors]) -> EntryVariance:
         factors = [factor for part in parts for factor in part.factors]
         value = mean(parts, lambda f: f.coefficients)
         ideal = np.prod([f.probabilities @ f.noiseless for f in factors])

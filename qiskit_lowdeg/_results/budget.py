@@ -26,7 +26,7 @@ from qiskit_lowdeg._threads import small_matrices
 CAUSES = ("rotations", "ZZ", "decay", "dephasing", "slow noise", "leakage", "rest")
 
 
-class Part(NamedTuple):
+class Contribution(NamedTuple):
     """The cost -ln F of one cause on one qubit, gate or pair of qubits."""
 
     cause: str
@@ -35,7 +35,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Budget:
+class ErrorBudget:
     """The error budget.
 
     Attributes:
@@ -49,11 +49,11 @@ class Budget:
     """
 
     table: pd.DataFrame
-    significant: list[Part]
+    significant: list[Contribution]
     resolved: bool
 
     @property
-    def worst(self) -> dict[str, Part]:
+    def worst(self) -> dict[str, Contribution]:
         """For each cause, its most costly part among those that are significant, if any."""
         return {part.cause: part for part in self.significant}
 
@@ -64,7 +64,7 @@ def above_zero(quantity: Grouped, tests: int = 1) -> bool:
 
 
 @small_matrices
-def error_budget(noise: Results) -> Budget | None:
+def error_budget(noise: Results) -> ErrorBudget | None:
     """Divide the layer's infidelity among its causes.
 
     Args:
@@ -83,7 +83,7 @@ def error_budget(noise: Results) -> Budget | None:
     parts = [part for index in range(len(noise.fit.blocks)) for part in _in_block(noise, index)]
     parts += _between_blocks(noise)
     if noise.data.lossy:
-        parts.append(Part("leakage", (), _cost(noise.survival * -1.0 + 1.0)))
+        parts.append(Contribution("leakage", (), _cost(noise.survival * -1.0 + 1.0)))
     costs = {
         cause: _sum(chosen)
         for cause in CAUSES
@@ -113,10 +113,10 @@ def error_budget(noise: Results) -> Budget | None:
     table = pd.DataFrame(list(rows.values()), list(rows), [*names, "resolved"])
     significant = [part for part in parts if part.qubits and above_zero(part.cost, len(parts))]
     significant.sort(key=lambda part: float(part.cost.value))
-    return Budget(table, significant, resolved)
+    return ErrorBudget(table, significant, resolved)
 
 
-def _in_block(noise: Results, index: int) -> Iterator[Part]:
+def _in_block(noise: Results, index: int) -> Iterator[Contribution]:
     """Yield the causes inside one block, with the rest last."""
     terms, block = noise.block_terms[index], noise.fit.blocks[index]
     qubits, width = tuple(noise.fit.data.blocks[index].qubits), terms.width
@@ -125,7 +125,9 @@ def _in_block(noise: Results, index: int) -> Iterator[Part]:
     excess = terms.angles.stderr**2
     excess = excess - block.squared_noise[: len(excess)] if block else 0 * excess
     parts = [
-        Part(cause, qubits, _cost(rotation_infidelity(terms.angles[chosen]) + excess @ chosen / 4))
+        Contribution(
+            cause, qubits, _cost(rotation_infidelity(terms.angles[chosen]) + excess @ chosen / 4)
+        )
         for cause, chosen in (("rotations", ~is_zz), ("ZZ", is_zz))
         if chosen.any()
     ]
@@ -134,8 +136,10 @@ def _in_block(noise: Results, index: int) -> Iterator[Part]:
         shift = slice(3 * place, 3 * place + 3)
         axes[place, shift] = _decay_axis(terms.shifts[shift])
         # Decay at the rate γ costs as much as two flips at γ/4, and leakage λ as two at λ/2.
-        parts.append(Part("decay", (qubit,), _flip_cost(terms.shifts @ axes[place] * 0.25) * 2.0))
-        parts.append(Part("dephasing", (qubit,), _flip_cost(terms.rates[z_of(place)])))
+        parts.append(
+            Contribution("decay", (qubit,), _flip_cost(terms.shifts @ axes[place] * 0.25) * 2.0)
+        )
+        parts.append(Contribution("dephasing", (qubit,), _flip_cost(terms.rates[z_of(place)])))
         if block is None:
             continue
         for cause, at, rate, flips in (
@@ -144,16 +148,16 @@ def _in_block(noise: Results, index: int) -> Iterator[Part]:
         ):
             if at in block.fit.free:
                 parameter = block.parameters(np.array([at]))[0]
-                parts.append(Part(cause, (qubit,), _flip_cost(parameter * rate) * flips))
+                parts.append(Contribution(cause, (qubit,), _flip_cost(parameter * rate) * flips))
     yield from parts
     if block is None:
         whole = _cost(noise.channels[index].fidelity * -1.0 + 1.0)
-        yield Part("rest", qubits, whole - _sum(part.cost for part in parts))
+        yield Contribution("rest", qubits, whole - _sum(part.cost for part in parts))
         return
     # One linear function of the parameters, because the rates' errors largely cancel in their sum.
     slopes = -generator.basis(width)[:, single_paulis(width), 0] @ axes.sum(axis=0) / 2
     slopes[np.delete(block.model.layout.rates, [z_of(place) for place in range(width)])] += 1
-    yield Part("rest", qubits, block.linear(slopes).with_floor(block.data.one_event))
+    yield Contribution("rest", qubits, block.linear(slopes).with_floor(block.data.one_event))
 
 
 def _decay_axis(shift: Grouped) -> np.ndarray:
@@ -162,7 +166,7 @@ def _decay_axis(shift: Grouped) -> np.ndarray:
     return vector / np.linalg.norm(vector) if vector.any() else np.array([0.0, 0.0, 1.0])
 
 
-def _between_blocks(noise: Results) -> Iterator[Part]:
+def _between_blocks(noise: Results) -> Iterator[Contribution]:
     """Yield the rotations that blocks share, and what their shared flips change in the rest."""
     for pair in noise.fit.pairs.values():
         for (is_flip, *places), term in pair.modelled.items():
@@ -173,12 +177,12 @@ def _between_blocks(noise: Results) -> Iterator[Part]:
             ]
             if is_flip:  # each block's rest holds it, unless it is a Z there; it should count once
                 held = sum(list(factor.values()) != [3] for factor in factors)
-                yield Part("rest", (), _flip_cost(term) * (1.0 - held))
+                yield Contribution("rest", (), _flip_cost(term) * (1.0 - held))
                 continue
             pauli = factors[0] | factors[1]
             cause = "ZZ" if list(pauli.values()) == [3, 3] else "rotations"
             cost = _cost(rotation_infidelity(term.along(np.ones(1))))
-            yield Part(cause, tuple(sorted(pauli)), cost)
+            yield Contribution(cause, tuple(sorted(pauli)), cost)
 
 
 def _cost(infidelity: Grouped) -> Grouped:

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._fit.estimates import BlockEstimate
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import SKEW_OF_SQUARE
 from qiskit_lowdeg._model import averages, generator
 from qiskit_lowdeg._model.parameters import generator_slopes, z_of
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi, weights
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import lazy
 from qiskit_lowdeg._whole_layer.marginal import as_chi

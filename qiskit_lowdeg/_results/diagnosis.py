@@ -7,11 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._fit.checks import Goodness
 from qiskit_lowdeg._fit.layer_fit import LayerFit, hidden_couplings
-from qiskit_lowdeg._inputs.bit_order import better_when_reversed
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
     APART_IN_TIME,
     FEW_SETTINGS,
@@ -21,6 +19,8 @@ from qiskit_lowdeg._limits import (
 )
 from qiskit_lowdeg._results.block_terms import BlockTerms, may_be_decay
 from qiskit_lowdeg._results.fidelity import cluster_ratios
+from qiskit_lowdeg._rows.bit_order import better_when_reversed
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._scan.pair_scan import critical_scores
 from qiskit_lowdeg._statistics import Grouped, critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer

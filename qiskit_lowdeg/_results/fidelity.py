@@ -9,12 +9,12 @@ from operator import mul
 
 import numpy as np
 
-from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._fit.layer_fit import LayerFit
 from qiskit_lowdeg._fit.pair_fit import PairFit
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import FLAG_LEVEL
 from qiskit_lowdeg._results.channels import Channel
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._scan.pair_statistics import connected_part
 from qiskit_lowdeg._statistics import Grouped, critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer

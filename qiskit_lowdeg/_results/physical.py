@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._paulis import chi_to_ptm, matrices, ptm_to_chi, unitary_ptm, width
 from qiskit_lowdeg._results.channels import Bounded
 

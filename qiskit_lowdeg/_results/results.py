@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from qiskit import QuantumCircuit
 
-from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._fit.checks import Goodness
 from qiskit_lowdeg._fit.layer_fit import LayerFit, undetermined_blocks
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._layer import split_layer
 from qiskit_lowdeg._limits import FALSE_ALARM, MAX_SOLVED_QUBITS
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi
@@ -22,6 +21,7 @@ from qiskit_lowdeg._results.channels import Bounded, Channel, FittedChannel, Sol
 from qiskit_lowdeg._results.fidelity import layer_fidelity, survival
 from qiskit_lowdeg._results.marginal import fitted_marginal, with_layer_fidelity
 from qiskit_lowdeg._results.term_list import TermList
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import small_matrices
 from qiskit_lowdeg._whole_layer.marginal import as_chi, marginal_ptm

@@ -14,12 +14,12 @@ from qiskit_lowdeg._fit.checks import Goodness
 from qiskit_lowdeg._fit.estimates import BlockEstimate
 from qiskit_lowdeg._fit.layer_fit import LayerFit
 from qiskit_lowdeg._fit.linearisation import axis_signs, chances_of
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import RESOLVED_LEVEL
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._model.parameters import z_of
 from qiskit_lowdeg._results.block_terms import BlockTerms
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._statistics import Grouped, critical_score
 from qiskit_lowdeg._threads import in_threads
 from qiskit_lowdeg._whole_layer.factor import Factor

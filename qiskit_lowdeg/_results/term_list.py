@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from qiskit_lowdeg._fit.layer_fit import LayerFit
-from qiskit_lowdeg._inputs.options import check_scan
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.parameters import amplified_angles, kept_by_frames
 from qiskit_lowdeg._paulis import LETTERS, digits
 from qiskit_lowdeg._results.block_terms import BlockTerms, single_paulis
 from qiskit_lowdeg._results.fidelity import holds_flip
+from qiskit_lowdeg._rows.options import check_scan
 from qiskit_lowdeg._scan.pair_scan import Terms
 from qiskit_lowdeg._statistics import Grouped, critical_score
 

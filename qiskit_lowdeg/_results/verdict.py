@@ -16,7 +16,7 @@ import pandas as pd
 
 from qiskit_lowdeg._limits import FLAG_LEVEL
 from qiskit_lowdeg._results import reported
-from qiskit_lowdeg._results.budget import CAUSES, Budget
+from qiskit_lowdeg._results.budget import CAUSES, ErrorBudget
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._results.wording import (
     Row,
@@ -77,7 +77,7 @@ class LongerRun(NamedTuple):
 
 
 def judge(
-    noise: Results, budget: Budget | None, gates: pd.DataFrame, significant: pd.DataFrame
+    noise: Results, budget: ErrorBudget | None, gates: pd.DataFrame, significant: pd.DataFrame
 ) -> Verdict:
     """Return the verdict.
 
@@ -156,7 +156,7 @@ def _trust(noise: Results, gates: pd.DataFrame) -> tuple[str, str]:
     return "good", "Yes. There are no warnings" + (f", and no sign of {done}." if done else ".")
 
 
-def leading_causes(budget: Budget) -> list[str]:
+def leading_causes(budget: ErrorBudget) -> list[str]:
     """Return the largest resolved cause, and then every cause that is not significantly smaller."""
     table = budget.table.dropna(subset="cost").sort_values("cost", ascending=False)
     if not (budget.resolved and table.resolved.any()):
@@ -168,7 +168,7 @@ def leading_causes(budget: Budget) -> list[str]:
     return list(dict.fromkeys(map(str, [first.name, *table.index[close]])))
 
 
-def _costs(noise: Results, budget: Budget, any_term: bool) -> Iterator[str]:
+def _costs(noise: Results, budget: ErrorBudget, any_term: bool) -> Iterator[str]:
     fidelity = noise.process_fidelity
     infidelity = in_units(1 - fidelity.value, fidelity.stderr, 100, "%")
     opening = "No cause stands out in the total" if any_term else "Nothing was resolved"
@@ -235,7 +235,7 @@ def _against_backend(noise: Results, gates: pd.DataFrame) -> Iterator[str]:
 
 
 def _steps(
-    noise: Results, budget: Budget | None, gates: pd.DataFrame, terms: list[Row]
+    noise: Results, budget: ErrorBudget | None, gates: pd.DataFrame, terms: list[Row]
 ) -> Iterator[str]:
     if noise.process_fidelity.warning or (gates.flag != "").any():
         yield "Read the warnings first: they say what to check before acting on these numbers."
@@ -272,7 +272,7 @@ def _steps(
         )
 
 
-def _remedies(noise: Results, budget: Budget) -> Iterator[str]:
+def _remedies(noise: Results, budget: ErrorBudget) -> Iterator[str]:
     for cause in [cause for cause in leading_causes(budget) if budget.table.resolved[cause]][:2]:
         part, start = budget.worst.get(cause), ""
         if part is not None:
@@ -280,7 +280,7 @@ def _remedies(noise: Results, budget: Budget) -> Iterator[str]:
         yield _REMEDIES[cause] + start
 
 
-def longer_run(noise: Results, budget: Budget, gates: pd.DataFrame) -> LongerRun | None:
+def longer_run(noise: Results, budget: ErrorBudget, gates: pd.DataFrame) -> LongerRun | None:
     """Return how much more data would resolve the infidelity, or else a cause; None if one is.
 
     Error bars fall as the square root of the settings. The goal is one error bar beyond the
@@ -315,7 +315,7 @@ def longer_run(noise: Results, budget: Budget, gates: pd.DataFrame) -> LongerRun
     return LongerRun((reach / target) ** 2, f"an infidelity of {rounded(100 * target)} %, {origin}")
 
 
-def longer_run_advice(noise: Results, budget: Budget, gates: pd.DataFrame) -> str | None:
+def longer_run_advice(noise: Results, budget: ErrorBudget, gates: pd.DataFrame) -> str | None:
     """Return :func:`longer_run` as a sentence, in seconds if those of this run are known."""
     if (longer := longer_run(noise, budget, gates)) is None:
         return None

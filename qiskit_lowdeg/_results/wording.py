@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._error_bar import Estimate
 
 #: The factor and the unit in which each kind of error is shown.
 UNITS = {"coherent": (1e3, "mrad"), "pauli": (100.0, "%"), "nonunital": (100.0, "%")}

@@ -15,7 +15,6 @@ import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._duals.frame import distinct_cells
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import (
     LARGEST_SCANNED_ANGLE,
     LEAST_SCANNED_SIGNAL,
@@ -26,6 +25,7 @@ from qiskit_lowdeg._model import averages
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.parameters import BlockModel, kept_by_frames
 from qiskit_lowdeg._paulis import chi_functionals, weights
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._scan.row_sums import add_moments
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import lazy

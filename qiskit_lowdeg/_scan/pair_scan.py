@@ -8,10 +8,10 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from qiskit_lowdeg._inputs.dataset import Dataset
-from qiskit_lowdeg._inputs.options import count_paulis
-from qiskit_lowdeg._inputs.sample import NUM_GROUPS
 from qiskit_lowdeg._limits import FALSE_ALARM, FLAG_LEVEL, ONE_EVENT
+from qiskit_lowdeg._rows.dataset import Dataset
+from qiskit_lowdeg._rows.options import count_paulis
+from qiskit_lowdeg._rows.sample import NUM_GROUPS
 from qiskit_lowdeg._scan.depth_weights import DepthWeights
 from qiskit_lowdeg._scan.features import Features, scanned_depths
 from qiskit_lowdeg._scan.tile import Pairs, pair_sums, tiles

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import distinct_cells, frame
-from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._rows.sample import NUM_GROUPS
 from qiskit_lowdeg._scan.depth_weights import DepthWeights
 from qiskit_lowdeg._scan.features import Features, scanned_depths
 from qiskit_lowdeg._scan.pair_scan import RateNull, Terms

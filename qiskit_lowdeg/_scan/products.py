@@ -9,11 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from qiskit_lowdeg._compiler import compiled
 from qiskit_lowdeg._scan.lanes import LANES, add_product, common_ones, load, repeat, spread, store
 
-_compiled = njit(cache=True, nogil=True, fastmath=True)
 _MEANS = 2
 
 
@@ -35,7 +34,7 @@ class Side(NamedTuple):
     means: np.ndarray
 
 
-@_compiled
+@compiled
 def side_features(
     coefficients: np.ndarray,
     model: np.ndarray,
@@ -82,7 +81,7 @@ def side_features(
     return result
 
 
-@_compiled
+@compiled
 def add_products(
     left: Side,
     right: Side,
@@ -144,7 +143,7 @@ def add_products(
                         rates[pair, p, q] += sums[diagonal_b + q, diagonal + p, lane]
 
 
-@_compiled
+@compiled
 def _covariances(
     left: Side,
     block: int,
@@ -173,7 +172,7 @@ def _covariances(
                 store(result, ((s * right_subsets + t) * rows + row) * LANES, total)
 
 
-@_compiled
+@compiled
 def _weigh(
     within: np.ndarray, turned: np.ndarray, column: int, weights: np.ndarray, half: np.ndarray
 ) -> None:
@@ -201,7 +200,7 @@ def _weigh(
                 store(half, target + row * LANES, total)
 
 
-@_compiled
+@compiled
 def _sum_over_rows(
     features: np.ndarray, source: int, half: np.ndarray, sums: np.ndarray, target: int
 ) -> None:

@@ -6,12 +6,11 @@ Arrays that depend on a block's cell alone come as tables, together with each ro
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
-_compiled = njit(cache=True, nogil=True, fastmath=True)
+from qiskit_lowdeg._compiler import compiled, inlined
 
 
-@_compiled
+@compiled
 def add_moments(
     total: np.ndarray,
     by_cell: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -52,7 +51,7 @@ def add_moments(
             total[3, i] += repeated * ((mean[i] - values[i]) ** 2 - chance)
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@inlined
 def _centred(parities: np.ndarray, table: np.ndarray, centre: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = parities[0] * table[0, i] + parities[1] * table[1, i] - centre[i]
@@ -63,7 +62,7 @@ def _centred(parities: np.ndarray, table: np.ndarray, centre: np.ndarray, out: n
             )
 
 
-@_compiled
+@compiled
 def add_by_group(
     sums: np.ndarray,
     edges: np.ndarray,

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit.quantum_info import PauliList
 
-from qiskit_lowdeg._estimate import Estimate
-from qiskit_lowdeg._inputs.sample import NUM_GROUPS
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._limits import ONE_EVENT
 from qiskit_lowdeg._paulis import LETTERS, digits
+from qiskit_lowdeg._rows.sample import NUM_GROUPS
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.control import predicted_variation
 from qiskit_lowdeg._whole_layer.factor import Factor

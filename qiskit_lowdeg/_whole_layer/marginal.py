@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import MAX_MARGINAL_QUBITS, ONE_EVENT
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi, width
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated, outer_mean

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from qiskit_lowdeg._inputs.sample import NUM_GROUPS, Chunk
+from qiskit_lowdeg._rows.sample import NUM_GROUPS, Chunk
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.factor import Factor
 

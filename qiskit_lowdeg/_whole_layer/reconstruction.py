@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from qiskit.quantum_info import Chi, PauliList, SparsePauliOp
 
-from qiskit_lowdeg._estimate import Estimate
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._paulis import from_digits, parse_pauli
 
 MAX_DENSE_QUBITS = 5

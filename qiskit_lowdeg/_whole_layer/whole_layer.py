@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiskit_lowdeg._inputs.dataset import Dataset
 from qiskit_lowdeg._limits import ONE_EVENT
 from qiskit_lowdeg._paulis import chi_functionals, from_digits
+from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated, product_mean

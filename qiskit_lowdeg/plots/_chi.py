@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._checks import as_qubits
-from qiskit_lowdeg._estimate import Estimate
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports.qubit_order import marginal_qubits
 from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._paulis import LETTERS, digits

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from scipy.spatial import KDTree
 
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._results.wording import (
     UNITS,
     Row,

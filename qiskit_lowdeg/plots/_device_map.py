@@ -12,8 +12,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._checks import as_qubits
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._results.reported import gates_beside_reported
 from qiskit_lowdeg._results.wording import Row, in_units, shown_qubits
 from qiskit_lowdeg.plots import _style

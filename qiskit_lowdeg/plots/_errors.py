@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._checks import as_int
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._results.wording import (
     UNITS,
     Row,

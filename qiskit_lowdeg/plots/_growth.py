@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._results.wording import gate_name, place
 from qiskit_lowdeg.plots import _style
 

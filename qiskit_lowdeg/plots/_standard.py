@@ -8,8 +8,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._duals.dual import Undetermined
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
 from qiskit_lowdeg.plots import plot_chi, plot_device_map, plot_errors, plot_growth
 
 

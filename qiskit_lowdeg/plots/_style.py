@@ -12,7 +12,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from qiskit_lowdeg._estimation.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers. No meaning rests on colour
 # alone: a marker or a line style always goes with it.

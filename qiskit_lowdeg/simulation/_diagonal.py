@@ -56,7 +56,7 @@ class NotDiagonalError(Exception):
     """An operation is not of a kind that this sampler takes. The message says which."""
 
 
-class Program(NamedTuple):
+class DiagonalLayer(NamedTuple):
     """One repetition, as arrays.
 
     The totals of a shot are each wire's Z angle, then each wire's logarithm of amplitude, then
@@ -79,19 +79,19 @@ class Program(NamedTuple):
     actions: np.ndarray  # rows of qubit and action
 
 
-def compile_program(operations: Iterable[Channel | Mixture], num_qubits: int) -> Program:
+def compile_program(operations: Iterable[Channel | Mixture], num_qubits: int) -> DiagonalLayer:
     """Return the program of one repetition.
 
     Raises:
         NotDiagonalError: If this sampler cannot serve the operations.
     """
-    builder = _Builder(num_qubits)
+    builder = _DiagonalBuilder(num_qubits)
     for operation in operations:
         builder.add(operation)
     return builder.finish()
 
 
-class _Builder:
+class _DiagonalBuilder:
     """Collects terms and events, naming each wire by the qubit where it starts the repetition."""
 
     def __init__(self, num_qubits: int) -> None:
@@ -245,7 +245,7 @@ class _Builder:
                 raise NotDiagonalError("a long cycle of swaps")
         return np.array(wires)
 
-    def finish(self) -> Program:
+    def finish(self) -> DiagonalLayer:
         n, wires = self.num_qubits, self._wires()
         leaky = {qubit for qubit, action in self.actions if action == LEAK}
         if stuck := sorted(leaky & self.swapped):
@@ -268,7 +268,7 @@ class _Builder:
         flips = np.ones(n, dtype=np.int8)
         flips[self.origin] = self.sign
         hazards = -np.log(np.maximum(1 - np.array(self.chances), _NEVER))
-        return Program(
+        return DiagonalLayer(
             wires,
             flips,
             np.array(terms, dtype=_TERM),

@@ -1,4 +1,4 @@
-"""The compiled loop that draws shots of a `_diagonal.Program`.
+"""The compiled loop that draws shots of a `_diagonal.DiagonalLayer`.
 
 The totals of a shot without events are summed once for each setting. An event then corrects only
 the terms of its wire, by what remains of them, so a shot's cost grows with its events and not with
@@ -10,9 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from qiskit_lowdeg.simulation._diagonal import JUMP, LEAK, LOSE, Program
+from qiskit_lowdeg._compiler import compiled_exactly
+from qiskit_lowdeg.simulation._diagonal import JUMP, LEAK, LOSE, DiagonalLayer
 from qiskit_lowdeg.simulation._shots import Shots
 
 #: The most qubits that the sweep holds in one state vector.
@@ -37,9 +37,13 @@ class _Shot(NamedTuple):
     totals: np.ndarray
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def sample(
-    program: Program, shots: Shots, rng: np.random.Generator, bits: np.ndarray, alive: np.ndarray
+    program: DiagonalLayer,
+    shots: Shots,
+    rng: np.random.Generator,
+    bits: np.ndarray,
+    alive: np.ndarray,
 ) -> bool:
     """Fill ``bits[qubit, shot]`` and ``alive[shot]``; return False if a sweep is too wide."""
     n, deepest = len(program.flips), shots.repetitions.max()
@@ -96,8 +100,8 @@ def sample(
     return True
 
 
-@njit(cache=True, nogil=True)
-def _sum_ideal(program: Program, shots: Shots, row: int, ideal: _Ideal) -> None:
+@compiled_exactly
+def _sum_ideal(program: DiagonalLayer, shots: Shots, row: int, ideal: _Ideal) -> None:
     signs, remaining, totals = ideal
     wires, terms, depth = program.wires, program.terms, shots.repetitions[row]
     totals[:] = 0
@@ -123,9 +127,9 @@ def _sum_ideal(program: Program, shots: Shots, row: int, ideal: _Ideal) -> None:
         totals[term.total] += term.angle * term.sign_a * term.sign_b * remaining[0, index]
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _draw_events(
-    program: Program, ideal: _Ideal, shot: _Shot, depth: int, rng: np.random.Generator
+    program: DiagonalLayer, ideal: _Ideal, shot: _Shot, depth: int, rng: np.random.Generator
 ) -> bool:
     """Apply a shot's events in the order of time; return False if the shot is lost."""
     hazards = program.hazards
@@ -158,9 +162,9 @@ def _draw_events(
     return True
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _act(
-    program: Program,
+    program: DiagonalLayer,
     ideal: _Ideal,
     shot: _Shot,
     wire: int,
@@ -199,7 +203,7 @@ def _act(
         shot.coherent[wire] = False
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _add_slow_angles(
     slow: np.ndarray, coherent: np.ndarray, totals: np.ndarray, rng: np.random.Generator
 ) -> None:
@@ -212,9 +216,9 @@ def _add_slow_angles(
             totals[wire] += normal * totals[total]
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _measure_coherent(
-    program: Program,
+    program: DiagonalLayer,
     shot: _Shot,
     state: np.ndarray,
     work: np.ndarray,
@@ -279,7 +283,7 @@ def _measure_coherent(
     return True
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _join(state: np.ndarray, width: int, angle: float, logarithm: float) -> None:
     """Add a top qubit in the state exp((logarithm - i angle / 2) Z)|+⟩, up to a factor."""
     smaller = np.exp(-2 * abs(logarithm))
@@ -291,7 +295,7 @@ def _join(state: np.ndarray, width: int, angle: float, logarithm: float) -> None
         state[index] *= zero
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _couple(state: np.ndarray, top: int, bit: int, angle: float) -> None:
     """Rotate the top qubit and another about ZZ, up to a phase."""
     phase, size = complex(np.cos(angle), np.sin(angle)), 1 << top
@@ -299,7 +303,7 @@ def _couple(state: np.ndarray, top: int, bit: int, angle: float) -> None:
         state[index + size * (1 - (index >> bit & 1))] *= phase
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _measure_x(state: np.ndarray, width: int, bit: int, uniform: float) -> bool:
     """Measure one qubit, remove it from the state, and return whether it gave -1."""
     step, norm, overlap = 1 << bit, 0.0, 0.0

@@ -11,10 +11,10 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
 from qiskit_lowdeg._checks import as_choice
-from qiskit_lowdeg._data.settings import Settings, draw, per_setting
-from qiskit_lowdeg._data.snapshots import Snapshots
 from qiskit_lowdeg._layer import Block, _gates, split_layer
 from qiskit_lowdeg._paulis import unitary_ptm
+from qiskit_lowdeg._snapshots.settings import Settings, draw, per_setting
+from qiskit_lowdeg._snapshots.snapshots import Snapshots
 from qiskit_lowdeg._threads import streamed
 from qiskit_lowdeg.simulation._cluster_sampler import sample_clusters
 from qiskit_lowdeg.simulation._clusters import (
@@ -26,7 +26,7 @@ from qiskit_lowdeg.simulation._clusters import (
     split,
     widest_cluster,
 )
-from qiskit_lowdeg.simulation._diagonal import NotDiagonalError, Program, compile_program
+from qiskit_lowdeg.simulation._diagonal import DiagonalLayer, NotDiagonalError, compile_program
 from qiskit_lowdeg.simulation._noise import PlantedNoise
 from qiskit_lowdeg.simulation._shots import Shots, misread, select_shots
 from qiskit_lowdeg.simulation._trajectories import (
@@ -206,7 +206,7 @@ def _sample_trajectories(
 
 
 def _sample_diagonal(
-    program: Program, shots: Shots, rng: np.random.Generator
+    program: DiagonalLayer, shots: Shots, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     from qiskit_lowdeg.simulation._diagonal_kernel import MAX_SWEPT_QUBITS, sample
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_lowdeg._data.settings import Settings
+from qiskit_lowdeg._snapshots.settings import Settings
 
 
 class Shots(NamedTuple):

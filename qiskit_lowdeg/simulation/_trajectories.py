@@ -57,7 +57,7 @@ def compile_trajectories(operations: Sequence[Channel | Mixture], num_qubits: in
     for operation in operations:
         for union in {members[qubit] for qubit in operation.qubits}:
             shares[union].append(operation)
-    builder, runs_start = _Builder(), [0]
+    builder, runs_start = _KrausBuilder(), [0]
     for union, share in shares.items():
         builder.start_cluster(sorted(union))
         for operation in share:
@@ -80,7 +80,7 @@ def compile_trajectories(operations: Sequence[Channel | Mixture], num_qubits: in
     )
 
 
-class _Builder:
+class _KrausBuilder:
     def __init__(self) -> None:
         self.steps: list[tuple[int, int, int, int, int, float]] = []
         self.runs: list[list[int]] = []

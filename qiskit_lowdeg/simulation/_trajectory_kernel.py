@@ -7,13 +7,13 @@ after every step that acts on it.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from qiskit_lowdeg._compiler import compiled_exactly
 from qiskit_lowdeg.simulation._shots import Shots
 from qiskit_lowdeg.simulation._trajectories import LEAK, MIXTURE, SLOW, Trajectories
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def sample(
     program: Trajectories,
     shots: Shots,
@@ -57,7 +57,7 @@ def sample(
                     bits[qubit, index] = 1 ^ shots.meas_sign[row, qubit]
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _prepare(
     state: np.ndarray, qubits: np.ndarray, shots: Shots, row: int, rng: np.random.Generator
 ) -> None:
@@ -73,7 +73,7 @@ def _prepare(
             state[index] *= zero
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _draw_slow_angles(
     program: Trajectories,
     runs: np.ndarray,
@@ -96,7 +96,7 @@ def _draw_slow_angles(
                 source = diagonals
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _evolve(
     program: Trajectories,
     runs: np.ndarray,
@@ -167,7 +167,7 @@ def _evolve(
     return leaked
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _apply(
     entries: np.ndarray, first: int, last: int, mask: int, state: np.ndarray, image: np.ndarray
 ) -> None:
@@ -182,7 +182,7 @@ def _apply(
             base = ((base | mask) + 1) & ~mask
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _apply_pauli(state: np.ndarray, spare: np.ndarray, flips: int, phases: int) -> None:
     """Apply Z on the bits of ``phases``, then X on those of ``flips``."""
     for index in range(len(state)):
@@ -194,7 +194,7 @@ def _apply_pauli(state: np.ndarray, spare: np.ndarray, flips: int, phases: int) 
         state[index] = spare[index]
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _norm(state: np.ndarray) -> float:
     """Return the squared length."""
     total = 0.0
@@ -203,7 +203,7 @@ def _norm(state: np.ndarray) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _restore(state: np.ndarray, mask: int, rng: np.random.Generator) -> None:
     """Measure the qubits of the mask in Z, and set them to |1⟩."""
     left, found = rng.random() * _norm(state), 0
@@ -218,7 +218,7 @@ def _restore(state: np.ndarray, mask: int, rng: np.random.Generator) -> None:
             state[index] = 0
 
 
-@njit(cache=True, nogil=True)
+@compiled_exactly
 def _measure_top(state: np.ndarray, bit: int, basis: int, uniform: float) -> bool:
     """Measure the highest qubit that is left; the rest remain in the first half of the state."""
     size, low, high = 1 << bit, 0.0, 0.0

@@ -1,1 +1,0 @@
-"""A path that version 1 of the JSON uses."""

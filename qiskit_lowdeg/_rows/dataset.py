@@ -1,0 +1,170 @@
+"""A layer's blocks together with its snapshots, sorted by depth and calibrated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
+from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._limits import FLAG_LEVEL, LEAST_CONTRAST, ONE_EVENT
+from qiskit_lowdeg._paulis import digits
+from qiskit_lowdeg._rows.bit_planes import BitPlanes
+from qiskit_lowdeg._rows.frames import without_frames
+from qiskit_lowdeg._rows.options import Options
+from qiskit_lowdeg._rows.readout import Readout
+from qiskit_lowdeg._rows.sample import Sample
+from qiskit_lowdeg._snapshots.snapshots import Snapshots
+from qiskit_lowdeg._statistics import Grouped, critical_score
+
+_NAMED = 5
+
+
+class Dataset:
+    """Everything that the estimators read.
+
+    Attributes:
+        original: The snapshots as they were given.
+        snapshots: The same, with the net effect of any frames undone.
+        planes: Their outcomes, laid out for counting.
+        samples: The rows of each depth, calibration included.
+        depths: The depths above zero, ascending.
+        lossy: Whether shots were discarded, so that the channel does not keep the trace.
+    """
+
+    def __init__(
+        self,
+        blocks: tuple[Block, ...],
+        snapshots: Snapshots,
+        options: Options,
+        postselect: bool = False,
+    ) -> None:
+        self.blocks, self.options, self.original = blocks, options, snapshots
+        self.interleave = snapshots.settings.interleave
+        self.snapshots = snapshots = without_frames(snapshots, blocks)
+        self.num_qubits = snapshots.num_qubits
+        self.lossy = not postselect and bool(np.any(snapshots.attempted > snapshots.shots))
+        if not snapshots.shots.any():
+            raise ValueError("Every shot was discarded.")
+        self.planes = BitPlanes(snapshots)
+        self.samples = {
+            depth: Sample(self.planes, blocks, depth, postselect or not depth)
+            for depth in np.unique(snapshots.repetitions).tolist()
+        }
+        self.depths = [depth for depth in self.samples if depth]
+        self.readout = Readout(self.num_qubits, self.samples.get(0))
+        self.block_of = np.zeros(self.num_qubits, dtype=int)
+        for index, block in enumerate(blocks):
+            self.block_of[list(block.qubits)] = index
+        error = np.broadcast_to(options.preparation_error or 0.0, self.num_qubits)
+        self._polarisation = 1 - 2 * error
+
+    @cached_property
+    def postselected(self) -> Dataset:
+        """The same data, as if the discarded shots had not been attempted."""
+        return Dataset(self.blocks, self.original, self.options, True) if self.lossy else self
+
+    def survival(self, depth: int) -> Grouped:
+        """Return the share of the attempted shots that were kept."""
+        rows = np.flatnonzero(self.snapshots.repetitions == depth)
+        kept, tried = self.snapshots.shots[rows], self.snapshots.attempted[rows]
+        share, sample = kept.sum() / tried.sum(), self.samples[depth]
+        if sample.times is None or len(rows) != len(sample.rows):
+            error = np.sqrt(share * (1 - share) / tried.sum())
+            return Grouped(share, np.zeros_like(sample.shares), sample.dof, error)
+        excess = (self.snapshots.shots - share * self.snapshots.attempted)[sample.rows]
+        return sample.mean(excess / sample.weights / tried.sum()) + share
+
+    @property
+    def one_event(self) -> float:
+        """What one unexpected outcome adds to an error that repetition amplifies."""
+        return ONE_EVENT / sum(depth * self.samples[depth].num_shots for depth in self.depths)
+
+    def means(self, depth: int, block: int) -> np.ndarray:
+        """Return the mean of each of a block's parities in each row, with readout undone."""
+        sample = self.samples[depth]
+        undo = self.readout.undo(sample, self.blocks[block].qubits, slice(None))
+        return np.einsum("so,soa->sa", sample.frequencies(block), undo)
+
+    def preparation(self, block: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the diagonals (a, b) for which the corrected parities follow the PTM a R b.
+
+        The stated preparation error shrinks the inputs. Calibration takes it for readout error, so
+        undoing readout stretches the outputs by as much.
+        """
+        qubits = list(self.blocks[block].qubits)
+        shrink = np.where(digits(4, len(qubits)), self._polarisation[qubits], 1.0).prod(axis=1)
+        return 1 / shrink if 0 in self.samples else np.ones_like(shrink), shrink
+
+    def as_observed(self, block: int, ptm: np.ndarray) -> np.ndarray:
+        """Return the PTM that the corrected parities follow if the noisy gate has ``ptm``."""
+        after, before = self.preparation(block)
+        return after[:, None] * ptm * before
+
+    def of_observed(self, block: int, functionals: np.ndarray) -> np.ndarray:
+        """Turn functions of one layer's noise into functions of the observed PTM."""
+        after, before = self.preparation(block)
+        of_gate = noise_functionals(functionals, self.blocks[block].ptm, self.options.site)
+        return of_gate / after[:, None] / before
+
+    def dual(
+        self, depth: int, block: int, guess: np.ndarray | None = None, mixing: float = 0.0
+    ) -> Dual:
+        """Return a block's dual, tuned to its readout and by default to the noiseless gate.
+
+        The tuning is rounded to a factor of two, so that like blocks share a solve.
+        """
+        guess = self.blocks[block].ptm if guess is None else guess
+        probabilities = self.samples[depth].probabilities[block]
+        if self.options.dual == "shadow":
+            return shared_dual(0 * guess, probabilities)
+        contrast = self.readout.contrast[list(self.blocks[block].qubits)].mean(axis=1)
+        contrast = np.maximum(1 - rounded(1 - contrast), LEAST_CONTRAST)
+        return shared_dual(guess, probabilities, contrast, float(rounded(np.array(mixing))))
+
+    @cached_property
+    def correlated(self) -> np.ndarray:
+        """For each pair of qubits, whether their readout errors are significantly correlated."""
+        if (correlation := self.readout.correlation) is None:
+            return np.zeros((self.num_qubits, self.num_qubits), dtype=bool)
+        return correlation.score > critical_score(FLAG_LEVEL, correlation.score.size // 2)
+
+    @cached_property
+    def readout_spoils_pairs(self) -> bool:
+        """Whether two blocks hold three qubits whose readouts err together."""
+        inside = np.argwhere(self.correlated & (self.block_of == self.block_of[:, None]))
+        return any(np.any(self.correlated[a] & self.correlated[b]) for a, b in inside)
+
+    def readout_warning(self, qubits: Iterable[int]) -> str | None:
+        """Say so if three of the qubits' readouts err together, since only pairs are corrected."""
+        involved = np.array([q for q in qubits if self.correlated[q].sum() > 1], dtype=int)
+        links = self.correlated[np.ix_(involved, involved)].astype(np.float32)
+        if not (in_triangle := np.any(links @ links * links, axis=1)).any():
+            return None
+        return (
+            f"The readout errors of {self.name(involved[in_triangle])} come together. "
+            "Only pairs are corrected for, so χ entries that involve three of these qubits are "
+            "biased, and so is the crosstalk between two blocks that hold three."
+        )
+
+    def names(self, supports: Iterable[Iterable[int]]) -> str:
+        """Return sets of qubits as a message lists them."""
+        names = [self.name(qubits) for qubits in supports]
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        return ", ".join(names[:_NAMED]) + more
+
+    def name(self, qubits: Iterable[int]) -> str:
+        """Return qubits as a message names them."""
+        qubits = [int(qubit) for qubit in qubits]
+        text = f"qubit {qubits[0]}" if len(qubits) == 1 else f"qubits {qubits}"
+        physical = self.options.physical_qubits
+        if physical is None or (mapped := [physical[qubit] for qubit in qubits]) == qubits:
+            return text
+        return f"{text} (physical {mapped[0] if len(mapped) == 1 else mapped})"
+
+
+def rounded(error: np.ndarray) -> np.ndarray:
+    """Round error rates to powers of two, and tiny ones to zero."""
+    return np.where(error > 1e-6, 2.0 ** np.round(np.log2(np.clip(error, 1e-6, 1))), 0.0)
