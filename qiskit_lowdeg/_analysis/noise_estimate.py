@@ -20,7 +20,8 @@ from qiskit_lowdeg._exports.qubit_order import map_on_qubits, marginal_qubits
 from qiskit_lowdeg._layer import check_interleave, check_repeatable, split_layer
 from qiskit_lowdeg._limits import FALSE_ALARM, MAX_MARGINAL_QUBITS
 from qiskit_lowdeg._paulis import parse_pauli
-from qiskit_lowdeg._results import comparison, summary, tables
+from qiskit_lowdeg._report import summary
+from qiskit_lowdeg._results import comparison, tables
 from qiskit_lowdeg._results.physical import physical_estimate
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._rows.dataset import Dataset

@@ -14,9 +14,10 @@ from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg._cli import gate_chi, outputs
 from qiskit_lowdeg._cli.directory import LAYER, MANIFEST, SETTINGS, SNAPSHOTS, RunDirectory
 from qiskit_lowdeg._cli.parser import given
-from qiskit_lowdeg._cli.results import Results, work_out
+from qiskit_lowdeg._cli.results import work_out
 from qiskit_lowdeg._experiment.provenance import DRY_RUN
 from qiskit_lowdeg._file_formats.layer_file import read_layer
+from qiskit_lowdeg._report.layer_report import LayerReport
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 
@@ -75,7 +76,7 @@ def command(args: Namespace) -> None:
         outputs.deliver(work_out(noise, stored.source, stored.edges, args.false_alarm), files)
 
 
-def analyse_run(run: RunDirectory) -> Results:
+def analyse_run(run: RunDirectory) -> LayerReport:
     """Analyse whatever data a directory holds, with the default options."""
     stored = _of_run(run)
     return work_out(stored.estimate(degree=run.manifest.degree), stored.source, stored.edges)

@@ -14,10 +14,12 @@ from qiskit_aer import AerSimulator, noise
 from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg._cli import outputs
 from qiskit_lowdeg._cli.jobs import finish
-from qiskit_lowdeg._cli.results import Results, listed, work_out
-from qiskit_lowdeg._cli.terminal import aligned, progress
+from qiskit_lowdeg._cli.results import work_out
+from qiskit_lowdeg._cli.terminal import progress
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
-from qiskit_lowdeg._results.wording import UNITS, size, term_name
+from qiskit_lowdeg._report.layer_report import LayerReport, listed
+from qiskit_lowdeg._report.text import aligned
+from qiskit_lowdeg._report.wording import UNITS, size, term_name
 
 _NUM_QUBITS, _SETTINGS, _SHOTS = 8, 2048, 128
 _READOUT_ERROR = 0.01
@@ -75,7 +77,7 @@ def command(args: Namespace) -> None:
     outputs.deliver(results, files, _comparison(results))
 
 
-def _comparison(results: Results) -> str:
+def _comparison(results: LayerReport) -> str:
     """Return the planted errors beside the recovered ones, and whatever else was reported."""
     planted = {(fault.kind, fault.pauli, fault.qubits): fault for fault in _CHANNELS}
     rows = []

@@ -12,11 +12,11 @@ from pandas import DataFrame, concat
 from qiskit.quantum_info import Chi, Operator, pauli_basis
 
 from qiskit_lowdeg._cli import outputs
-from qiskit_lowdeg._cli.results import LAYER_COLUMN, listed
-from qiskit_lowdeg._cli.terminal import aligned, one_line
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._layer import split_layer
-from qiskit_lowdeg._results.wording import renumbered
+from qiskit_lowdeg._report.layer_report import LAYER_COLUMN, listed
+from qiskit_lowdeg._report.text import aligned, one_line
+from qiskit_lowdeg._report.wording import renumbered
 
 _SHOWN = 40
 

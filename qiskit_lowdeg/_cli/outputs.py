@@ -14,11 +14,12 @@ from typing import Any
 from pandas import DataFrame, concat
 
 from qiskit_lowdeg._cli.parser import given
-from qiskit_lowdeg._cli.report import report
-from qiskit_lowdeg._cli.results import Results, listed, overview
-from qiskit_lowdeg._cli.terminal import aligned, one_line, say
+from qiskit_lowdeg._cli.results import report
+from qiskit_lowdeg._cli.terminal import say
 from qiskit_lowdeg._file_formats.atomic import atomic_write
-from qiskit_lowdeg._results.wording import folded
+from qiskit_lowdeg._report.layer_report import LayerReport, listed, overview
+from qiskit_lowdeg._report.text import aligned, one_line
+from qiskit_lowdeg._report.wording import folded
 
 JSON_VERSION = 1
 _JSON_ERRORS = 1000
@@ -61,7 +62,7 @@ def requested(args: Namespace, inputs: Iterable[Path] = ()) -> dict[str, Path]:
 
 
 def deliver(
-    results: Results | Sequence[Results],
+    results: LayerReport | Sequence[LayerReport],
     files: dict[str, Path],
     text: str | None = None,
     *,
@@ -76,7 +77,7 @@ def deliver(
         text: What to print in place of the summary.
         title: The heading over several layers.
     """
-    layers = [results] if isinstance(results, Results) else list(results)
+    layers = [results] if isinstance(results, LayerReport) else list(results)
     title = title or f"Noise of {len(layers)} layers"
     writers = {  # the report comes last, because its figures are the slowest to make
         "json": lambda: _json(layers, title),
@@ -115,14 +116,14 @@ def publish(
                 say(f"Wrote {files[kind]}")
 
 
-def _summaries(layers: Sequence[Results], title: str) -> str:
+def _summaries(layers: Sequence[LayerReport], title: str) -> str:
     if len(layers) == 1:
         return summary(layers[0])
     opening = f"{one_line(title)}\n\n{aligned(overview(layers))}"
     return f"\n\n{'-' * _WIDTH}\n".join([opening, *map(summary, layers)])
 
 
-def summary(results: Results) -> str:
+def summary(results: LayerReport) -> str:
     """Return the results as text: the verdict, the budget, the gates and then the terms."""
     verdict = results.assessment
     parts = [aligned(results.facts()), folded(f"Can this be trusted? {verdict.trust}", _WIDTH)]
@@ -147,7 +148,7 @@ def summary(results: Results) -> str:
     return "\n\n".join([*parts, terms])
 
 
-def warning_lines(results: Results) -> list[str]:
+def warning_lines(results: LayerReport) -> list[str]:
     """Return each warning as a paragraph."""
     return [folded(f"Warning: {one_line(text)}", _WIDTH) for text in results.warnings]
 
@@ -156,7 +157,7 @@ def _more(count: int, shown: int) -> str:
     return f"\n  ... and {count - shown:,} more, in the CSV output" if count > shown else ""
 
 
-def _joined(layers: Sequence[Results], name: str) -> DataFrame:
+def _joined(layers: Sequence[LayerReport], name: str) -> DataFrame:
     """Return the table of this name; of several layers, their rows under the layers' names."""
     if len(layers) == 1:
         return getattr(layers[0], name)
@@ -183,7 +184,7 @@ def _text_cell(cell: Any) -> str:
     return f"'{text}" if text.startswith(tuple("=+-@")) else text
 
 
-def _json(layers: Sequence[Results], title: str) -> str:
+def _json(layers: Sequence[LayerReport], title: str) -> str:
     documents = [_document(layer) for layer in layers]
     if len(layers) == 1:
         return as_json(documents[0])
@@ -191,7 +192,7 @@ def _json(layers: Sequence[Results], title: str) -> str:
     return as_json({**header, "layers": documents})
 
 
-def _document(results: Results) -> dict[str, Any]:
+def _document(results: LayerReport) -> dict[str, Any]:
     noise, errors, budget = results.noise, results.errors, results.budget
     fidelity, verdict = noise.process_fidelity, results.assessment
     count = max(_JSON_ERRORS, int(errors.significant.sum()))

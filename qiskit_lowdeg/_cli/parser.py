@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from qiskit_lowdeg._cli.terminal import one_line
+from qiskit_lowdeg._report.text import one_line
 
 #: The options that define a run, and which a resumed run therefore takes from its directory.
 RUN_OPTIONS = (

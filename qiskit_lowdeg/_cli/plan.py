@@ -8,9 +8,9 @@ from typing import Any
 from qiskit_lowdeg._cli.outputs import as_json
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.request import Request, assumed_noise, cost, duration, make_requests
-from qiskit_lowdeg._cli.terminal import aligned
 from qiskit_lowdeg._experiment.budget import forecaster
 from qiskit_lowdeg._planning.plan import plan_for_fidelity, suitable_depths
+from qiskit_lowdeg._report.text import aligned
 
 
 def command(args: Namespace) -> None:

@@ -16,8 +16,8 @@ from qiskit_lowdeg._cli.circuit_directory import CircuitDirectory, layer_path
 from qiskit_lowdeg._cli.directory import CIRCUIT_MANIFEST, SNAPSHOTS, Job, RunDirectory, check_new
 from qiskit_lowdeg._cli.parser import RUN_OPTIONS, given
 from qiskit_lowdeg._cli.request import Request, assumed_noise, make_requests
-from qiskit_lowdeg._cli.results import Results
 from qiskit_lowdeg._cli.terminal import describe, say
+from qiskit_lowdeg._report.layer_report import LayerReport
 
 # A simulation is stored job by job, so this is the most that an interruption can undo.
 _SIMULATED_SETTINGS_PER_JOB = 512
@@ -94,7 +94,7 @@ def _report_on_what_arrived(folder: _Folder) -> None:
         say(f"warning: The data that have arrived cannot be analysed: {describe(error)}")
 
 
-def _deliver(folder: _Folder, results: list[Results]) -> None:
+def _deliver(folder: _Folder, results: list[LayerReport]) -> None:
     files = {kind: folder.path / name for kind, name in _RESULTS.items() if folder.may_write(name)}
     try:
         if isinstance(folder, CircuitDirectory):

@@ -1,20 +1,12 @@
-"""Messages, questions, tables and progress bars. Results go to stdout, and the rest to stderr."""
+"""Messages, questions and progress bars. Results go to stdout, and the rest to stderr."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
-from typing import Any
 
 from tqdm import tqdm
 
-#: A table's header and then its rows, as text.
-Table = Sequence[Sequence[str]]
-
-
-def one_line(text: Any) -> str:
-    """Return text without line breaks, or control characters that a terminal would obey."""
-    return "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
+from qiskit_lowdeg._report.text import one_line
 
 
 def say(message: str) -> None:
@@ -55,10 +47,3 @@ def progress(description: str, total: int, done: int = 0) -> tqdm:
         disable=None,
         leave=False,
     )
-
-
-def aligned(table: Table) -> str:
-    """Return a table with its columns lined up."""
-    rows = [[one_line(cell) for cell in row] for row in table]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -22,9 +22,9 @@ from qiskit_lowdeg._paulis import (
     matrices,
     unitary_ptm,
 )
+from qiskit_lowdeg._report.wording import Row, term_name
 from qiskit_lowdeg._results.channels import FittedChannel
 from qiskit_lowdeg._results.results import Results
-from qiskit_lowdeg._results.wording import Row, term_name
 from qiskit_lowdeg._statistics import Grouped
 
 _WIDEST_DENSE = 2

@@ -17,7 +17,7 @@ from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports.qubit_order import marginal_qubits
 from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._paulis import LETTERS, digits
-from qiskit_lowdeg._results.wording import gate_name, where
+from qiskit_lowdeg._report.wording import gate_name, where
 from qiskit_lowdeg._statistics import critical_score
 from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
 from qiskit_lowdeg.plots import _style

@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from scipy.spatial import KDTree
 
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
-from qiskit_lowdeg._results.wording import (
+from qiskit_lowdeg._report.wording import (
     UNITS,
     Row,
     by_size,

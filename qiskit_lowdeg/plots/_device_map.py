@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._checks import as_qubits
-from qiskit_lowdeg._results.reported import gates_beside_reported
-from qiskit_lowdeg._results.wording import Row, in_units, shown_qubits
+from qiskit_lowdeg._report.reported import gates_beside_reported
+from qiskit_lowdeg._report.wording import Row, in_units, shown_qubits
 from qiskit_lowdeg.plots import _style
 from qiskit_lowdeg.plots._crosstalk import draw_crosstalk
 from qiskit_lowdeg.plots._layout import ADJACENT, RADIUS, Positions, block_layout, device_layout

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._checks import as_int
-from qiskit_lowdeg._results.wording import (
+from qiskit_lowdeg._report.wording import (
     UNITS,
     Row,
     kilohertz_per_radian,

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
-from qiskit_lowdeg._results.wording import gate_name, place
+from qiskit_lowdeg._report.wording import gate_name, place
 from qiskit_lowdeg.plots import _style
 
 _COLOURS = _style.VERMILION, _style.BLUE, _style.GREEN, _style.PURPLE, _style.INK

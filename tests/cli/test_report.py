@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from qiskit_lowdeg._cli import outputs
-from qiskit_lowdeg._cli.report import report
-from qiskit_lowdeg._cli.results import work_out
+from qiskit_lowdeg._cli.results import report, work_out
 from tests.results.cases import three_qubits
 from tests.results.reported_device import DURATION, calibrated
 

@@ -8,8 +8,8 @@ from qiskit_aer.noise import depolarizing_error
 
 from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg._cli.results import work_out
-from qiskit_lowdeg._results.reported import device_seconds, gates_beside_reported
-from qiskit_lowdeg._results.verdict import longer_run
+from qiskit_lowdeg._report.reported import device_seconds, gates_beside_reported
+from qiskit_lowdeg._report.verdict import longer_run
 from qiskit_lowdeg.simulation import PlantedNoise
 from tests.results.cases import layer_of, learn, significant
 from tests.results.reported_device import DURATION, GATE, IDLE, calibrated, gate

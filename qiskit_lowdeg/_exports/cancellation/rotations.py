@@ -10,7 +10,7 @@ from qiskit_lowdeg._exports.cancellation.edits import Edits
 from qiskit_lowdeg._exports.cancellation.occurrences import Occurrence
 from qiskit_lowdeg._exports.cancellation.timeline import Timeline
 from qiskit_lowdeg._exports.measured_layer import LayerEstimate, SparsePauli
-from qiskit_lowdeg._results.reported import unreliable
+from qiskit_lowdeg._report.reported import unreliable
 
 INCOMPLETE = "the circuit does not run the whole layer there, as it was measured"
 UNTIMED = "an idle qubit's gates may run before or after the layer; put barriers around the layer"

@@ -15,10 +15,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from qiskit_lowdeg._limits import FLAG_LEVEL
-from qiskit_lowdeg._results import reported
-from qiskit_lowdeg._results.budget import CAUSES, ErrorBudget
-from qiskit_lowdeg._results.results import Results
-from qiskit_lowdeg._results.wording import (
+from qiskit_lowdeg._report import reported
+from qiskit_lowdeg._report.wording import (
     Row,
     by_size,
     cost,
@@ -31,6 +29,8 @@ from qiskit_lowdeg._results.wording import (
     size,
     where,
 )
+from qiskit_lowdeg._results.budget import CAUSES, ErrorBudget
+from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._statistics import critical_score
 
 _NAMES = {

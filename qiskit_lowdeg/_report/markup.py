@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.metadata import version
 
-from qiskit_lowdeg._cli.results import LAYER_COLUMN
-from qiskit_lowdeg._cli.terminal import Table, one_line
+from qiskit_lowdeg._report.layer_report import LAYER_COLUMN
+from qiskit_lowdeg._report.text import Table, one_line
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

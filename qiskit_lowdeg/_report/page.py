@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import base64
-import io
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from qiskit_lowdeg._cli import report_markup as markup
-from qiskit_lowdeg._cli.report_markup import element, text
-from qiskit_lowdeg._cli.results import Results, overview
-from qiskit_lowdeg._cli.terminal import progress
 from qiskit_lowdeg._limits import FALSE_ALARM, FLAG_LEVEL
-from qiskit_lowdeg._results.wording import renumbered
+from qiskit_lowdeg._report import markup
+from qiskit_lowdeg._report.layer_report import LayerReport, overview
+from qiskit_lowdeg._report.markup import element, text
+from qiskit_lowdeg._report.wording import renumbered
 
 _SHOWN_ERRORS, _UNFOLDED_ROWS = 500, 12
 _CAUSES = {
@@ -38,29 +36,33 @@ _LEGEND = (
 )
 
 
-def report(layers: Sequence[Results], title: str) -> str:
+def page(
+    layers: Sequence[LayerReport], title: str, draw: Callable[[LayerReport], dict[str, str]]
+) -> str:
     """Return the page for one layer, or for several under an overview.
 
     Args:
         layers: The analysis of each layer.
         title: The heading over several layers.
+        draw: Gives a layer's figures by name, each from :func:`image`.
 
     Returns:
         The HTML.
     """
     if len(layers) == 1:
-        return markup.page(_title(layers[0]), _article(layers[0]))
+        return markup.page(_title(layers[0]), _article(layers[0], draw(layers[0])))
     styles = ["marked" * (layer.assessment.level != "good") for layer in layers]
     body = [element("h1", title), markup.table(overview(layers), styles)]
-    return markup.page(title, body + [part for layer in layers for part in _article(layer)])
+    return markup.page(
+        title, body + [part for layer in layers for part in _article(layer, draw(layer))]
+    )
 
 
-def _title(results: Results) -> str:
+def _title(results: LayerReport) -> str:
     return f"Noise of {results.source['layer']}"
 
 
-def _article(results: Results) -> Iterator[str]:
-    figures = _figures(results)
+def _article(results: LayerReport, figures: dict[str, str]) -> Iterator[str]:
     yield f"<article>\n{element('h1', _title(results))}"
     yield from _verdict(results)
     yield from _budget(results)
@@ -76,7 +78,7 @@ def _article(results: Results) -> Iterator[str]:
     yield "</tbody></table>\n</article>"
 
 
-def _verdict(results: Results) -> Iterator[str]:
+def _verdict(results: LayerReport) -> Iterator[str]:
     verdict, fidelity = results.assessment, results.noise.process_fidelity
     yield f'<p class="fidelity">Process fidelity {element("strong", str(fidelity))}</p>'
     yield f'<section class="verdict {verdict.level}">\n<h2>Can this be trusted?</h2>'
@@ -105,7 +107,7 @@ def _verdict(results: Results) -> Iterator[str]:
     )
 
 
-def _budget(results: Results) -> Iterator[str]:
+def _budget(results: LayerReport) -> Iterator[str]:
     budget = results.budget
     if budget is None or results.assessment.level == "bad":
         return
@@ -129,7 +131,7 @@ def _budget(results: Results) -> Iterator[str]:
     yield element("p", note, "note")
 
 
-def _gates(results: Results) -> Iterator[str]:
+def _gates(results: LayerReport) -> Iterator[str]:
     gates = results.ranked_gates
     styles = ["marked" * bool(worse) for worse in gates.worse]
     cells = results.gate_table(len(gates), terms=True)
@@ -150,7 +152,7 @@ def _gates(results: Results) -> Iterator[str]:
     yield element("p", note, "note")
 
 
-def _couplers(results: Results) -> Iterator[str]:
+def _couplers(results: LayerReport) -> Iterator[str]:
     if len(cells := results.coupler_table()) > 1:
         column = cells[0].index("significant")
         styles = ["faint" * (row[column] == "no") for row in cells[1:]]
@@ -161,7 +163,7 @@ def _couplers(results: Results) -> Iterator[str]:
             yield element("p", note, "note")
 
 
-def _qubits(results: Results) -> Iterator[str]:
+def _qubits(results: LayerReport) -> Iterator[str]:
     cells = results.qubit_table()
     if any(not name.endswith(("qubits", "flag")) for name in cells[0]):
         yield "<h2>Qubits</h2>"
@@ -178,7 +180,7 @@ def _qubits(results: Results) -> Iterator[str]:
     yield element("p", note, "note")
 
 
-def _terms(results: Results) -> Iterator[str]:
+def _terms(results: LayerReport) -> Iterator[str]:
     found = int(results.errors.significant.sum())
     shown = f" The {_SHOWN_ERRORS} most costly are listed." if found > _SHOWN_ERRORS else ""
     yield f"<h2>Error terms</h2>\n{element('p', results.verdict() + shown)}"
@@ -190,18 +192,7 @@ def _terms(results: Results) -> Iterator[str]:
     yield element("p", note, "note")
 
 
-def _figures(results: Results) -> dict[str, str]:
-    from qiskit_lowdeg.plots._standard import standard_figures
-
-    images = {}
-    figures = standard_figures(results.noise, results.coupling_map)
-    with progress("Drawing", len(figures)) as bar:
-        for name, figure in figures.items():
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format="png", dpi=160)
-            data = base64.b64encode(buffer.getvalue()).decode("ascii")
-            width = round(figure.get_figwidth() * 100)
-            source = f"data:image/png;base64,{data}"
-            images[name] = f'<img alt="{text(_FIGURES[name])}" width="{width}" src="{source}">'
-            bar.update()
-    return images
+def image(name: str, png: bytes, width: int) -> str:
+    """Return one of the standard figures as HTML."""
+    source = f"data:image/png;base64,{base64.b64encode(png).decode('ascii')}"
+    return f'<img alt="{text(_FIGURES[name])}" width="{width}" src="{source}">'

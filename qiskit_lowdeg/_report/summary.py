@@ -9,11 +9,9 @@ from html import escape
 import numpy as np
 
 from qiskit_lowdeg._limits import FALSE_ALARM
-from qiskit_lowdeg._results.budget import error_budget
-from qiskit_lowdeg._results.reported import gates_beside_reported
-from qiskit_lowdeg._results.results import Results
-from qiskit_lowdeg._results.verdict import longer_run_advice
-from qiskit_lowdeg._results.wording import (
+from qiskit_lowdeg._report.reported import gates_beside_reported
+from qiskit_lowdeg._report.verdict import longer_run_advice
+from qiskit_lowdeg._report.wording import (
     Row,
     by_size,
     flags,
@@ -28,6 +26,8 @@ from qiskit_lowdeg._results.wording import (
     term_note,
     where,
 )
+from qiskit_lowdeg._results.budget import error_budget
+from qiskit_lowdeg._results.results import Results
 
 _SHOWN_ERRORS, _SHOWN_GATES = 6, 3
 _WIDTH = 88

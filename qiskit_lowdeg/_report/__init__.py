@@ -1,0 +1,1 @@
+"""Results in words: every sentence and table, for the terminal, the notebook and the page."""
