@@ -7,9 +7,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, wraps
+from operator import length_hint
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
+
+from qiskit_lowdeg._progress import counted, working
 
 _P = ParamSpec("_P")
 _S = TypeVar("_S")
@@ -32,12 +35,17 @@ class lazy(Generic[_T]):
 
 def in_threads(function: Callable[[_S], _T], items: Iterable[_S]) -> list[_T]:
     """Return the function of each item."""
+    items = list(items)
     with ThreadPoolExecutor(THREADS) as pool:
-        return list(pool.map(function, items))
+        return list(counted(pool.map(function, items), function, len(items)))
 
 
 def streamed(function: Callable[[_S], _T], items: Iterable[_S]) -> Iterator[_T]:
     """Yield the function of each item in order, holding only a few results at a time."""
+    return counted(_in_order(function, items), function, length_hint(items))
+
+
+def _in_order(function: Callable[[_S], _T], items: Iterable[_S]) -> Iterator[_T]:
     with ThreadPoolExecutor(THREADS) as pool:
         running: deque[Future[_T]] = deque()
         for item in items:
@@ -49,11 +57,15 @@ def streamed(function: Callable[[_S], _T], items: Iterable[_S]) -> Iterator[_T]:
 
 
 def small_matrices(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Run with one BLAS thread: on matrices this small, more threads only wait for each other."""
+    """Run with one BLAS thread: on matrices this small, more threads only wait for each other.
+
+    Every long computation starts in such a function, so this is also where its progress is shown.
+    """
+    activity = "Planning" if "._planning." in function.__module__ else "Analysing"
 
     @wraps(function)
     def limited(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with _controller().limit(limits=1, user_api="blas"):
+        with _controller().limit(limits=1, user_api="blas"), working(activity):
             return function(*args, **kwargs)
 
     return limited

@@ -1,8 +1,12 @@
 """Settings for every test."""
 
+import os
 import signal
 
 import pytest
+
+# What is said would otherwise depend on the machine's speed, and on the state of Numba's cache.
+os.environ["LOWDEG_PROGRESS"] = "0"
 
 
 @pytest.fixture(scope="session", autouse=True)
