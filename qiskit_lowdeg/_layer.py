@@ -16,7 +16,7 @@ from qiskit_lowdeg._paulis import LETTERS, unitary_ptm
 
 MAX_BLOCK_QUBITS = 4
 MAX_REPEATED_BLOCK_QUBITS = 2
-INTERLEAVES = ("z", "twirl")
+INTERLEAVES = ("z", "twirl", "mixed")
 
 # Matrices and angles that are given to about seven digits count as exact.
 _ROUNDING = 1e-6
@@ -101,7 +101,7 @@ def as_interleave(interleave: object) -> str | None:
     """Return ``interleave`` if it is ``None`` or names a way to interleave."""
     if interleave is None or (isinstance(interleave, str) and interleave in INTERLEAVES):
         return interleave
-    raise ValueError(f"interleave must be None, 'z' or 'twirl', not {interleave!r}.")
+    raise ValueError(f"interleave must be None, 'z', 'twirl' or 'mixed', not {interleave!r}.")
 
 
 def check_interleave(blocks: Iterable[Block], interleave: str | None) -> None:
@@ -109,12 +109,12 @@ def check_interleave(blocks: Iterable[Block], interleave: str | None) -> None:
 
     Args:
         blocks: The blocks of the layer.
-        interleave: ``None``, which suits every gate, ``"z"`` or ``"twirl"``.
+        interleave: ``"z"`` or ``"twirl"``; or ``None`` or ``"mixed"``, which suit every gate.
 
     Raises:
         ValueError: If ``interleave`` is none of these, or cannot serve one of the blocks.
     """
-    if as_interleave(interleave) is None:
+    if as_interleave(interleave) in (None, "mixed"):
         return
     for block in blocks:
         spoiled = _first_non_pauli_image(block, "XZ" if interleave == "twirl" else "Z")
@@ -128,17 +128,33 @@ def check_interleave(blocks: Iterable[Block], interleave: str | None) -> None:
         )
 
 
+def allows_z_frames(blocks: Iterable[Block]) -> bool:
+    """Whether every gate keeps each Z a Pauli, however often it is repeated."""
+    return not any(_first_non_pauli_image(block, "Z") for block in blocks)
+
+
+def twirling_group(block: Block) -> np.ndarray:
+    """Return, in ascending order, the Paulis that stay Paulis however often the gate acts.
+
+    >>> circuit = QuantumCircuit(2)
+    >>> _ = circuit.rzz(0.3, 0, 1)
+    >>> [LETTERS[p // 4] + LETTERS[p % 4] for p in twirling_group(split_layer(circuit)[0])]
+    ['II', 'IZ', 'XX', 'XY', 'YX', 'YY', 'ZI', 'ZZ']
+    """
+    sizes = np.abs(block.ptm)
+    image, stays = sizes.argmax(axis=0), np.sort(sizes, axis=0)[-2] <= _ROUNDING
+    while (stays & ~stays[image]).any():
+        stays &= stays[image]
+    return np.flatnonzero(stays)
+
+
 def _first_non_pauli_image(block: Block, letters: str) -> str | None:
     """Name a one-qubit Pauli, among these letters, that repetitions do not keep a Pauli."""
+    group = twirling_group(block)
     for position, qubit in enumerate(block.qubits):
         for letter in letters:
-            pauli, seen = LETTERS.index(letter) * 4**position, set()
-            while pauli not in seen:
-                seen.add(pauli)
-                image = np.abs(block.ptm[:, pauli])
-                if np.sort(image)[-2] > _ROUNDING:
-                    return f"{letter} on qubit {qubit}"
-                pauli = int(image.argmax())
+            if LETTERS.index(letter) * 4**position not in group:
+                return f"{letter} on qubit {qubit}"
     return None
 
 

@@ -60,10 +60,12 @@ class NoiseEstimate:
                 f"{snapshots.num_qubits}."
             )
         blocks = split_layer(layer, {qubits for _, qubits in snapshots.settings.design})
-        check_repeatable(blocks, np.unique(snapshots.repetitions))
-        check_interleave(blocks, snapshots.settings.interleave)
+        if (repeated := snapshots._of_kind("repeated")) is None:
+            raise ValueError("The snapshots have no repeated rows, which calibrate the others.")
+        check_repeatable(blocks, np.unique(repeated.repetitions))
+        check_interleave(blocks, repeated.settings.interleave)
         self.layer, self.snapshots, self._options = layer.copy(), snapshots, options
-        self._data = Dataset(blocks, snapshots, options)
+        self._data = Dataset(blocks, repeated, options)
         self._results = Results(self.layer, self._data)
 
     @property

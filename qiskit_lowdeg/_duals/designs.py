@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -12,9 +12,11 @@ from qiskit import QuantumCircuit
 from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._duals.dual import Dual, moments
 from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
-from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable, split_layer
+from qiskit_lowdeg._file_formats.record import Design
+from qiskit_lowdeg._layer import Block, split_layer
 from qiskit_lowdeg._paulis import chi_functionals
-from qiskit_lowdeg._snapshots.settings import Settings, as_repetitions, check_num_settings, draw
+from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for, draw_mixed
+from qiskit_lowdeg._snapshots.settings import Settings, check_num_settings, draw
 
 # What each design minimises: a weighted sum of the variances of the fidelity, the Pauli rates and
 # the angles, each relative to the uniform design's, for one and for two qubits. The balanced
@@ -37,25 +39,32 @@ def draw_settings(
     layer: QuantumCircuit,
     num_settings: int,
     *,
-    repetitions: Any = (0, 1),
+    repetitions: Any = None,
     design: str = "balanced",
     interleave: str | None = None,
+    twirled_repetitions: Any = None,
     seed: Any = None,
 ) -> Settings:
     """Draw the random preparations and measurements for a layer.
 
     Args:
         layer: The layer of gates.
-        num_settings: The total, shared equally among the entries of ``repetitions``.
+        num_settings: The total, shared equally among the rows of a cycle: one for each entry of
+            ``repetitions``, and two for each entry of ``twirled_repetitions``.
         repetitions: How often the layer is applied. The depths are interleaved in time, and
-            one that is listed twice gets twice the settings; 0 is calibration.
+            one that is listed twice gets twice the settings; 0 is calibration. By default
+            (0, 1), or (0, 1, 2, 4, ..., 64) with ``"mixed"``.
         design: ``"balanced"`` favours the bases in which each gate's errors show, ``"pauli"`` does
             so at the expense of the angles, and ``"uniform"`` is the paper's design. Blocks of more
             than two qubits are always uniform.
         interleave: The Paulis after the repetitions, which :meth:`Settings.frames` returns.
             ``"z"`` gives each qubit of a setting either nothing or a Z after every repetition, and
             needs gates that map each Z to a Pauli. ``"twirl"`` draws a fresh Pauli after each
-            repetition, and needs Clifford gates.
+            repetition, and needs Clifford gates. ``"mixed"`` suits every layer: ``repetitions`` get
+            Z frames if the gates allow them, and twirled rows are added.
+        twirled_repetitions: With ``"mixed"``, each entry adds a row that is twirled with the Paulis
+            that each gate allows, and one of the twirl's pulses alone. By default (32, 128, 128). A
+            layer with a block of over two qubits gets none, and ``repetitions`` of (0, 1).
         seed: Anything that ``numpy.random.default_rng`` takes.
 
     Returns:
@@ -69,17 +78,38 @@ def draw_settings(
     <Settings: 100 on 3 qubits, repetitions [0, 1]>
     """
     as_choice(design, "design", DESIGNS)
-    blocks, depths = split_layer(layer), as_repetitions(repetitions)
-    check_repeatable(blocks, depths)
-    check_interleave(blocks, interleave)
-    check_num_settings(num_settings, depths, layer.num_qubits, interleave)
-    tables = {
+    blocks = split_layer(layer)
+    cycle = cycle_for(blocks, interleave, repetitions, twirled_repetitions)
+    return draw_cycle(blocks, num_settings, cycle, design, interleave, seed)
+
+
+def draw_cycle(
+    blocks: Sequence[Block],
+    num_settings: int,
+    cycle: Cycle,
+    design: str,
+    interleave: str | None,
+    seed: Any,
+    z_frames: bool = True,
+) -> Settings:
+    """Draw as :func:`draw_settings` does; a mixed run can do without Z frames if it must."""
+    width = sum(block.width for block in blocks)
+    check_num_settings(num_settings, cycle.depths, width, interleave)
+    tables = _tables(blocks, design, cycle.repetitions)
+    if interleave != "mixed":
+        return draw(width, num_settings, cycle.repetitions, seed, tables, interleave)
+    idle = [Block(block.qubits, np.eye(2**block.width), "idle") for block in blocks]
+    twirled, pulses = (_tables(x, "pauli", cycle.twirled_repetitions) for x in (blocks, idle))
+    return draw_mixed(blocks, num_settings, cycle, seed, (tables, twirled, pulses), z_frames)
+
+
+def _tables(blocks: Sequence[Block], design: str, depths: Sequence[int]) -> Design:
+    return {
         (depth, block.qubits): suited_choices(block.ptm, design, depth, max(depths))
         for depth in sorted(set(depths) - {0})
         for block in blocks
         if design != "uniform" and block.width <= 2
     }
-    return draw(layer.num_qubits, num_settings, depths, seed, tables, interleave)
 
 
 def suited_designs(block: Block, depth: int, deepest: int) -> Iterator[np.ndarray]:

@@ -14,8 +14,8 @@ from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._snapshots.frames import check_frame_size
 from qiskit_lowdeg._snapshots.settings import MAX_SETTING_ENTRIES, Settings
 
-# Version 2 adds the frames. Settings without them are still written as version 1.
-_VERSION = 2
+# Version 2 adds the frames, and version 3 the kinds. Settings get the first that can hold them.
+_VERSION = 3
 _RADIX = (3, 2, 3, 2)
 
 
@@ -63,6 +63,8 @@ def checksum(settings: Settings, blocks: Sequence[Block], qubits: Sequence[int])
         digest.update(np.rint(block.unitary.view(float) * 1e5).astype("<i8").tobytes())
     if settings.interleave:
         digest.update(settings.interleave.encode() + _packed_frames(settings))
+    if settings.interleave == "mixed":
+        digest.update(settings._kinds.tobytes())
     return digest.hexdigest()[:16]
 
 
@@ -79,7 +81,9 @@ def encode(settings: Settings) -> dict[str, Any]:
     }
     if settings.interleave:
         frames = _to_text(_packed_frames(settings))
-        record.update(version=_VERSION, interleave=settings.interleave, frames=frames)
+        record.update(version=2, interleave=settings.interleave, frames=frames)
+    if settings.interleave == "mixed":
+        record.update(version=3, kinds=settings._kinds.tolist())
     return record
 
 
@@ -113,6 +117,5 @@ def _decoded(record: dict[str, Any]) -> Settings:
     if interleave:
         frames = _unpacked_frames(record["frames"], (int(depths.sum()), codes.shape[1]))
     drawn = prep_basis, prep_sign, meas_basis, depths
-    return Settings(
-        *drawn, meas_sign=meas_sign, design=design, interleave=interleave, frames=frames
-    )
+    options = dict(meas_sign=meas_sign, design=design, interleave=interleave, frames=frames)
+    return Settings(*drawn, **options, kinds=record.get("kinds"))

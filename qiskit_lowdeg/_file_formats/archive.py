@@ -20,7 +20,7 @@ from qiskit_lowdeg._file_formats.record import (
 )
 
 FORMAT = "qiskit-lowdeg snapshots"
-VERSION = 2
+VERSION = 3
 
 _HEADER = "header.json"
 _PER_QUBIT = "prep_basis", "prep_sign", "meas_basis", "meas_sign"
@@ -55,12 +55,17 @@ def check_version(version: Any, newest: int, name: str) -> None:
         )
 
 
+def _version(record: Record) -> int:
+    """Version 3 adds the kinds of row. Earlier releases can read whatever has none."""
+    return 2 if record.settings.kinds is None else VERSION
+
+
 def write(record: Record, file: BinaryIO) -> None:
     """Write the record to an open file."""
     settings = record.settings
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _version(record),
         "design": design_to_json(settings.design),
         "interleave": settings.interleave,
         "ordered": record.ordered,
@@ -76,6 +81,8 @@ def write(record: Record, file: BinaryIO) -> None:
     }
     if settings.frames is not None:
         arrays["frames"] = settings.frames
+    if settings.kinds is not None:
+        arrays["kinds"] = settings.kinds
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
         for name, array in arrays.items():
@@ -120,6 +127,7 @@ def _record(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) ->
         design=design_from_json(header["design"]),
         interleave=header["interleave"],
         frames=None if header["interleave"] is None else array("frames"),
+        kinds=array("kinds") if header["interleave"] == "mixed" else None,
     )
     shots = array("shots")
     return Record(
@@ -167,7 +175,8 @@ def to_json(record: Record) -> dict[str, Any]:
     """Return the file's bytes as JSON values."""
     buffer = io.BytesIO()
     write(record, buffer)
-    return {"version": VERSION, "file": base64.b64encode(buffer.getbuffer()).decode("ascii")}
+    contents = base64.b64encode(buffer.getbuffer()).decode("ascii")
+    return {"version": _version(record), "file": contents}
 
 
 def from_json(value: dict[str, Any]) -> Record:

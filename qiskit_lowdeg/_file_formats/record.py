@@ -12,6 +12,10 @@ import numpy as np
 #: A choice is Σ_i (3 prep_basis_i + meas_basis_i) 9^i. Whatever is not listed is uniform.
 Design = Mapping[tuple[int, tuple[int, ...]], np.ndarray]
 
+#: The kinds of row in a mixed run, and the numbers that arrays and files hold for them.
+KINDS = ("repeated", "twirled", "pulses")
+REPEATED, TWIRLED, PULSES = range(3)
+
 
 class SettingArrays(NamedTuple):
     """What was run, with one row per setting; ``frames`` has a row for each repetition of each."""
@@ -24,6 +28,8 @@ class SettingArrays(NamedTuple):
     design: Design
     interleave: str | None
     frames: np.ndarray | None
+    #: Only for a mixed run.
+    kinds: np.ndarray | None
 
 
 @dataclass(frozen=True)

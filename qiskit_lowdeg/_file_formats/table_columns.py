@@ -26,6 +26,7 @@ _STANDARD = {
     "job_index": "jobindex",
     "interleave": "interleave",
     "frames": "frames",
+    "kind": "kinds?",
 }
 _NUMBER_OF = "(?:n|no|nr|num|number)(?:of)?"
 _REPEATED = "(?:layer|cycle|gate|step|rep|repeat|repetition)"
@@ -167,6 +168,8 @@ def _place_roles(columns: Columns) -> None:
             found = candidates.pop(role, [])
             if len(found) == 1 and word in _plain(columns.header[found[0][1]]):
                 candidates[role] = found
+    if "interleave" not in candidates:
+        candidates.pop("kind", None)  # so common a word may mean anything in another table
     numbering = set()
     for role, found in candidates.items():
         best = min(meaning.rank for meaning, _ in found)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from qiskit_lowdeg._file_formats import cells, table_frames
 from qiskit_lowdeg._file_formats.probabilities import Probability, probability
+from qiskit_lowdeg._file_formats.record import KINDS, PULSES, REPEATED
 from qiskit_lowdeg._file_formats.states import states
 from qiskit_lowdeg._file_formats.table_rows import Row
 from qiskit_lowdeg._layer import INTERLEAVES
@@ -23,6 +24,7 @@ class Setting(NamedTuple):
     repetitions: int
     meas_sign: int
     job: int
+    kind: int
     #: The number of the table among joined files, and the row's ``setting`` cell.
     label: tuple[int, str] | None
     #: The row's frames, if there is no label to tell settings apart.
@@ -63,7 +65,8 @@ def read_entry(row: Row) -> Entry:
     label = (row.table, cells.clean(text("setting"))) if "setting" in columns.places else None
     depth = _whole_number("repetitions", text("repetitions", "1"))
     job = _whole_number("job_index", text("job_index", "0"))
-    setting = Setting(prep, meas, depth, meas_sign, job, label, None if label else frames)
+    kind = _kind(text("kind"), interleave)
+    setting = Setting(prep, meas, depth, meas_sign, job, kind, label, None if label else frames)
     counts, probabilities = (_by_column if columns.outcomes else _single)(row, width)
     shots: int | None
     if probabilities:
@@ -99,6 +102,19 @@ def _interleave(cell: str) -> str:
     if (mode := cells.clean(cell)) not in INTERLEAVES:
         raise ValueError(f"must be {' or '.join(INTERLEAVES)}.")
     return mode
+
+
+@lru_cache(maxsize=64)
+def _kind(cell: str, interleave: str | None) -> int:
+    name = cells.clean(cell)
+    if interleave != "mixed":
+        if name == KINDS[PULSES]:
+            raise ValueError(f"a row of the kind pulses needs interleave mixed, not {interleave}.")
+        return REPEATED
+    if name not in KINDS:
+        found = f"is {cells.shown(cell)}" if name else "is missing"
+        raise ValueError(f"the kind {found}; with interleave mixed it is {' or '.join(KINDS)}.")
+    return KINDS.index(name)
 
 
 def _texts(row: Row, role: str) -> tuple[str, ...]:

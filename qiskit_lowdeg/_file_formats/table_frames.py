@@ -1,7 +1,7 @@
 """The ``frames`` column of a table: the Paulis after the repetitions, such as ``XZ IY ZZ``.
 
 A cell lists one label per repetition. One that continues an earlier cell starts with the number of
-repetitions before it, as in ``200: XZ IY``. With ``interleave="z"`` one label may stand for all.
+repetitions before it, as in ``200: XZ IY``. For Z frames one label may stand for all.
 """
 
 from __future__ import annotations
@@ -12,14 +12,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from qiskit_lowdeg._file_formats import cells
+from qiskit_lowdeg._file_formats.record import REPEATED
 from qiskit_lowdeg._paulis import LETTERS
 
 _CELL_LENGTH = 30_000  # a spreadsheet's cell holds 32,767 characters
 
 
-def to_cells(frames: np.ndarray, interleave: str) -> list[str]:
+def are_constant(interleave: str, kind: int) -> bool:
+    """Whether such a setting has the same Pauli after every repetition."""
+    return interleave != "twirl" and kind == REPEATED
+
+
+def to_cells(frames: np.ndarray, constant: bool) -> list[str]:
     """Write the frames of one setting in as few cells as hold them."""
-    labels = [cells.to_label(row, LETTERS) for row in (frames[:1] if interleave == "z" else frames)]
+    labels = [cells.to_label(row, LETTERS) for row in (frames[:1] if constant else frames)]
     step = max(1, _CELL_LENGTH // (frames.shape[1] + 1))
     return [
         (f"{start}: " if start else "") + " ".join(labels[start : start + step])
@@ -37,16 +43,14 @@ def parse_cell(cell: str, num_qubits: int) -> tuple[int, str]:
     return int(match[1] or 0), "".join(match[2].split())
 
 
-def from_cells(
-    parts: Mapping[int, str], depth: int, num_qubits: int, interleave: str
-) -> np.ndarray:
+def from_cells(parts: Mapping[int, str], depth: int, num_qubits: int, constant: bool) -> np.ndarray:
     """Return the frames of one setting from what :func:`parse_cell` gave for its cells."""
     count = 0
     for start in sorted(parts):
         if start != count:
             raise ValueError(f"the frames of this setting break off after {count} repetitions.")
         count += len(parts[start]) // num_qubits
-    if count != depth and not (interleave == "z" and count == 1):
+    if count != depth and not (constant and count == 1):
         raise ValueError(f"this setting has {depth} repetitions, but frames for {count}.")
     if depth == 0:
         return np.zeros((0, num_qubits), np.uint8)

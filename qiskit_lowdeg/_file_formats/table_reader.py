@@ -210,8 +210,9 @@ class _Table:
             parts = []
             for key in order:
                 line, written = self.found[key].line, self.found[key].frames
+                constant = table_frames.are_constant(self.interleave, key.kind)
                 parts.append(
-                    table_frames.from_cells(written, key.repetitions, self.width, self.interleave)
+                    table_frames.from_cells(written, key.repetitions, self.width, constant)
                 )
         except ValueError as error:
             raise ValueError(f"{self.at(line)}: {error}") from None
@@ -227,6 +228,7 @@ class _Table:
             design=_read_design(self.design_parts),
             interleave=self.interleave,
             frames=frames,
+            kinds=np.array([key.kind for key in order]) if self.interleave == "mixed" else None,
         )
 
 

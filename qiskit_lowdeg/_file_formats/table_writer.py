@@ -16,7 +16,7 @@ import numpy as np
 
 from qiskit_lowdeg._file_formats import cells, table_frames
 from qiskit_lowdeg._file_formats.atomic import PathLike, atomic_write
-from qiskit_lowdeg._file_formats.record import Design, Record, design_to_json
+from qiskit_lowdeg._file_formats.record import KINDS, REPEATED, Design, Record, design_to_json
 
 _USES_PER_CELL = 200  # keeps a design cell within what spreadsheets hold
 
@@ -52,6 +52,7 @@ def _columns(record: Record) -> list[str]:
         "attempted": (record.attempted != record.shots).any(),
         "job_index": record.jobs.any(),
         "interleave": settings.interleave,
+        "kind": settings.kinds is not None,
         "frames": settings.interleave,
         "design": settings.design,
     }
@@ -85,9 +86,14 @@ def _rows(record: Record) -> Iterator[_Row]:
         parts = []
         if settings.interleave and settings.frames is not None:
             frames = settings.frames[frame_ends[index] - depth : frame_ends[index]]
-            parts = table_frames.to_cells(frames, settings.interleave)
+            constant = table_frames.are_constant(settings.interleave, _kind(record, index))
+            parts = table_frames.to_cells(frames, constant)
         packed = record.bits[shot_ends[index] - shots : shot_ends[index]]
         yield from _with_cells(_setting_rows(record, index, packed), "frames", parts)
+
+
+def _kind(record: Record, index: int) -> int:
+    return REPEATED if record.settings.kinds is None else record.settings.kinds[index]
 
 
 def _setting_rows(record: Record, index: int, packed: np.ndarray) -> Iterator[_Row]:
@@ -105,6 +111,7 @@ def _setting_rows(record: Record, index: int, packed: np.ndarray) -> Iterator[_R
         "attempted": record.attempted[index],
         "job_index": record.jobs[index],
         "interleave": settings.interleave,
+        "kind": KINDS[_kind(record, index)],
     }
     whole = np.ascontiguousarray(packed[:, ::-1]).view(f"V{packed.shape[1]}")
     outcomes, counts = np.unique(whole, return_counts=True)

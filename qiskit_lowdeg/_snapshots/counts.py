@@ -51,6 +51,6 @@ def _first_equal_rows(settings: Settings) -> list[int]:
     rows = []
     for row, depth in enumerate(settings.repetitions.tolist()):
         frames = settings.frames(row).tobytes() if settings.interleave else None
-        key = depth, frames, *(part[row].tobytes() for part in choices)
+        key = depth, settings._kinds[row], frames, *(part[row].tobytes() for part in choices)
         rows.append(first.setdefault(key, row))
     return rows

@@ -12,16 +12,16 @@ from qiskit_lowdeg._file_formats.limits import check_frame_size
 _Z = 3
 
 
-def check_z_frames(frames: np.ndarray, offsets: np.ndarray) -> None:
-    """Refuse frames other than, per setting and qubit, nothing or a Z after every repetition."""
-    for row in np.flatnonzero(np.diff(offsets)):
+def check_z_frames(frames: np.ndarray, offsets: np.ndarray, chosen: np.ndarray) -> None:
+    """Refuse a chosen setting unless each qubit has nothing or a Z after every repetition."""
+    for row in np.flatnonzero(chosen & (np.diff(offsets) > 0)):
         paulis = frames[offsets[row] : offsets[row + 1]]
         wrong = (paulis != paulis[0]).any(axis=0) | (paulis[0] % _Z != 0)
         if wrong.any():
             raise ValueError(
-                "With interleave='z', a qubit has either nothing (0) or a Z (3) after every "
-                f"repetition of a setting, but the frames of setting {row} differ from that on "
-                f"qubit {wrong.argmax()}."
+                "With interleave='z', and in the repeated rows of a mixed run, a qubit has either "
+                "nothing (0) or a Z (3) after every repetition of a setting, but the frames of "
+                f"setting {row} differ from that on qubit {wrong.argmax()}."
             )
 
 

@@ -12,10 +12,11 @@ import numpy as np
 
 from qiskit_lowdeg._checks import as_int, as_qubits
 from qiskit_lowdeg._file_formats.limits import MAX_DATA_REPETITIONS, check_frame_size
-from qiskit_lowdeg._file_formats.record import Design, SettingArrays
+from qiskit_lowdeg._file_formats.record import KINDS, REPEATED, Design, SettingArrays
 from qiskit_lowdeg._layer import as_interleave
 from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._snapshots.frames import check_z_frames, draw_frames, select_frames
+from qiskit_lowdeg._snapshots.kinds import as_kinds
 
 #: The greatest depth at which settings are drawn.
 MAX_REPETITIONS = 4096
@@ -41,19 +42,25 @@ class Settings:
         design: Where bases are not uniform, ``{(repetitions, qubits): probabilities}``. The
             qubits ascend, and the probabilities are indexed by Σ_i (3 prep_i + meas_i) 9^i.
         interleave: ``"z"`` if each qubit of a setting has either nothing or a Z after every
-            repetition, ``"twirl"`` if it has a fresh, uniformly random Pauli after each one.
+            repetition, ``"twirl"`` if it has a fresh, uniformly random Pauli after each one, or
+            ``"mixed"`` if ``kinds`` says which for each setting.
         frames: With ``interleave``, those Paulis, with 0, 1, 2, 3 for I, X, Y, Z: a list with one
             array of shape (repetitions, qubits) per setting, or these arrays concatenated.
+        kinds: With ``"mixed"``, one for each setting. A ``"repeated"`` row has Z frames or zeros, a
+            ``"twirled"`` row has random Paulis, and a ``"pulses"`` row has random Paulis and no
+            layer; its ``repetitions`` count the Paulis. ``design`` describes the repeated rows.
 
     Raises:
         ValueError: If the arrays do not fit together or hold a value out of range.
     """
 
-    #: ``None``, ``"z"`` or ``"twirl"``: which Paulis follow the repetitions of the layer.
+    #: ``None``, ``"z"``, ``"twirl"`` or ``"mixed"``: which Paulis follow the repetitions.
     interleave: str | None
     # Setting i has the rows _frame_offsets[i] : _frame_offsets[i + 1] of _frames.
     _frames: np.ndarray | None
     _frame_offsets: np.ndarray
+    # Each row's index in KINDS; REPEATED throughout unless the run is mixed.
+    _kinds: np.ndarray
 
     def __init__(
         self,
@@ -66,6 +73,7 @@ class Settings:
         design: Design | None = None,
         interleave: str | None = None,
         frames: Any = None,
+        kinds: Any = None,
     ) -> None:
         self.prep_basis = small_integers(prep_basis, "prep_basis", 2)
         shape = self.prep_basis.shape
@@ -80,12 +88,15 @@ class Settings:
         self.repetitions = per_setting(repetitions, "repetitions", shape[0], MAX_DATA_REPETITIONS)
         self.design = _checked_design(design or {}, shape[1])
         self.interleave = as_interleave(interleave)
+        self._kinds = as_kinds(kinds, self.interleave, self.repetitions)
         self._frame_offsets = np.concatenate([[0], np.cumsum(self.repetitions)])
         self._frames = self._checked_frames(frames)
 
     def _checked_frames(self, frames: Any) -> np.ndarray | None:
         if (frames is None) != (self.interleave is None):
-            raise ValueError("Give both interleave ('z' or 'twirl') and frames, or neither.")
+            raise ValueError(
+                "Give both interleave ('z', 'twirl' or 'mixed') and frames, or neither."
+            )
         if frames is None:
             return None
         shape = int(self._frame_offsets[-1]), self.num_qubits
@@ -93,8 +104,8 @@ class Settings:
         if isinstance(frames, (list, tuple)) or np.ndim(frames) == 3:
             frames = _joined_frames(frames, self.repetitions, self.num_qubits)
         checked = small_integers(frames, "frames", 3, shape)
-        if self.interleave == "z":
-            check_z_frames(checked, self._frame_offsets)
+        if self.interleave != "twirl":
+            check_z_frames(checked, self._frame_offsets, self._kinds == REPEATED)
         return checked
 
     @property
@@ -106,6 +117,19 @@ class Settings:
     def num_qubits(self) -> int:
         """The number of columns."""
         return self.prep_basis.shape[1]
+
+    @property
+    def kinds(self) -> np.ndarray | None:
+        """Each row's ``"repeated"``, ``"twirled"`` or ``"pulses"``, if the run is mixed."""
+        return np.array(KINDS)[self._kinds] if self.interleave == "mixed" else None
+
+    @cached_property
+    def _has_z_frames(self) -> bool:
+        """Whether the run has Z frames or, if it is mixed, whether any repeated row holds a Z."""
+        if self._frames is None or self.interleave != "mixed":
+            return self.interleave == "z"
+        starts = self._frame_offsets[:-1][(self._kinds == REPEATED) & (self.repetitions > 0)]
+        return bool(self._frames[starts].any())
 
     def frames(self, row: int) -> np.ndarray:
         """Return the Pauli that follows each repetition of the layer, and its noise, in a setting.
@@ -149,31 +173,40 @@ class Settings:
 
     def _rows(self, rows: Any) -> Settings:
         """Return the selected rows."""
+        return Settings(**self._arrays(rows)._asdict())
+
+    def _of_kind(self, kind: str) -> Settings | None:
+        """Return the rows of one kind as a run that is not mixed, or None if there are none.
+
+        All the rows of a run that is not mixed count as ``"repeated"``.
+        """
+        rows = np.flatnonzero(self._kinds == KINDS.index(kind))
+        if self.interleave != "mixed" or not rows.size:
+            return self if rows.size else None
+        arrays = self._arrays(rows)._replace(kinds=None, interleave="z")
+        if kind != "repeated":
+            arrays = arrays._replace(interleave="twirl", design={})
+        elif not self._has_z_frames:
+            arrays = arrays._replace(interleave=None, frames=None)
+        return Settings(**arrays._asdict())
+
+    def _arrays(self, rows: Any = None) -> SettingArrays:
+        """Return the constructor's arguments, for all rows or the selected ones."""
         frames = self._frames
-        if frames is not None:
+        if rows is None:
+            rows = slice(None)
+        elif frames is not None:
             frames = select_frames(frames, self._frame_offsets, np.arange(self.num_settings)[rows])
-        return Settings(
+        return SettingArrays(
             self.prep_basis[rows],
             self.prep_sign[rows],
             self.meas_basis[rows],
+            self.meas_sign[rows],
             self.repetitions[rows],
-            meas_sign=self.meas_sign[rows],
-            design=self.design,
-            interleave=self.interleave,
-            frames=frames,
-        )
-
-    def _arrays(self) -> SettingArrays:
-        """Return the constructor's arguments, for a file."""
-        return SettingArrays(
-            self.prep_basis,
-            self.prep_sign,
-            self.meas_basis,
-            self.meas_sign,
-            self.repetitions,
             self.design,
             self.interleave,
-            self._frames,
+            frames,
+            self._kinds[rows] if self.interleave == "mixed" else None,
         )
 
     def __eq__(self, other: object) -> bool:
@@ -182,6 +215,7 @@ class Settings:
         arrays = "prep_basis", "prep_sign", "meas_basis", "meas_sign", "repetitions", "_frames"
         return (
             self.interleave == other.interleave
+            and np.array_equal(self._kinds, other._kinds)
             and all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
             and self.design.keys() == other.design.keys()
             and all(np.array_equal(table, other.design[key]) for key, table in self.design.items())
@@ -208,7 +242,7 @@ def join_settings(parts: Sequence[Settings]) -> Settings:
         raise ValueError("Only some of the runs have a meas_sign; analyse them separately.")
     design = {key: table for part in parts for key, table in part.design.items()}
     for part in parts:
-        depths = set(part.repetitions.tolist())
+        depths = set(part.repetitions[part._kinds == REPEATED].tolist())
         for key, table in design.items():
             if key[0] in depths and not np.allclose(part.design.get(key, -1), table):
                 raise ValueError(
@@ -219,11 +253,13 @@ def join_settings(parts: Sequence[Settings]) -> Settings:
     arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     frames = [part._frames for part in parts if part._frames is not None]
     check_frame_size(sum(map(len, frames)), parts[0].num_qubits)
+    kinds = np.concatenate([part._kinds for part in parts])
     return Settings(
         **arrays,
         design=design,
         interleave=parts[0].interleave,
         frames=np.concatenate(frames) if frames else None,
+        kinds=kinds if parts[0].interleave == "mixed" else None,
     )
 
 
@@ -293,15 +329,17 @@ def _checked_design(design: Design, num_qubits: int) -> Design:
     return checked
 
 
-def as_repetitions(repetitions: Any) -> tuple[int, ...]:
+def as_repetitions(
+    repetitions: Any, name: str = "repetitions", *, may_be_empty: bool = False
+) -> tuple[int, ...]:
     """Return one depth, or a sequence of depths, as a tuple."""
     if isinstance(repetitions, numbers.Integral) or not isinstance(repetitions, Iterable):
         repetitions = [repetitions]
-    depths = tuple(as_int(depth, "Each of repetitions") for depth in repetitions)
-    if not depths:
-        raise ValueError("repetitions is empty.")
-    if max(depths) > MAX_REPETITIONS:
-        raise ValueError(f"repetitions may be at most {MAX_REPETITIONS}, not {max(depths)}.")
+    depths = tuple(as_int(depth, f"Each of {name}") for depth in repetitions)
+    if not depths and not may_be_empty:
+        raise ValueError(f"{name} is empty.")
+    if max(depths, default=0) > MAX_REPETITIONS:
+        raise ValueError(f"{name} may be at most {MAX_REPETITIONS}, not {max(depths)}.")
     return depths
 
 

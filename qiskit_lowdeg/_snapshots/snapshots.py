@@ -13,7 +13,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._file_formats import archive, table_reader, table_writer, tomography
 from qiskit_lowdeg._file_formats.atomic import PathLike, atomic_write
 from qiskit_lowdeg._file_formats.counts import BIT_ORDERS
-from qiskit_lowdeg._file_formats.record import Design, Record
+from qiskit_lowdeg._file_formats.record import KINDS, Design, Record
 from qiskit_lowdeg._snapshots.counts import from_dictionaries
 from qiskit_lowdeg._snapshots.metadata import merge_metadata, plain_json
 from qiskit_lowdeg._snapshots.settings import Settings, join_settings, per_setting
@@ -216,6 +216,19 @@ class Snapshots:
         merged._from_detector = all(run._from_detector for run in runs)
         return merged
 
+    def _of_kind(self, kind: str) -> Snapshots | None:
+        """Return the rows of one kind, as ``Settings._of_kind`` does, with their shots."""
+        settings = self.settings._of_kind(kind)
+        if settings is None or settings is self.settings:
+            return None if settings is None else self
+        rows = self.settings._kinds == KINDS.index(kind)
+        shots = self._bits[np.repeat(rows, self.shots)], self.shots[rows], self.attempted[rows]
+        part = self._from_packed(
+            settings, *shots, jobs=self._jobs[rows], ordered=self._ordered, metadata=self.metadata
+        )
+        part._from_detector = self._from_detector
+        return part
+
     def _with_reversed_outcomes(self, *, detector_bits: bool | None = None) -> Snapshots:
         """Return the data as the other ``bit_order`` would have read them, shot for shot."""
         bits = mirror(self._bits, self.num_qubits)
@@ -320,6 +333,7 @@ class Snapshots:
         attempted: Any = None,
         interleave: str | None = None,
         frames: Any = None,
+        kinds: Any = None,
         bit_order: str = "qiskit",
     ) -> Snapshots:
         """Read one counts dictionary per setting.
@@ -333,8 +347,9 @@ class Snapshots:
             meas_sign: 1 where the measured axis was reversed.
             design: How the bases were drawn; ``{}`` is uniformly. Without it, equal settings merge.
             attempted: The shots attempted per setting, if some were discarded as leaked.
-            interleave: ``"z"`` or ``"twirl"``, if Paulis followed the repetitions.
+            interleave: ``"z"``, ``"twirl"`` or ``"mixed"``, if Paulis followed the repetitions.
             frames: Those Paulis, as in :class:`Settings`.
+            kinds: With ``"mixed"``, the kind of each setting, as in :class:`Settings`.
             bit_order: ``"qiskit"`` if the keys have qubit 0 on the right, or as their lowest bit;
                 ``"reversed"`` if on the left, or as their highest bit, as Cirq writes them.
 
@@ -349,7 +364,7 @@ class Snapshots:
         """
         as_choice(bit_order, "bit_order", BIT_ORDERS)
         options = dict(meas_sign=meas_sign, design=design, interleave=interleave, frames=frames)
-        settings = Settings(prep_basis, prep_sign, meas_basis, repetitions, **options)
+        settings = Settings(prep_basis, prep_sign, meas_basis, repetitions, **options, kinds=kinds)
         merge = design is None
         packed = from_dictionaries(settings, counts, attempted, merge=merge, bit_order=bit_order)
         snapshots = cls._from_packed(*packed, ordered=False)

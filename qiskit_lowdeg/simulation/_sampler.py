@@ -13,6 +13,7 @@ from qiskit.quantum_info import Operator
 from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._layer import Block, _gates, split_layer
 from qiskit_lowdeg._paulis import unitary_ptm
+from qiskit_lowdeg._snapshots.mixed import cycle_for, draw_mixed
 from qiskit_lowdeg._snapshots.settings import Settings, draw, per_setting
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 from qiskit_lowdeg._threads import streamed
@@ -28,7 +29,7 @@ from qiskit_lowdeg.simulation._clusters import (
 )
 from qiskit_lowdeg.simulation._diagonal import DiagonalLayer, NotDiagonalError, compile_program
 from qiskit_lowdeg.simulation._noise import PlantedNoise
-from qiskit_lowdeg.simulation._shots import Shots, misread, select_shots
+from qiskit_lowdeg.simulation._shots import Shots, misread, select_shots, without_pulses_rows
 from qiskit_lowdeg.simulation._trajectories import (
     MAX_TRAJECTORY_QUBITS,
     Trajectories,
@@ -53,20 +54,24 @@ def simulate(
     site: str = "after",
     repetitions: Any = None,
     interleave: str | None = None,
+    twirled_repetitions: Any = None,
     seed: Any = None,
 ) -> Snapshots:
     """Sample the experiment exactly.
 
     Args:
         layer: The layer of gates.
-        noise: The noise of each application of the layer, and of preparation and readout.
+        noise: The noise of each application of the layer, and of preparation and readout. The
+            Paulis between repetitions are perfect, so a pulses row meets only those two errors.
         settings: The result of :func:`~qiskit_lowdeg.draw_settings`, or a number of settings to
             draw uniformly.
         shots: One number, or one per setting.
         site: Whether the noise acts ``"after"`` or ``"before"`` the gates.
-        repetitions: The depths, if ``settings`` is a number; by default ``(1,)``.
-        interleave: ``"z"`` or ``"twirl"`` to draw Paulis between the repetitions, if ``settings``
-            is a number. Drawn settings bring their frames with them.
+        repetitions: The depths, if ``settings`` is a number; by default ``(1,)``, or with
+            ``"mixed"`` as for :func:`~qiskit_lowdeg.draw_settings`.
+        interleave: ``"z"``, ``"twirl"`` or ``"mixed"`` to draw Paulis between the repetitions, if
+            ``settings`` is a number. Drawn settings bring their frames with them.
+        twirled_repetitions: With ``"mixed"``, as for :func:`~qiskit_lowdeg.draw_settings`.
         seed: Anything that ``numpy.random.default_rng`` takes. The shots are independent of
             settings that were drawn with the same seed.
 
@@ -88,13 +93,19 @@ def simulate(
     gates = _gate_channels(layer, blocks, errors)
     operations = [*gates, *errors] if site == "after" else [*errors, *gates]
     rng = np.random.default_rng(seed)
-    if not isinstance(settings, Settings):
+    if isinstance(settings, Settings):
+        if repetitions is not None or twirled_repetitions is not None:
+            raise ValueError("The settings already hold their repetitions; leave that option out.")
+        if interleave is not None:
+            raise ValueError("The settings already hold their frames; leave interleave out.")
+    elif interleave == "mixed":
+        cycle = cycle_for(blocks, interleave, repetitions, twirled_repetitions)
+        settings = draw_mixed(blocks, settings, cycle, rng)
+    elif twirled_repetitions is not None:
+        raise ValueError(f"twirled_repetitions needs interleave='mixed', not {interleave!r}.")
+    else:
         depths = 1 if repetitions is None else repetitions
         settings = draw(noise.num_qubits, settings, depths, rng, interleave=interleave)
-    elif repetitions is not None:
-        raise ValueError("The settings already hold their repetitions; leave that option out.")
-    elif interleave is not None:
-        raise ValueError("The settings already hold their frames; leave interleave out.")
     if settings.num_qubits != noise.num_qubits:
         raise ValueError(
             f"The settings are for {settings.num_qubits} qubits, but the layer has "
@@ -111,7 +122,7 @@ def simulate(
     rng = np.random.default_rng(rng.integers(2**63, size=4))
     bits = np.empty((ends[-1], width), dtype=np.uint8)
     kept, filled = np.zeros_like(attempted), 0
-    for part, owner in _batches(operations, noise, settings, ends, rng):
+    for part, owner in _batches(operations, noise, without_pulses_rows(settings), ends, rng):
         bits[filled : filled + len(part)] = part
         kept += np.bincount(owner, minlength=len(kept))
         filled += len(part)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_lowdeg._file_formats.record import PULSES
 from qiskit_lowdeg._snapshots.settings import Settings
 
 
@@ -23,6 +24,28 @@ class Shots(NamedTuple):
     frames: np.ndarray  # a row for each repetition of each setting, or no rows without frames
     frame_offsets: np.ndarray  # where each setting's frames start
     preparation_error: np.ndarray
+
+
+def without_pulses_rows(settings: Settings) -> Settings:
+    """Return settings with the same outcomes, in which every repetition holds the layer.
+
+    The perfect Paulis of a pulses row amount to one, which can only reverse the prepared state.
+    """
+    pulses = settings._kinds == PULSES
+    if settings._frames is None or not pulses.any():
+        return settings
+    signs = settings.prep_sign.copy()
+    for row in np.flatnonzero(pulses):
+        net = np.bitwise_xor.reduce(settings.frames(row))
+        signs[row] ^= (net > 0) & (net != settings.prep_basis[row] + 1)
+    arrays = settings._arrays()._replace(
+        prep_sign=signs,
+        repetitions=np.where(pulses, 0, settings.repetitions),
+        interleave="twirl",
+        frames=settings._frames[np.repeat(~pulses, settings.repetitions)],
+        kinds=None,
+    )
+    return Settings(**arrays._asdict())
 
 
 def select_shots(settings: Settings, rows: np.ndarray, polarisation: np.ndarray) -> Shots:

@@ -89,7 +89,7 @@ def test_data_without_the_experiment_or_from_a_newer_version_are_refused(run):
     with pytest.raises(ValueError, match=r"ExperimentData\(experiment="):
         read_snapshots(ExperimentData())
     data = ExperimentData(experiment=run.experiment)
-    data.metadata["settings"]["version"] = 3
+    data.metadata["settings"]["version"] = 4
     with pytest.raises(ValueError, match="newer"):
         read_snapshots(data)
 

@@ -159,11 +159,11 @@ def test_foreign_files_are_refused(tmp_path):
 
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
-    header = json.dumps({"format": "qiskit-lowdeg snapshots", "version": 3})
-    with pytest.raises(ValueError, match=r"version 3, from a newer.*Upgrade"):
+    header = json.dumps({"format": "qiskit-lowdeg snapshots", "version": 4})
+    with pytest.raises(ValueError, match=r"version 4, from a newer.*Upgrade"):
         Snapshots.load(altered(tmp_path, "header.json", header))
-    with pytest.raises(ValueError, match="version 3, from a newer"):
-        Snapshots.__json_decode__({"version": 3})
+    with pytest.raises(ValueError, match="version 4, from a newer"):
+        Snapshots.__json_decode__({"version": 4})
 
 
 @pytest.mark.parametrize(

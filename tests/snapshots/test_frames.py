@@ -83,7 +83,7 @@ def test_settings_differ_by_their_frames():
     [
         ("z", None, "both interleave"),
         (None, [[[0, 0], [0, 0]]], "both interleave"),
-        ("x", [[[0, 0], [0, 0]]], "None, 'z' or 'twirl', not 'x'"),
+        ("x", [[[0, 0], [0, 0]]], "None, 'z', 'twirl' or 'mixed', not 'x'"),
         ("twirl", [[[0, 4], [0, 0]]], "is 4"),
         ("twirl", [[[0, 1]]], r"should have shape \(2, 2\)"),
         ("twirl", [], "0 entries, but there are 1 settings"),
