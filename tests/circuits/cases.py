@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import PauliLindbladMap
+from qiskit.quantum_info import Operator, PauliLindbladMap, SparsePauliOp
+from scipy.linalg import expm
 
 from qiskit_lowdeg import draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import simulate
@@ -24,6 +25,12 @@ def listed(circuit):
         (gate.name, *gate.params, *(circuit.find_bit(qubit).index for qubit in gate.qubits))
         for gate in circuit.data
     ]
+
+
+def rotation(terms, width):
+    """The unitary exp(-i Σ θ P / 2) of terms (letters, qubits, θ)."""
+    generator = SparsePauliOp.from_sparse_list([(p, list(on), a) for p, on, a in terms], width)
+    return Operator(expm(-0.5j * generator.to_matrix()))
 
 
 def trotter(width, steps, coupling=0.4, field=0.3, barriers=False):

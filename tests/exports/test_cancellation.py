@@ -5,28 +5,22 @@ import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import CZGate, RZGate
-from qiskit.quantum_info import Operator, SparsePauliOp, Statevector, state_fidelity
+from qiskit.quantum_info import Operator, Statevector, state_fidelity
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from samplomatic.transpiler import generate_boxing_pass_manager
-from scipy.linalg import expm
 
 from qiskit_lowdeg import CancelCoherentErrors, LowDegreeNoiseTomography, distinct_layers
 from qiskit_lowdeg.simulation import PlantedNoise
-from tests.circuits.cases import Known, circuit_of, learn, listed, trotter
+from tests.circuits.cases import Known, circuit_of, learn, listed, rotation, trotter
 
 # A rotation that is left without the test expecting it is a failure.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 CZ = circuit_of(3, ("cz", 0, 1))
 TWO_CZ = circuit_of(5, ("cz", 0, 1), ("cz", 2, 3))
-
-
-def rotation(terms, width):
-    generator = SparsePauliOp.from_sparse_list([(p, list(on), a) for p, on, a in terms], width)
-    return Operator(expm(-0.5j * generator.to_matrix()))
 
 
 def with_errors(circuit, errors, site="after"):
@@ -161,7 +155,8 @@ def test_zz_crosstalk_is_folded_into_the_rzz_of_the_other_layer(barriers):
 
 def test_it_says_what_it_left_and_changes_nothing_for_it():
     terms = [("ZZ", (0, 1), 0.03), ("X", (0,), -0.05), ("XY", (0, 2), 0.04)]
-    circuit = circuit_of(3, ("sx", 0), ("cz", 0, 1), ("sx", 0), ("cz", 1, 0), ("sx", 0))
+    circuit = circuit_of(3, ("sx", 0), ("cz", 0, 1), ("sx", 0), ("reset", 1), ("cz", 1, 0))
+    circuit.sx(0)
     cancel = CancelCoherentErrors(Known(CZ, terms))
     manager = PassManager([cancel])
     with pytest.warns(UserWarning, match=r"X by -0.05 rad on qubits \[0\].*ZZ by 0.03"):
@@ -235,6 +230,48 @@ def test_layers_with_several_gates_on_a_qubit_or_with_one_qubit_gates():
     single = Known(circuit_of(1, ("rx", 0.5, 0)), [("X", (0,), 0.125)], physical_qubits=(1,))
     corrected = CancelCoherentErrors(single)(circuit_of(2, ("rx", 0.5, 0), ("rx", 0.5, 1)))
     assert corrected == circuit_of(2, ("rx", 0.5, 0), ("rx", 0.375, 1))
+
+
+SPECTATOR = Known(circuit_of(2, ("sx", 0), ("id", 1)), [("Z", (1,), 0.1)])
+
+
+@pytest.mark.parametrize(
+    ("gates", "expected"),
+    [
+        ([("sx", 0), ("rz", 0.3, 0), ("sx", 0)], [("rz", -0.2, 1)]),
+        ([("sx", 0), ("id", 1), ("h", 1)] * 2, [("id", 1), ("rz", -0.1, 1), ("h", 1)] * 2),
+        (
+            [("h", 1), ("barrier",), ("sx", 0), ("barrier",), ("h", 1)],
+            [("h", 1), ("barrier", 0, 1), ("rz", -0.1, 1), ("barrier", 0, 1), ("h", 1)],
+        ),
+    ],
+)
+def test_the_spectator_of_a_one_qubit_layer_is_corrected_where_it_waits(gates, expected):
+    assert on_wire(CancelCoherentErrors(SPECTATOR)(circuit_of(2, *gates)), 1) == expected
+
+
+def test_a_spectator_that_may_be_busy_is_left():
+    circuit = circuit_of(2, ("sx", 0), ("h", 1))
+    corrected, left = leaving(SPECTATOR, circuit)
+    assert corrected == circuit and "barriers" in left.reason.item()
+
+
+def test_a_drive_that_reaches_the_spectator_is_undone_in_its_next_gate():
+    terms = [("X", (1,), 0.05), ("Y", (1,), -0.02), ("Z", (1,), 0.1)]
+    step = circuit_of(2, ("sx", 0), ("barrier",), ("u", 0.3, 0.4, 0.5, 1), ("barrier",))
+    circuit = step.compose(step)
+    corrected = CancelCoherentErrors(Known(SPECTATOR.layer, terms))(circuit)
+    assert with_errors(corrected, {(0,): terms}) == Operator(circuit)
+    assert pulses(corrected) == pulses(circuit)
+
+
+def test_the_spectator_of_several_pulses_is_corrected_once_for_each_whole_layer():
+    layer = circuit_of(3, ("sx", 0), ("id", 1), ("sx", 2))
+    known = Known(layer, [("Z", (1,), 0.1)])
+    twice = circuit_of(3, ("sx", 0), ("sx", 0), ("sx", 2), ("sx", 2))
+    assert on_wire(CancelCoherentErrors(known)(twice), 1) == [("rz", -0.2, 1)]
+    corrected, left = leaving(known, circuit_of(3, ("sx", 0)))
+    assert on_wire(corrected, 1) == [] and "whole layer" in left.reason.item()
 
 
 def test_zz_with_an_unused_qubit_of_the_device_is_undone_as_a_z():

@@ -11,14 +11,18 @@ import numpy as np
 from qiskit.circuit.library import RZGate
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import OneQubitEulerDecomposer
+from qiskit.transpiler import Target
 from scipy import linalg
 
-from qiskit_lowdeg._circuits.steps import Step, matrix_of
+from qiskit_lowdeg._circuits.steps import Step
 from qiskit_lowdeg._exports.cancellation.timeline import DIAGONAL, Node, Timeline
+from qiskit_lowdeg._exports.measured_layer import SparsePauli
 from qiskit_lowdeg._paulis import LETTERS, matrices
 
-#: The angles of ``rzz`` that IBM's devices run.
+#: The angles of ``rzz`` that IBM's devices run, which their targets need not declare.
 _NATIVE_RZZ = (0.0, math.pi / 2)
+#: The two-qubit gates that are rotations, with the letter on each of their qubits.
+ROTATION_GATES = {"rxx": "XX", "ryy": "YY", "rzz": "ZZ", "rzx": "ZX"}
 
 
 class Edits:
@@ -28,15 +32,11 @@ class Edits:
         global_phase: What the rewritten one-qubit gates add to the circuit's.
     """
 
-    def __init__(self, timeline: Timeline) -> None:
-        self._timeline = timeline
+    def __init__(self, timeline: Timeline, target: Target | None = None) -> None:
+        self._timeline, self._target = timeline, target
         self._replaced: dict[Node, list[Any]] = {}
         self._z_angles: dict[tuple[int, int], float] = defaultdict(float)
-        self._rzz_pairs = {
-            frozenset(node.positions)
-            for node in timeline.nodes
-            if node.step.operation.name == "rzz"
-        }
+        self._rotation_axes = {frozenset(_axis(node).items()) for node in timeline.nodes}
         self.global_phase = 0.0
 
     def operations(self, node: Node) -> list[Any]:
@@ -69,33 +69,68 @@ class Edits:
         """Insert a Z rotation, which is a change of frame."""
         self._z_angles[qubit, gap] += angle
 
-    def fold_zz(self, gaps: Mapping[int, int], angle: float) -> bool:
-        """Add a ZZ rotation to an ``rzz`` on that pair which it can reach, if there is one."""
-        if frozenset(gaps) not in self._rzz_pairs:
+    def z_angle(self, qubit: int, gaps: range) -> float:
+        """Return the whole Z rotation across gaps that only waits and ``rz`` gates separate."""
+        gates = [gate for node in self._frames(qubit, gaps) for gate in self.operations(node)]
+        inserted = sum(self._z_angles.get((qubit, gap), 0.0) for gap in gaps)
+        return inserted + sum(float(gate.params[0]) for gate in gates)
+
+    def set_z(self, qubit: int, gaps: range, angle: float) -> None:
+        """Replace that rotation with one ``rz``."""
+        self._replaced |= {node: [] for node in self._frames(qubit, gaps)}
+        self._z_angles.update({(qubit, gap): 0.0 for gap in gaps})
+        self.add_z(qubit, gaps[0], angle)
+
+    def _frames(self, qubit: int, gaps: range) -> list[Node]:
+        return [n for n in self._timeline.wires[qubit][gaps[0] : gaps[-1]] if not n.step.is_wait]
+
+    def set_angle(self, node: Node, angle: Any, index: int = 0) -> None:
+        """Change one angle of a gate."""
+        gate = self.operations(node)[0]
+        angles = list(gate.params)
+        if gate.name == "u" and index:  # its Z rotations come with a global phase
+            self.global_phase += (angles[index] - angle) / 2
+        angles[index] = angle
+        self.replace(node, gate.base_class(*angles, label=gate.label))
+
+    def _add_angle(self, node: Node, angle: float) -> None:
+        self.set_angle(node, self.operations(node)[0].params[0] + angle)
+
+    def fold_into_gate(self, pauli: SparsePauli, gaps: Mapping[int, int], angle: float) -> bool:
+        """Add a two-qubit rotation to a gate about the same axis that it can reach, if any."""
+        if frozenset(pauli.items()) not in self._rotation_axes:
             return False
-        lowest, highest = _NATIVE_RZZ
         for direction in -1, 1:
-            node, other = (self._nearest_rzz(gaps, qubit, direction) for qubit in gaps)
+            node, other = (self._nearest_gate(pauli, q, gaps[q], direction) for q in pauli)
             if node is not None and node is other:
                 before = self.operations(node)[0].params[0]
-                native = isinstance(before, (int, float)) and lowest <= before <= highest
-                if not native or lowest <= before + angle <= highest:
+                # An angle that is unbound, or that the device cannot run, has yet to be transpiled.
+                native = isinstance(before, (int, float)) and self._allowed(node, before)
+                if not native or self._allowed(node, before + angle):
                     self._add_angle(node, angle)
                     return True
         return False
 
-    def _nearest_rzz(self, gaps: Mapping[int, int], qubit: int, direction: int) -> Node | None:
-        """Return the first ``rzz`` on a pair, if a Z on one of its qubits can be commuted there."""
-        for node in self._walk(qubit, gaps[qubit], direction):
-            if node.step.operation.name == "rzz" and node.positions.keys() == gaps.keys():
+    def _nearest_gate(
+        self, pauli: SparsePauli, qubit: int, gap: int, direction: int
+    ) -> Node | None:
+        """Return the first gate about a Pauli, if its letter on one qubit can be commuted there."""
+        for node in self._timeline.walk(qubit, gap, direction):
+            if _axis(node) == pauli:
                 return node
-            if not node.commutes(qubit, "Z"):
+            if not node.commutes(qubit, pauli[qubit]):
                 break
         return None
 
-    def _add_angle(self, node: Node, angle: float) -> None:
-        gate = self.operations(node)[0]
-        self.replace(node, gate.base_class(gate.params[0] + angle, label=gate.label))
+    def _allowed(self, node: Node, angle: float) -> bool:
+        """Return whether the device can run a two-qubit gate with this angle."""
+        name, target = node.step.operation.name, self._target
+        if target is not None and name in target:
+            if not target.instruction_supported(name, parameters=[angle]):
+                return False
+            if target.gate_has_angle_bounds(name):
+                return target.supported_angle_bound(name, [angle])
+        return name != "rzz" or _NATIVE_RZZ[0] <= angle <= _NATIVE_RZZ[1]
 
     def fold_rotation(self, qubit: int, gap: int, angles: Mapping[str, float]) -> bool:
         """Merge a one-qubit rotation with the nearest one-qubit gates, if no pulse is added."""
@@ -111,7 +146,8 @@ class Edits:
         self, qubit: int, gap: int, direction: int, angles: Mapping[str, float]
     ) -> bool:
         """Add to the angle of an adjacent rotation about the same axis, which may be unbound."""
-        node = next((n for n in self._walk(qubit, gap, direction) if not n.step.is_wait), None)
+        nodes = self._timeline.walk(qubit, gap, direction)
+        node = next((n for n in nodes if not n.step.is_wait), None)
         if node is None or len(angles) != 1:
             return False
         ((letter, angle),) = angles.items()
@@ -146,28 +182,23 @@ class Edits:
         Measured gates and labelled ones end the search: their noise belongs to them as they are.
         """
         run: list[Node] = []
-        for node in self._walk(qubit, gap, direction):
-            step = node.step
-            if step.is_wait:
+        for node in self._timeline.walk(qubit, gap, direction):
+            if node.step.is_wait:
                 if run:
                     yield run[::direction]
                 run = []
-            elif (
-                step.is_gate
-                and len(step.qubits) == 1
-                and not (node.measured or getattr(step.operation, "label", None))
-                and matrix_of(step.operation) is not None
-            ):
+            elif len(node.positions) == 1 and node.editable and node.matrix is not None:
                 run.append(node)
             else:
                 break
         if run:
             yield run[::direction]
 
-    def _walk(self, qubit: int, gap: int, direction: int) -> Iterator[Node]:
-        wire = self._timeline.wires[qubit]
-        positions = range(gap, len(wire)) if direction == 1 else range(gap - 1, -1, -1)
-        return (wire[position] for position in positions)
+
+def _axis(node: Node) -> SparsePauli:
+    """Return the Pauli about which a two-qubit gate rotates; it is empty for any other gate."""
+    letters = ROTATION_GATES.get(node.step.operation.name, "")
+    return dict(zip(node.step.qubits, letters, strict=False))
 
 
 def _pulses(gates: Sequence[Any]) -> list[str]:

@@ -62,10 +62,11 @@ def find_occurrences(timeline: Timeline, layers: Sequence[MeasuredLayer]) -> Ite
         found: dict[MeasuredLayer, _Match] = defaultdict(dict)
         for node in nodes:
             for layer, block in starts.get(node.key, []):
-                found[layer].update(_match(timeline, layer, block, node))
+                if block[0] not in found[layer]:
+                    found[layer].update(_match(timeline, layer, block, node))
         return [Occurrence(layer, match, moment) for layer, match in found.items() if match]
 
-    waited: set[tuple[int, float]] = set()
+    waited: set[tuple[int, Hashable]] = set()
     for moment, nodes in enumerate(timeline.layers):
         while options := candidates(nodes, moment):
             for option in options:
@@ -74,11 +75,19 @@ def find_occurrences(timeline: Timeline, layers: Sequence[MeasuredLayer]) -> Ite
             if len(best.nodes) == len(best.layer.gates_by_qubit):
                 _add_idle_qubits(timeline, best, moment, waited)
             yield best
-    # A layer without two-qubit gates has no moment in the circuit, so its gates count one by one.
+    # A layer without two-qubit gates is sought among the gates that can run at the same time.
+    together: dict[Hashable, list[Node]] = defaultdict(list)
     for node in timeline.nodes:
-        single = len(node.step.qubits) == 1 and node.step.is_gate
-        if single and (options := candidates([node], None)):
-            yield max(options, key=_resemblance).claim()
+        if len(node.step.qubits) == 1 and node.step.is_gate:
+            together[node.time].append(node)
+    for time, nodes in together.items():
+        while options := candidates(nodes, None):
+            best = max(options, key=_resemblance).claim()
+            if len(best.nodes) == len(best.layer.gates_by_qubit):
+                others = (timeline.wires.keys() & best.layer.qubits) - best.nodes.keys()
+                best.idle = {qubit for qubit in others if (qubit, time) not in waited}
+                waited.update((qubit, time) for qubit in best.idle)
+            yield best
 
 
 def _resemblance(occurrence: Occurrence) -> tuple[int, int, int]:
@@ -141,7 +150,7 @@ def _add_one_qubit_blocks(timeline: Timeline, occurrence: Occurrence, moment: in
 
 
 def _add_idle_qubits(
-    timeline: Timeline, occurrence: Occurrence, moment: int, waited: set[tuple[int, float]]
+    timeline: Timeline, occurrence: Occurrence, moment: int, waited: set[tuple[int, Hashable]]
 ) -> None:
     moments = {
         node.follows

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence, Set
+from functools import partial
 from typing import NamedTuple
 
-from qiskit_lowdeg._exports.cancellation.edits import Edits
+from qiskit_lowdeg._exports.cancellation.edits import ROTATION_GATES, Edits
+from qiskit_lowdeg._exports.cancellation.gain import PlacedRotation
 from qiskit_lowdeg._exports.cancellation.occurrences import Occurrence
 from qiskit_lowdeg._exports.cancellation.timeline import Timeline
 from qiskit_lowdeg._exports.measured_layer import LayerEstimate, SparsePauli
@@ -15,7 +17,8 @@ from qiskit_lowdeg._report.reported import unreliable
 INCOMPLETE = "the circuit does not run the whole layer there, as it was measured"
 UNTIMED = "an idle qubit's gates may run before or after the layer; put barriers around the layer"
 NO_GATE = "no neighbouring one-qubit gate with bound angles can take it without another pulse"
-NO_RZZ = "no rzz on that pair can take it"
+NO_ANGLE = "no r{} on that pair can take it, nor can the one-qubit gates around a second gate there"
+PARTLY = "it is undone in part; the rest needs another pulse beside the gates on that pair"
 ENTANGLING = "undoing it takes another entangling gate"
 FLAGGED = "its block is flagged in gates(), so the angle may be false"
 TWIRLED = "it stands in a twirled box, where it acts as Pauli noise"
@@ -29,10 +32,15 @@ class Rotation(NamedTuple):
     angle: float
 
 
-def significant_rotations(
-    estimate: LayerEstimate, qubits: Sequence[int]
-) -> tuple[list[Rotation], list[Rotation]]:
-    """Return an estimate's significant rotations: those to undo, and those that may be false.
+class LayerRotations(NamedTuple):
+    """A layer's significant rotations: those to undo, and those that may be false."""
+
+    sound: list[Rotation]
+    flagged: list[Rotation]
+
+
+def significant_rotations(estimate: LayerEstimate, qubits: Sequence[int]) -> LayerRotations:
+    """Return an estimate's significant rotations. The pass reads no other numbers from it.
 
     The estimate's qubit i is numbered ``qubits[i]``.
     """
@@ -45,7 +53,7 @@ def significant_rotations(
         (flagged if doubtful else sound).append(
             Rotation(row["pauli"], support, float(row["value"]))
         )
-    return sound, flagged
+    return LayerRotations(sound, flagged)
 
 
 def acting(
@@ -64,16 +72,44 @@ def acting(
             yield rotation, pauli
 
 
+def _gap(
+    timeline: Timeline, occurrence: Occurrence, qubit: int, letter: str, side: str
+) -> int | None:
+    """Return where a letter of a rotation acts on its qubit, if the circuit says so."""
+    if qubit in occurrence.nodes:
+        return occurrence.gap(qubit, side)
+    if qubit not in occurrence.idle:
+        return None
+    if occurrence.moment is not None:
+        return timeline.idle_gap(qubit, occurrence.moment, letter)
+    gates = (node for nodes in occurrence.nodes.values() for node in nodes)
+    gaps = (timeline.spectator_gap(qubit, gate, letter) for gate in gates)
+    return next((gap for gap in gaps if gap is not None), None)
+
+
+def place(
+    timeline: Timeline, occurrence: Occurrence, pauli: SparsePauli, angle: float
+) -> PlacedRotation:
+    """Return a rotation of an occurrence with the place at which it acts."""
+    gaps = {}
+    for qubit, letter in pauli.items():
+        if (gap := _gap(timeline, occurrence, qubit, letter, occurrence.layer.site)) is None:
+            return PlacedRotation(pauli, angle, None)
+        gaps[qubit] = gap
+    return PlacedRotation(pauli, angle, gaps)
+
+
 class Canceller:
     """Undoes the rotations of one occurrence."""
 
     def __init__(self, timeline: Timeline, edits: Edits, occurrence: Occurrence) -> None:
-        self._timeline, self._edits, self._occurrence = timeline, edits, occurrence
+        self._edits, self._occurrence = edits, occurrence
+        self._gap = partial(_gap, timeline, occurrence)
 
     def cancel(
         self, rotations: Sequence[Rotation], used: Set[int]
-    ) -> Iterator[tuple[Rotation, str]]:
-        """Undo what can be undone, and yield each other rotation with the reason."""
+    ) -> Iterator[tuple[Rotation, SparsePauli, str]]:
+        """Undo what can be undone, and yield each other rotation with its Pauli and the reason."""
         occurrence = self._occurrence
         present = (occurrence.nodes.keys() | occurrence.idle) & used
         by_support: dict[frozenset[int], list[tuple[Rotation, SparsePauli]]] = defaultdict(list)
@@ -81,12 +117,12 @@ class Canceller:
             if pauli.keys() <= present:
                 by_support[frozenset(pauli)].append((rotation, pauli))
             else:
-                yield rotation, INCOMPLETE if pauli.keys() <= used else ENTANGLING
+                yield rotation, pauli, INCOMPLETE if pauli.keys() <= used else ENTANGLING
         for terms in by_support.values():
             if not self._undo_together(terms):
                 for rotation, pauli in terms:
                     if reason := self._undo_on_either_side(pauli, rotation.angle):
-                        yield rotation, reason
+                        yield rotation, pauli, reason
 
     def _undo_together(self, terms: list[tuple[Rotation, SparsePauli]]) -> bool:
         """Undo a qubit's rotations about several axes as the one rotation that they are."""
@@ -114,23 +150,19 @@ class Canceller:
     def _undo(self, pauli: SparsePauli, angle: float, side: str) -> str | None:
         """Insert the inverse rotation on one side of the gates, or return why that fails."""
         letters = "".join(pauli.values())
-        if len(letters) > 1 and letters != "ZZ":
+        gate = next((p for p in ROTATION_GATES.values() if letters in (p, p[::-1])), None)
+        if len(letters) > 1 and gate is None:
             return ENTANGLING
         gaps = {}
         for qubit, letter in pauli.items():
             if (gap := self._gap(qubit, letter, side)) is None:
                 return UNTIMED
             gaps[qubit] = gap
-        if letters == "ZZ":
-            return None if self._edits.fold_zz(gaps, -angle) else NO_RZZ
+        if gate is not None:
+            folded = self._edits.fold_into_gate(pauli, gaps, -angle)
+            return None if folded else NO_ANGLE.format(gate.lower())
         ((qubit, gap),) = gaps.items()
         if letters != "Z":
             return None if self._edits.fold_rotation(qubit, gap, {letters: -angle}) else NO_GATE
         self._edits.add_z(qubit, gap, -angle)
         return None
-
-    def _gap(self, qubit: int, letter: str, side: str) -> int | None:
-        occurrence = self._occurrence
-        if qubit in occurrence.nodes or occurrence.moment is None:
-            return occurrence.gap(qubit, side)
-        return self._timeline.idle_gap(qubit, occurrence.moment, letter)

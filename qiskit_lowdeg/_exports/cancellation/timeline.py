@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Node:
         positions: Its index on the wire of each of its qubits.
         follows: The latest layer of two-qubit gates that it belongs to or must come after.
         precedes: The earliest that it belongs to or must come before.
+        time: Its place in an order of execution: ``follows``, and then the number of pulses and
+            waits that have run since that layer, if each starts as early as it can.
         measured: Whether it was recognised as a gate of a measured layer.
     """
 
@@ -37,12 +40,35 @@ class Node:
     positions: dict[int, int] = field(default_factory=dict)
     follows: float = -math.inf
     precedes: float = math.inf
+    time: tuple[float, int] = (-math.inf, 0)
     measured: bool = False
 
     @cached_property
     def key(self) -> Hashable:
         """What identifies the gate."""
         return gate_key(self.step)
+
+    @cached_property
+    def matrix(self) -> np.ndarray | None:
+        """Its unitary, if it is a gate on one or two qubits and has no unbound angle."""
+        step = self.step
+        return matrix_of(step.operation) if step.is_gate and len(step.qubits) <= 2 else None
+
+    @property
+    def editable(self) -> bool:
+        """Whether it may be rewritten. A measured or labelled gate has its own noise, as it is."""
+        return not (self.measured or getattr(self.step.operation, "label", None))
+
+    @property
+    def takes_time(self) -> bool:
+        """Whether it is neither a barrier nor a change of frame."""
+        name = self.step.operation.name
+        return name != "barrier" and not (name in DIAGONAL and len(self.positions) == 1)
+
+    @property
+    def marks_a_wait(self) -> bool:
+        """Whether it is an ``id`` or a ``delay``."""
+        return self.step.is_wait and self.takes_time
 
     def commutes(self, qubit: int, letter: str) -> bool:
         """Whether it commutes with a Pauli on one of its qubits."""
@@ -51,8 +77,7 @@ class Node:
             return True
         if step.operation.name in _AXES:
             return letter == _AXES[step.operation.name]
-        matrix = matrix_of(step.operation) if step.is_gate and len(step.qubits) <= 2 else None
-        if matrix is None:
+        if (matrix := self.matrix) is None:
             return False
         pauli = matrices(len(step.qubits))[LETTERS.index(letter) * 4 ** step.qubits.index(qubit)]
         return np.allclose(matrix @ pauli, pauli @ matrix)
@@ -80,14 +105,23 @@ class Timeline:
         for index, layer in enumerate(self.layers):
             for node in layer:
                 node.follows = node.precedes = index
-        latest: dict[int, float] = defaultdict(lambda: -math.inf)
+        latest: dict[int, tuple[float, int]] = defaultdict(lambda: (-math.inf, 0))
         for node in self.nodes:
-            node.follows = max([node.follows, *(latest[qubit] for qubit in node.positions)])
-            latest.update(dict.fromkeys(node.positions, node.follows))
+            follows, count = max((latest[qubit] for qubit in node.positions), default=node.time)
+            node.time = max((node.follows, 0), (follows, count + node.takes_time))
+            node.follows = node.time[0]
+            latest.update(dict.fromkeys(node.positions, node.time))
         earliest: dict[int, float] = defaultdict(lambda: math.inf)
         for node in reversed(self.nodes):
             node.precedes = min([node.precedes, *(earliest[qubit] for qubit in node.positions)])
             earliest.update(dict.fromkeys(node.positions, node.precedes))
+        self._spectator_gaps: dict[tuple[int, int, str], dict[Node, int]] = {}
+
+    def walk(self, qubit: int, gap: int, direction: int) -> Iterator[Node]:
+        """Yield a wire's nodes from a gap onwards (1) or backwards (-1)."""
+        wire = self.wires[qubit]
+        positions = range(gap, len(wire)) if direction == 1 else range(gap - 1, -1, -1)
+        return (wire[position] for position in positions)
 
     def window(self, qubit: int, layer: float) -> range:
         """Return the gaps in which a qubit may be during a layer; none if it is in that layer."""
@@ -105,10 +139,37 @@ class Timeline:
         """
         wire, gaps = self.wires[qubit], self.window(qubit, layer)
         first, last = gaps[0], gaps[-1]
-        marks = [i for i in range(first, last) if wire[i].step.operation.name in ("id", "delay")]
+        marks = [i for i in range(first, last) if wire[i].marks_a_wait]
         start = wire[first - 1].follows if first else -math.inf
         end = wire[last].precedes if last < len(wire) else math.inf
         layers_spanned = min(end, len(self.layers)) - max(start, -1) - 1
         if marks and len(marks) >= layers_spanned:
             first, last = marks[0] + 1, marks[-1]
         return first if all(node.commutes(qubit, letter) for node in wire[first:last]) else None
+
+    def spectator_gap(self, qubit: int, gate: Node, letter: str) -> int | None:
+        """Return a gap at which a Pauli acts as it does while another qubit has a one-qubit gate.
+
+        The two qubits keep step only at the barriers and gates that they share. Between two of
+        these, either the spectator does nothing that matters to the Pauli, or it has an ``id`` or
+        a ``delay`` for each of the other's pulses. Otherwise there is no such gap.
+        """
+        key = (qubit, gate.step.qubits[0], letter)
+        if key not in self._spectator_gaps:
+            self._spectator_gaps[key] = dict(self._gaps_of_spectator(*key))
+        return self._spectator_gaps[key].get(gate)
+
+    def _gaps_of_spectator(
+        self, qubit: int, driven: int, letter: str
+    ) -> Iterator[tuple[Node, int]]:
+        wire, other = self.wires[qubit], self.wires[driven]
+        shared = [(n.positions[qubit], n.positions[driven]) for n in wire if driven in n.positions]
+        bounds = [(-1, -1), *shared, (len(wire), len(other))]
+        for (start, other_start), (end, other_end) in pairwise(bounds):
+            own, gates = wire[start + 1 : end], other[other_start + 1 : other_end]
+            pulses = [node for node in gates if node.takes_time]
+            marks = [node.positions[qubit] + 1 for node in own if node.marks_a_wait]
+            if marks and len(marks) == len(pulses):
+                yield from zip(pulses, marks, strict=True)
+            elif all(n.commutes(qubit, letter) and not n.step.is_two_qubit_gate for n in own):
+                yield from ((gate, start + 1) for gate in gates)

@@ -6,28 +6,33 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 from qiskit import QuantumCircuit
 from qiskit.circuit import BoxOp, ControlFlowOp
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
-from qiskit.transpiler import PropertySet, TransformationPass
+from qiskit.transpiler import PropertySet, Target, TransformationPass
 from samplomatic import Twirl
 from samplomatic.utils import get_annotation
 
 from qiskit_lowdeg._circuits.steps import Step, describe, steps_of
 from qiskit_lowdeg._exports.cancellation.edits import Edits
+from qiskit_lowdeg._exports.cancellation.gain import PlacedRotation, PredictedGain, infidelity
 from qiskit_lowdeg._exports.cancellation.occurrences import find_occurrences
+from qiskit_lowdeg._exports.cancellation.pair_runs import RefittedGate, refit_pair_runs
 from qiskit_lowdeg._exports.cancellation.rotations import (
     FLAGGED,
+    PARTLY,
     TWIRLED,
     Canceller,
     Rotation,
     acting,
+    place,
     significant_rotations,
 )
-from qiskit_lowdeg._exports.cancellation.timeline import Timeline
+from qiskit_lowdeg._exports.cancellation.timeline import Node, Timeline
 from qiskit_lowdeg._exports.measured_layer import LayerEstimate, measured_layers
 
 _NAMED = 5
@@ -40,6 +45,13 @@ class _Account:
     occurrences: int = 0
     left: Counter[tuple[Rotation, str]] = field(default_factory=Counter)
     unmeasured: list[Step] = field(default_factory=list)
+    #: The rotations in the circuit and in each body within it, without and with the corrections.
+    before: list[tuple[Timeline, list[PlacedRotation]]] = field(default_factory=list)
+    after: list[tuple[Timeline, list[PlacedRotation]]] = field(default_factory=list)
+
+    @cached_property
+    def gain(self) -> PredictedGain:
+        return PredictedGain(infidelity(self.before), infidelity(self.after))
 
     def table(self) -> pd.DataFrame:
         rows = [(*rotation, count, reason) for (rotation, reason), count in self.left.items()]
@@ -73,9 +85,11 @@ class _Account:
 class CancelCoherentErrors(TransformationPass):
     """Undoes the significant rotations of measured layers, wherever that adds no pulse.
 
-    A Z rotation is undone by an ``rz``. Another one-qubit rotation is merged with the neighbouring
-    one-qubit gates, and a ZZ rotation with an ``rzz`` on that pair that it can be commuted to. Both
-    sides of the gates are tried. A warning says what is left, and why.
+    A Z rotation is undone by an ``rz``, and another one-qubit rotation in the neighbouring
+    one-qubit gates. A two-qubit rotation is undone in the angle of an ``rzz``, ``rxx``, ``ryy`` or
+    ``rzx`` about the same axis. Where two or more CZ, CX or ECR gates follow each other on a pair,
+    it is undone by new angles for the one-qubit gates around and between them. A warning says what
+    is left, and why; :attr:`gain` says what the corrections should bring.
 
     A gate's rotations are undone wherever that gate stands. Those of idle qubits are undone only
     where the whole layer does. Rotations on a block that is flagged ``misfit``, ``not converged``
@@ -89,6 +103,8 @@ class CancelCoherentErrors(TransformationPass):
     Args:
         estimates: One :class:`NoiseEstimate` or several. One without physical qubits is taken to be
             numbered as the circuit is.
+        target: The device's target, whose limits on the angles of two-qubit gates are kept. Unless
+            it declares others, an ``rzz`` stays within [0, π/2], as IBM's devices require.
 
     Attributes:
         left: The rotations that the latest run left, the largest first: a DataFrame with columns
@@ -96,7 +112,8 @@ class CancelCoherentErrors(TransformationPass):
             the property set's ``"coherent_errors_left"``.
 
     Raises:
-        ValueError: If an estimate has ``site="gate"``, or two are of the same layer and qubits.
+        ValueError: If an estimate has ``site="gate"``, or two are of the same layer and qubits,
+            or ``target`` is not a ``Target``.
 
     >>> from qiskit_lowdeg import draw_settings, estimate_noise
     >>> from qiskit_lowdeg.simulation import PlantedNoise, simulate
@@ -109,15 +126,31 @@ class CancelCoherentErrors(TransformationPass):
     [('cz', []), ('rz', [-0.2])]
     """
 
-    def __init__(self, estimates: LayerEstimate | Iterable[LayerEstimate]) -> None:
+    def __init__(
+        self, estimates: LayerEstimate | Iterable[LayerEstimate], *, target: Target | None = None
+    ) -> None:
         super().__init__()
+        if target is not None and not isinstance(target, Target):
+            raise ValueError(
+                f"target must be a Target, such as backend.target, not {type(target).__name__}."
+            )
+        self._target, self._account = target, _Account()
         measured = measured_layers(estimates)
         self._rotations = {
             layer: significant_rotations(estimate, layer.qubits) for estimate, layer in measured
         }
-        self.left = _Account().table()
+        self.left = self._account.table()
         for note in dict.fromkeys(note for estimate, _ in measured for note in estimate.warnings):
             warnings.warn(note, stacklevel=3)
+
+    @property
+    def gain(self) -> PredictedGain:
+        """The latest circuit's predicted process infidelity, ``before`` and ``after`` the pass.
+
+        It counts only the significant rotations without a flag, and takes their angles as exact. It
+        includes how they add up from gate to gate, to leading order, so it is rough above 0.1.
+        """
+        return self._account.gain
 
     def __call__(self, circuit: QuantumCircuit, property_set: dict | None = None) -> QuantumCircuit:
         """Correct a circuit.
@@ -157,10 +190,71 @@ class CancelCoherentErrors(TransformationPass):
         if self.property_set["layout"] is not None or "measure" in circuit.count_ops():
             used = {q for step in steps_of(circuit) if not step.is_wait for q in step.qubits}
         corrected = self._corrected(circuit, qubits, used, account)
+        self._account = account
         self.left = self.property_set["coherent_errors_left"] = account.table()
         for note in account.notes():
             warnings.warn(note, stacklevel=1)
         return circuit_to_dag(corrected, copy_operations=False)
+
+    def _cancel(
+        self, timeline: Timeline, used: Set[int], account: _Account, twirled: bool
+    ) -> tuple[Timeline, Edits]:
+        """Undo the rotations of the gates that stand in a circuit itself, and not in its bodies."""
+        edits = Edits(timeline, self._target)
+        # All are found before any is corrected, since a measured gate must not be rewritten.
+        occurrences = list(find_occurrences(timeline, list(self._rotations)))
+        account.occurrences += len(occurrences)
+        before: list[PlacedRotation] = []
+        account.before.append((timeline, before))
+        for occurrence in occurrences:
+            sound, flagged = self._rotations[occurrence.layer]
+            account.left.update((r, FLAGGED) for r, _ in acting(occurrence, flagged, used))
+            for rotation, pauli in acting(occurrence, sound, used):
+                if twirled:
+                    account.left[rotation, TWIRLED] += 1
+                    before.append(PlacedRotation(pauli, rotation.angle, None))
+                else:
+                    before.append(place(timeline, occurrence, pauli, rotation.angle))
+        if twirled:
+            account.after.append((timeline, before))
+            return timeline, edits
+
+        # A refit turns qubits by large angles. So it comes first, and the other corrections are
+        # placed in the circuit that it leaves.
+        refitted = refit_pair_runs(timeline, edits, occurrences, self._rotations)
+        if refitted:
+            timeline, edits, refitted = self._start_again(timeline, edits, refitted)
+            occurrences = list(find_occurrences(timeline, list(self._rotations)))
+        after: list[PlacedRotation] = []
+        account.after.append((timeline, after))
+        for node, gate in refitted.items():
+            account.left.update((r, PARTLY) for r in gate.rotations if not gate.exact)
+            gaps = {qubit: position + 1 for qubit, position in node.positions.items()}
+            after += [PlacedRotation(pauli, angle, gaps) for pauli, angle in gate.remainder]
+        for occurrence in occurrences:
+            gates = [refitted[node] for node, *_ in occurrence.nodes.values() if node in refitted]
+            done = {rotation for gate in gates for rotation in gate.rotations}
+            others = [r for r in self._rotations[occurrence.layer].sound if r not in done]
+            for rotation, pauli, reason in Canceller(timeline, edits, occurrence).cancel(
+                others, used
+            ):
+                account.left[rotation, reason] += 1
+                after.append(place(timeline, occurrence, pauli, rotation.angle))
+        return timeline, edits
+
+    def _start_again(
+        self, timeline: Timeline, edits: Edits, refitted: dict[Node, RefittedGate]
+    ) -> tuple[Timeline, Edits, dict[Node, RefittedGate]]:
+        """Return the same three for the edited circuit, where only ``rz`` gates came and went."""
+        edited = Timeline(list(edits.steps()), timeline.wires)
+        further = Edits(edited, self._target)
+        further.global_phase = edits.global_phase
+        old, new = (
+            [node for node in each.nodes if node.step.operation.name != "rz"]
+            for each in (timeline, edited)
+        )
+        same = dict(zip(old, new, strict=True))
+        return edited, further, {same[node]: gate for node, gate in refitted.items()}
 
     def _corrected(
         self,
@@ -172,16 +266,7 @@ class CancelCoherentErrors(TransformationPass):
     ) -> QuantumCircuit:
         """Correct a circuit, or the body of a box or of control flow, that is on these qubits."""
         timeline = Timeline(list(steps_of(circuit, qubits)), qubits)
-        edits = Edits(timeline)
-        # All are found before any is corrected, since a measured gate must not be rewritten.
-        for occurrence in list(find_occurrences(timeline, list(self._rotations))):
-            account.occurrences += 1
-            rotations, flagged = self._rotations[occurrence.layer]
-            account.left.update((r, FLAGGED) for r, _ in acting(occurrence, flagged, used))
-            if twirled:
-                account.left.update((r, TWIRLED) for r, _ in acting(occurrence, rotations, used))
-            else:
-                account.left.update(Canceller(timeline, edits, occurrence).cancel(rotations, used))
+        timeline, edits = self._cancel(timeline, used, account, twirled)
         for node in timeline.nodes:
             operation, on = node.step.operation, node.step.qubits
             if isinstance(operation, ControlFlowOp):
