@@ -100,7 +100,7 @@ class _RotationSum:
 
     def _entangle(self, pair: tuple[int, ...], transfer: np.ndarray) -> None:
         """Apply a gate to the Paulis on a pair, for each set of other qubits that they reach."""
-        letters = {True: slice(1, 4), False: 0}
+        letters: dict[bool, slice | int] = {True: slice(1, 4), False: 0}
         by_others: dict[tuple[int, ...], np.ndarray] = {}
         for support, part in self._take(pair):
             others = tuple(qubit for qubit in support if qubit not in pair)

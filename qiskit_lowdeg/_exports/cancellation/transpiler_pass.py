@@ -1,4 +1,4 @@
-"""The pass, and its account of what it left."""
+"""The pass, and its record of what it left."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _NAMED = 5
 
 
 @dataclass
-class _Account:
+class _PassRecord:
     """What one run of the pass met."""
 
     occurrences: int = 0
@@ -134,12 +134,12 @@ class CancelCoherentErrors(TransformationPass):
             raise ValueError(
                 f"target must be a Target, such as backend.target, not {type(target).__name__}."
             )
-        self._target, self._account = target, _Account()
+        self._target, self._record = target, _PassRecord()
         measured = measured_layers(estimates)
         self._rotations = {
             layer: significant_rotations(estimate, layer.qubits) for estimate, layer in measured
         }
-        self.left = self._account.table()
+        self.left = self._record.table()
         for note in dict.fromkeys(note for estimate, _ in measured for note in estimate.warnings):
             warnings.warn(note, stacklevel=3)
 
@@ -150,7 +150,7 @@ class CancelCoherentErrors(TransformationPass):
         It counts only the significant rotations without a flag, and takes their angles as exact. It
         includes how they add up from gate to gate, to leading order, so it is rough above 0.1.
         """
-        return self._account.gain
+        return self._record.gain
 
     def __call__(self, circuit: QuantumCircuit, property_set: dict | None = None) -> QuantumCircuit:
         """Correct a circuit.
@@ -182,41 +182,41 @@ class CancelCoherentErrors(TransformationPass):
         Returns:
             A corrected copy.
         """
-        circuit, account = dag_to_circuit(dag), _Account()
+        circuit, record = dag_to_circuit(dag), _PassRecord()
         qubits = range(circuit.num_qubits)
         used = set(qubits)
         # A circuit that is laid out or measured is a whole program, whose unused qubits stay in
         # |0>. Any other may be a part of one.
         if self.property_set["layout"] is not None or "measure" in circuit.count_ops():
             used = {q for step in steps_of(circuit) if not step.is_wait for q in step.qubits}
-        corrected = self._corrected(circuit, qubits, used, account)
-        self._account = account
-        self.left = self.property_set["coherent_errors_left"] = account.table()
-        for note in account.notes():
+        corrected = self._corrected(circuit, qubits, used, record)
+        self._record = record
+        self.left = self.property_set["coherent_errors_left"] = record.table()
+        for note in record.notes():
             warnings.warn(note, stacklevel=1)
         return circuit_to_dag(corrected, copy_operations=False)
 
     def _cancel(
-        self, timeline: Timeline, used: Set[int], account: _Account, twirled: bool
+        self, timeline: Timeline, used: Set[int], record: _PassRecord, twirled: bool
     ) -> tuple[Timeline, Edits]:
         """Undo the rotations of the gates that stand in a circuit itself, and not in its bodies."""
         edits = Edits(timeline, self._target)
         # All are found before any is corrected, since a measured gate must not be rewritten.
         occurrences = list(find_occurrences(timeline, list(self._rotations)))
-        account.occurrences += len(occurrences)
+        record.occurrences += len(occurrences)
         before: list[PlacedRotation] = []
-        account.before.append((timeline, before))
+        record.before.append((timeline, before))
         for occurrence in occurrences:
             sound, flagged = self._rotations[occurrence.layer]
-            account.left.update((r, FLAGGED) for r, _ in acting(occurrence, flagged, used))
+            record.left.update((r, FLAGGED) for r, _ in acting(occurrence, flagged, used))
             for rotation, pauli in acting(occurrence, sound, used):
                 if twirled:
-                    account.left[rotation, TWIRLED] += 1
+                    record.left[rotation, TWIRLED] += 1
                     before.append(PlacedRotation(pauli, rotation.angle, None))
                 else:
                     before.append(place(timeline, occurrence, pauli, rotation.angle))
         if twirled:
-            account.after.append((timeline, before))
+            record.after.append((timeline, before))
             return timeline, edits
 
         # A refit turns qubits by large angles. So it comes first, and the other corrections are
@@ -226,9 +226,9 @@ class CancelCoherentErrors(TransformationPass):
             timeline, edits, refitted = self._start_again(timeline, edits, refitted)
             occurrences = list(find_occurrences(timeline, list(self._rotations)))
         after: list[PlacedRotation] = []
-        account.after.append((timeline, after))
+        record.after.append((timeline, after))
         for node, gate in refitted.items():
-            account.left.update((r, PARTLY) for r in gate.rotations if not gate.exact)
+            record.left.update((r, PARTLY) for r in gate.rotations if not gate.exact)
             gaps = {qubit: position + 1 for qubit, position in node.positions.items()}
             after += [PlacedRotation(pauli, angle, gaps) for pauli, angle in gate.remainder]
         for occurrence in occurrences:
@@ -238,7 +238,7 @@ class CancelCoherentErrors(TransformationPass):
             for rotation, pauli, reason in Canceller(timeline, edits, occurrence).cancel(
                 others, used
             ):
-                account.left[rotation, reason] += 1
+                record.left[rotation, reason] += 1
                 after.append(place(timeline, occurrence, pauli, rotation.angle))
         return timeline, edits
 
@@ -261,23 +261,23 @@ class CancelCoherentErrors(TransformationPass):
         circuit: QuantumCircuit,
         qubits: Sequence[int],
         used: Set[int],
-        account: _Account,
+        record: _PassRecord,
         twirled: bool = False,
     ) -> QuantumCircuit:
         """Correct a circuit, or the body of a box or of control flow, that is on these qubits."""
         timeline = Timeline(list(steps_of(circuit, qubits)), qubits)
-        timeline, edits = self._cancel(timeline, used, account, twirled)
+        timeline, edits = self._cancel(timeline, used, record, twirled)
         for node in timeline.nodes:
             operation, on = node.step.operation, node.step.qubits
             if isinstance(operation, ControlFlowOp):
                 twirl = isinstance(operation, BoxOp) and get_annotation(operation, Twirl)
                 blocks = [
-                    self._corrected(block, on, used, account, twirled or bool(twirl))
+                    self._corrected(block, on, used, record, twirled or bool(twirl))
                     for block in operation.blocks
                 ]
                 edits.replace(node, operation.replace_blocks(blocks))
             elif len(on) > 1 and not (node.measured or node.step.is_wait):
-                account.unmeasured.append(node.step)
+                record.unmeasured.append(node.step)
         corrected = circuit.copy_empty_like()
         corrected.global_phase += edits.global_phase
         bits = dict(zip(qubits, circuit.qubits, strict=True))
