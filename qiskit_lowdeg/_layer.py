@@ -29,11 +29,13 @@ class Block:
     """Qubits that gates join, in ascending order, and the unitary on them.
 
     The first qubit is the unitary's least significant. ``name`` lists the gates, or is "idle".
+    ``direction`` holds the qubits in the gate's own order if that matters, as for ``ecr``.
     """
 
     qubits: tuple[int, ...]
     unitary: np.ndarray
     name: str
+    direction: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
@@ -199,6 +201,7 @@ def _too_wide(union: list[int], gates: list[_Placed]) -> str:
 
 def _block(qubits: tuple[int, ...], gates: list[_Placed]) -> Block:
     total = Operator(np.eye(2 ** len(qubits)))
+    directions = set()
     for gate, on in gates:
         try:
             matrix = Operator(gate)
@@ -207,5 +210,8 @@ def _block(qubits: tuple[int, ...], gates: list[_Placed]) -> Block:
         if matrix is None or not matrix.is_unitary(atol=_ROUNDING):
             raise ValueError(f"'{gate.name}' on qubits {list(on)} has no unitary matrix.")
         total = total.compose(matrix, qargs=[qubits.index(qubit) for qubit in on])
+        if len(on) == len(qubits) > 1 and not matrix.equiv(matrix.reverse_qargs()):
+            directions.add(on)
     name = " ".join(dict.fromkeys(gate.name for gate, _ in gates)) or "idle"
-    return Block(qubits, np.array(total.data, dtype=complex), name)
+    direction = directions.pop() if len(directions) == 1 else ()
+    return Block(qubits, np.array(total.data, dtype=complex), name, direction)

@@ -17,9 +17,10 @@ from qiskit_lowdeg._cli.jobs import finish
 from qiskit_lowdeg._cli.results import work_out
 from qiskit_lowdeg._cli.terminal import progress
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
-from qiskit_lowdeg._report.layer_report import LayerReport, listed
-from qiskit_lowdeg._report.text import aligned
-from qiskit_lowdeg._report.wording import UNITS, size, term_name
+from qiskit_lowdeg._report import sections
+from qiskit_lowdeg._report.document import Paragraph, Table, as_text
+from qiskit_lowdeg._report.layer_report import LayerReport
+from qiskit_lowdeg._report.wording import UNITS, listed, size, term_name
 
 _NUM_QUBITS, _SETTINGS, _SHOTS = 8, 2048, 128
 _READOUT_ERROR = 0.01
@@ -86,24 +87,26 @@ def _comparison(results: LayerReport) -> str:
         if fault or row["significant"]:
             factor, unit = UNITS[row["kind"]]
             rows.append(
-                [
-                    fault.cause if fault else "false alarm",
-                    term_name(row),
-                    listed(row["qubits"]),
-                    f"{fault.size * factor if fault else 0:g} {unit}",
-                    size(row),
-                    "yes" if row["significant"] else "no",
-                ]
+                {
+                    "fault": fault.cause if fault else "false alarm",
+                    "error": term_name(row),
+                    "qubits": listed(row["qubits"]),
+                    "planted": f"{fault.size * factor if fault else 0:g} {unit}",
+                    "recovered": size(row),
+                    "significant": "yes" if row["significant"] else "no",
+                }
             )
-    header = ["fault", "error", "qubits", "planted", "recovered", "significant"]
     exact = math.prod(process_fidelity(error.to_quantumchannel()) for error in _CHANNELS.values())
-    return "\n\n".join(
+    setup = (
+        f"Three CZ gates and two idle qubits on Aer, with {_READOUT_ERROR:.0%} readout error: "
+        f"{_SETTINGS} settings × {_SHOTS} shots."
+    )
+    return as_text(
         [
-            f"Three CZ gates and two idle qubits on Aer, with {_READOUT_ERROR:.0%} readout error: "
-            f"{_SETTINGS} settings × {_SHOTS} shots.",
-            f"Process fidelity: {results.noise.process_fidelity} (planted: {exact:.4f})",
-            aligned([header, *sorted(rows, key=lambda row: row[2])]),
-            *outputs.warning_lines(results),
-            f"The analysis was not told where to look.\n{results.verdict()}",
+            Paragraph(setup),
+            Paragraph(f"Process fidelity: {results.noise.process_fidelity} (planted: {exact:.4f})"),
+            Table(sorted(rows, key=lambda row: row["qubits"])),
+            *sections.warnings(results.warnings),
+            Paragraph(f"The analysis was not told where to look. {sections.term_count(results)}"),
         ]
     )

@@ -1,4 +1,4 @@
-"""Results as a table on the terminal, and as CSV, JSON and HTML files."""
+"""Where the results go: the terminal, and CSV, JSON and HTML files."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from typing import Any
 from pandas import DataFrame, concat
 
 from qiskit_lowdeg._cli.parser import given
-from qiskit_lowdeg._cli.results import report
 from qiskit_lowdeg._cli.terminal import say
 from qiskit_lowdeg._file_formats.atomic import atomic_write
-from qiskit_lowdeg._report.layer_report import LayerReport, listed, overview
-from qiskit_lowdeg._report.text import aligned, one_line
-from qiskit_lowdeg._report.wording import folded
+from qiskit_lowdeg._report.layer_report import LayerReport
+from qiskit_lowdeg._report.page import report_page
+from qiskit_lowdeg._report.summary import report_text
+from qiskit_lowdeg._report.text import one_line
+from qiskit_lowdeg._report.verdict import judge
+from qiskit_lowdeg._report.wording import listed
 
 JSON_VERSION = 1
 _JSON_ERRORS = 1000
-_SHOWN_ERRORS, _SHOWN_GATES = 20, 10
 _STDOUT = Path("-")
-_WIDTH = 100
 
 
 def requested(args: Namespace, inputs: Iterable[Path] = ()) -> dict[str, Path]:
@@ -81,16 +81,16 @@ def deliver(
     title = title or f"Noise of {len(layers)} layers"
     writers = {  # the report comes last, because its figures are the slowest to make
         "json": lambda: _json(layers, title),
-        "csv": lambda: as_csv(_joined(layers, "errors")),
-        "gates_csv": lambda: as_csv(_joined(layers, "gates")),
-        "html": lambda: report(layers, title),
+        "csv": lambda: _joined(layers, lambda layer: layer.errors),
+        "gates_csv": lambda: _joined(layers, lambda layer: layer.gates.sort_index()),
+        "html": lambda: report_page(layers, title),
     }
     warnings = [
         f"{layer.source['layer']}: " * (len(layers) > 1) + warning
         for layer in layers
         for warning in layer.warnings
     ]
-    publish(lambda: text or _summaries(layers, title), warnings, writers, files)
+    publish(lambda: text or report_text(layers, title), warnings, writers, files)
 
 
 def publish(
@@ -116,54 +116,12 @@ def publish(
                 say(f"Wrote {files[kind]}")
 
 
-def _summaries(layers: Sequence[LayerReport], title: str) -> str:
+def _joined(layers: Sequence[LayerReport], table_of: Callable[[LayerReport], DataFrame]) -> str:
+    """Return a table as CSV; of several layers, their rows under the layers' names."""
     if len(layers) == 1:
-        return summary(layers[0])
-    opening = f"{one_line(title)}\n\n{aligned(overview(layers))}"
-    return f"\n\n{'-' * _WIDTH}\n".join([opening, *map(summary, layers)])
-
-
-def summary(results: LayerReport) -> str:
-    """Return the results as text: the verdict, the budget, the gates and then the terms."""
-    verdict = results.assessment
-    parts = [aligned(results.facts()), folded(f"Can this be trusted? {verdict.trust}", _WIDTH)]
-    parts += warning_lines(results)
-    for heading, sentences in [
-        ("What costs the most fidelity?", verdict.findings),
-        ("What to do next:", verdict.steps),
-    ]:
-        if sentences:
-            items = [folded(f"  - {sentence}", _WIDTH, "    ") for sentence in sentences]
-            parts.append("\n".join([heading, *items]))
-    if budget := results.budget_table():
-        parts.append(f"Error budget:\n{aligned(budget)}")
-    gates = aligned(results.gate_table(_SHOWN_GATES)) + _more(len(results.gates), _SHOWN_GATES)
-    parts.append(f"Gates and idle qubits, the worst first:\n{gates}")
-    if results.duration and len(results.qubits) <= _SHOWN_GATES:
-        caption = "Qubits, with any reported figure in brackets:"
-        parts.append(f"{caption}\n{aligned(results.qubit_table(brief=True))}")
-    terms = results.verdict()
-    if found := int(results.errors.significant.sum()):
-        terms += f"\n{aligned(results.error_table(_SHOWN_ERRORS))}{_more(found, _SHOWN_ERRORS)}"
-    return "\n\n".join([*parts, terms])
-
-
-def warning_lines(results: LayerReport) -> list[str]:
-    """Return each warning as a paragraph."""
-    return [folded(f"Warning: {one_line(text)}", _WIDTH) for text in results.warnings]
-
-
-def _more(count: int, shown: int) -> str:
-    return f"\n  ... and {count - shown:,} more, in the CSV output" if count > shown else ""
-
-
-def _joined(layers: Sequence[LayerReport], name: str) -> DataFrame:
-    """Return the table of this name; of several layers, their rows under the layers' names."""
-    if len(layers) == 1:
-        return getattr(layers[0], name)
-    tables = [getattr(layer, name).assign(layer=layer.source["layer"]) for layer in layers]
-    table = concat(tables, ignore_index=True)
-    return table[["layer", *table.columns.drop("layer")]]
+        return as_csv(table_of(layers[0]))
+    table = concat([table_of(layer).assign(layer=layer.source["layer"]) for layer in layers])
+    return as_csv(table[["layer", *table.columns.drop("layer")]])
 
 
 def as_csv(table: DataFrame) -> str:
@@ -194,7 +152,7 @@ def _json(layers: Sequence[LayerReport], title: str) -> str:
 
 def _document(results: LayerReport) -> dict[str, Any]:
     noise, errors, budget = results.noise, results.errors, results.budget
-    fidelity, verdict = noise.process_fidelity, results.assessment
+    fidelity, verdict = noise.process_fidelity, judge(results)
     count = max(_JSON_ERRORS, int(errors.significant.sum()))
     kept = errors.sort_values("significant", ascending=False, kind="stable").head(count)
     causes = budget.table.drop(columns=["cost", "cost_stderr"]) if budget else DataFrame()
@@ -202,13 +160,13 @@ def _document(results: LayerReport) -> dict[str, Any]:
         "format": "qiskit-lowdeg result",
         "version": JSON_VERSION,
         "source": results.source,
-        "num_qubits": noise.snapshots.num_qubits,
-        "physical_qubits": noise.physical_qubits,
-        "settings": noise.snapshots.num_settings,
-        "shots": int(noise.snapshots.shots.sum()),
-        "duration": results.duration,
-        "degree": noise.degree,
-        "site": noise.site,
+        "num_qubits": results.snapshots.num_qubits,
+        "physical_qubits": noise.options.physical_qubits,
+        "settings": results.snapshots.num_settings,
+        "shots": int(results.snapshots.shots.sum()),
+        "duration": noise.options.duration,
+        "degree": noise.options.degree,
+        "site": noise.options.site,
         "false_alarm": results.false_alarm,
         "warnings": results.warnings,
         "verdict": {
@@ -218,7 +176,7 @@ def _document(results: LayerReport) -> dict[str, Any]:
             name: getattr(fidelity, name) for name in ("value", "stderr", "method")
         },
         "budget": causes.reset_index(names="cause").to_dict("records"),
-        "gates": results.gates.to_dict("records"),
+        "gates": results.gates.sort_index().to_dict("records"),
         "qubits": results.qubits.to_dict("records"),
         "errors_scanned": len(errors),
         "errors": kept.to_dict("records"),

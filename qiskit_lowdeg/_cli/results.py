@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from qiskit_lowdeg._cli.terminal import progress
 from qiskit_lowdeg._limits import FALSE_ALARM
+from qiskit_lowdeg._report.document import Picture
 from qiskit_lowdeg._report.layer_report import LayerReport
-from qiskit_lowdeg._report.page import image, page
 
 
 def work_out(
@@ -29,30 +29,23 @@ def work_out(
     Raises:
         ValueError: If the data give no error rates.
     """
-    false_alarm = false_alarm or FALSE_ALARM
-    with progress("Analysing", 3) as bar:
-        errors = noise.errors(false_alarm=false_alarm)
-        bar.update()
+    with progress("Analysing", 2) as bar:
         noise.gates()
         bar.update()
-        notes = dict.fromkeys([*noise.warnings, noise.process_fidelity.warning])
-    return LayerReport(noise, source, coupling_map, false_alarm, errors, [*filter(None, notes)])
+        draw = partial(_draw, noise, coupling_map)
+        return LayerReport(noise._results, source, false_alarm or FALSE_ALARM, noise.qubits(), draw)
 
 
-def report(layers: Sequence[LayerReport], title: str) -> str:
-    """Return the HTML page, with its figures."""
-    return page(layers, title, _images)
+def _draw(noise: Any, coupling_map: Any) -> dict[str, Picture]:
+    from qiskit_lowdeg.plots._standard import DESCRIPTIONS, standard_figures
 
-
-def _images(results: LayerReport) -> dict[str, str]:
-    from qiskit_lowdeg.plots._standard import standard_figures
-
-    images = {}
-    figures = standard_figures(results.noise, results.coupling_map)
+    pictures = {}
+    figures = standard_figures(noise, coupling_map)
     with progress("Drawing", len(figures)) as bar:
         for name, figure in figures.items():
             buffer = io.BytesIO()
             figure.savefig(buffer, format="png", dpi=160)
-            images[name] = image(name, buffer.getvalue(), round(figure.get_figwidth() * 100))
+            width = round(figure.get_figwidth() * 100)
+            pictures[name] = Picture(DESCRIPTIONS[name], buffer.getvalue(), width)
             bar.update()
-    return images
+    return pictures

@@ -89,7 +89,7 @@ def _report_on_what_arrived(folder: _Folder) -> None:
     ]
     try:
         if results := [analyse_run(run) for run in begun]:
-            _deliver(folder, [replace(x, warnings=[*absent, *x.warnings]) for x in results])
+            _deliver(folder, [replace(x, notes=absent) for x in results])
     except Exception as error:  # it must not hide why the run is unfinished
         say(f"warning: The data that have arrived cannot be analysed: {describe(error)}")
 

@@ -2,197 +2,90 @@
 
 from __future__ import annotations
 
-import base64
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from html import escape
+from importlib.metadata import version
 
-from qiskit_lowdeg._limits import FALSE_ALARM, FLAG_LEVEL
-from qiskit_lowdeg._report import markup
-from qiskit_lowdeg._report.layer_report import LayerReport, overview
-from qiskit_lowdeg._report.markup import element, text
-from qiskit_lowdeg._report.wording import renumbered
+from qiskit_lowdeg._report import sections
+from qiskit_lowdeg._report.document import Element, Paragraph, Section, as_html
+from qiskit_lowdeg._report.layer_report import LayerReport
+from qiskit_lowdeg._report.text import one_line
+from qiskit_lowdeg._report.verdict import judge
 
-_SHOWN_ERRORS, _UNFOLDED_ROWS = 500, 12
-_CAUSES = {
-    "rotations": "coherent, other than ZZ",
-    "ZZ": "in gates and between them",
-    "decay": "relaxation, T1",
-    "dephasing": "Z flips of one qubit",
-    "slow noise": "detuning that varies by shot",
-    "leakage": "population that is lost",
-    "rest": "all other stochastic errors",
-    "the layer": "1 − process fidelity",
-}
-_FIGURES = {
-    "device_map": "Each gate's infidelity and the significant crosstalk, on the device",
-    "errors": "The largest coherent and stochastic errors, with error bars",
-    "chi": "The χ matrix of the worst gate's noise",
-    "growth": "The accumulated infidelity against the repetitions of the layer",
-}
-_LEGEND = (
-    "Letter i acts on the i-th listed qubit. A rotation by θ about P is exp(−iθP/2). A flip is the "
-    "probability of that Pauli error. A shift is a non-unital term, which moves the centre of the "
-    "Bloch sphere; decay is a positive Z shift. Crosstalk joins qubits that share no gate."
-)
+_SHOWN_TERMS = 500
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
+       max-width: 70rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.6rem; }
+h2 { font-size: 1.2rem; margin: 2.2rem 0 0.6rem; }
+div + .layer { border-top: 2px solid #1c2128; margin-top: 3rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
+th, td { text-align: left; vertical-align: top; padding: 0.2rem 0.9rem 0.2rem 0.3rem; }
+tbody tr { border-top: 1px solid #d8dee4; }
+thead th { position: sticky; top: 0; background: #fff; vertical-align: bottom; }
+img { display: block; max-width: 100%; height: auto; margin: 1.5rem 0; }
+summary { cursor: pointer; color: #0b5cad; margin: 0.5rem 0; }
+.scroll { overflow: auto; max-height: 40rem; font-size: 0.88rem; }
+.scroll td { white-space: nowrap; }
+.fidelity { font-size: 1.3rem; font-weight: 600; margin: 0.5rem 0; }
+.verdict { border-left: 6px solid #1a7f37; background: #f6f8fa; padding: 0.1rem 1rem 0.6rem; }
+.verdict.caution { border-color: #b35900; }
+.verdict.bad { border-color: #c1121f; background: #ffebe9; }
+.verdict h2 { font-size: 1.05rem; margin: 0.8rem 0 0.1rem; }
+.verdict li { margin: 0.15rem 0; }
+.verdict p, .verdict ol, .verdict ul { margin: 0.2rem 0; }
+.warning { border-left: 4px solid #b35900; background: #fff4e5; padding: 0.5rem 0.8rem; }
+.marked { background: #fff4e5; font-weight: 600; }
+.faint, .note, footer { color: #57606a; }
+.note, footer { font-size: 0.9rem; }
+.track { position: relative; width: 9rem; height: 1.1rem; margin-top: 0.1rem; }
+.track span { position: absolute; print-color-adjust: exact; }
+.bar { height: 100%; background: #5aa6d6; }
+.faint .bar { background: #c4cad1; }
+.whisker { top: 45%; height: 2px; background: #1c2128; }
+footer { margin-top: 2.5rem; }
+@media print { .scroll { max-height: none; font-size: 0.65rem; } }
+"""
 
 
-def page(
-    layers: Sequence[LayerReport], title: str, draw: Callable[[LayerReport], dict[str, str]]
-) -> str:
-    """Return the page for one layer, or for several under an overview.
-
-    Args:
-        layers: The analysis of each layer.
-        title: The heading over several layers.
-        draw: Gives a layer's figures by name, each from :func:`image`.
-
-    Returns:
-        The HTML.
-    """
+def report_page(layers: Sequence[LayerReport], title: str) -> str:
+    """Return the page for one layer, or for several under a title and an overview."""
     if len(layers) == 1:
-        return markup.page(_title(layers[0]), _article(layers[0], draw(layers[0])))
-    styles = ["marked" * (layer.assessment.level != "good") for layer in layers]
-    body = [element("h1", title), markup.table(overview(layers), styles)]
-    return markup.page(
-        title, body + [part for layer in layers for part in _article(layer, draw(layer))]
-    )
+        return page(_title(layers[0]), _layer(layers[0]))
+    return page(title, as_html([sections.overview(layers)], title=title), *map(_layer, layers))
 
 
-def _title(results: LayerReport) -> str:
-    return f"Noise of {results.source['layer']}"
-
-
-def _article(results: LayerReport, figures: dict[str, str]) -> Iterator[str]:
-    yield f"<article>\n{element('h1', _title(results))}"
-    yield from _verdict(results)
-    yield from _budget(results)
-    yield from _gates(results)
-    yield figures.pop("device_map", "")
-    yield from _couplers(results)
-    yield from _qubits(results)
-    yield from _terms(results)
-    yield from figures.values()
-    yield "<h2>The run</h2>\n<table><tbody>"
-    for name, value in results.facts():
-        yield f'<tr><th scope="row">{text(name)}</th>{element("td", value)}</tr>'
-    yield "</tbody></table>\n</article>"
-
-
-def _verdict(results: LayerReport) -> Iterator[str]:
-    verdict, fidelity = results.assessment, results.noise.process_fidelity
-    yield f'<p class="fidelity">Process fidelity {element("strong", str(fidelity))}</p>'
-    yield f'<section class="verdict {verdict.level}">\n<h2>Can this be trusted?</h2>'
-    yield element("p", verdict.trust)
-    yield from (element("p", f"Warning: {warning}", "warning") for warning in results.warnings)
-    if verdict.findings:
-        yield f"<h2>What costs the most fidelity?</h2>\n{markup.items('ul', verdict.findings)}"
-    if verdict.steps:
-        yield f"<h2>What to do next</h2>\n{markup.items('ol', verdict.steps)}"
-    yield "</section>"
-    physical = results.noise.physical_qubits
-    numbering = "Qubits are numbered as in the layer; no physical qubits were given."
-    if renumbered(physical):
-        numbering = (
-            "Physical qubits are the device's numbers, which the figures use. Layer qubits count "
-            "from 0, as the column “qubits” does in Python and in the CSV and JSON files."
-        )
-    elif physical:
-        numbering = "The physical qubits have the same numbers as the layer's."
-    yield element(
-        "p",
-        f"{numbering} ± is one standard error. The chance that shot noise alone makes any term "
-        f"significant is at most {100 * results.false_alarm:.3g} %. For a false cause, a wrong "
-        f"largest cause or a gate falsely called worse, it is at most {100 * FLAG_LEVEL:g} % each.",
-        "note",
-    )
-
-
-def _budget(results: LayerReport) -> Iterator[str]:
-    budget = results.budget
-    if budget is None or results.assessment.level == "bad":
-        return
-    cells = [list(row) for row in results.budget_table()]
-    bars = [
-        "" if math.isnan(row["share"]) else markup.bar(row["share"], row["share_stderr"])
-        for row in budget.table.to_dict("records")
+def page(title: str, *body: str) -> str:
+    """Return a whole page around some HTML."""
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(one_line(title))}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
+        *body,
+        f"<footer>qiskit-lowdeg {version('qiskit-lowdeg')}</footer>\n</body>\n</html>\n",
     ]
-    for row, bar in zip(cells, ["", *bars, ""], strict=True):
-        if budget.resolved:
-            row.insert(3, bar)
-        row.insert(1, _CAUSES.get(row[0], ""))
-    styles = ["faint" * (not resolved) for resolved in [*budget.table.resolved, budget.resolved]]
-    yield "<h2>Error budget</h2>"
-    yield markup.table(cells, styles)
-    note = "Grey rows are not significantly above zero, and may be negative."
-    if results.noise.process_fidelity.warning:
-        note = "The warning on the layer's fidelity applies to this budget too. " + note
-    if budget.table.infidelity.isna().any():
-        note += " What was not measured counts in dephasing and in the rest."
-    yield element("p", note, "note")
+    return "\n".join(lines)
 
 
-def _gates(results: LayerReport) -> Iterator[str]:
-    gates = results.ranked_gates
-    styles = ["marked" * bool(worse) for worse in gates.worse]
-    cells = results.gate_table(len(gates), terms=True)
-    yield "<h2>Gates and idle qubits</h2>"
-    yield markup.folded_table(cells, _UNFOLDED_ROWS, "gates and idle qubits", styles)
-    note = (
-        "The infidelity is 1 − process fidelity within this layer, crosstalk included. Flagged "
-        "gates come first, then those that are worse than reported, then the highest estimates."
-    )
-    if gates.reported.notna().any():
-        note += (
-            " The backend's average gate error is converted to the same convention: × 5/4 for two "
-            "qubits and × 3/2 for one. For an idle qubit it comes from the reported T1 and T2. The "
-            "backend measured at another time, and perhaps without the neighbouring gates."
-        )
-        if results.noise.snapshots.settings.interleave == "twirl":
-            note += " The measured infidelity also includes the twirl's pulses."
-    yield element("p", note, "note")
+def _title(report: LayerReport) -> str:
+    return f"Noise of {report.source['layer']}"
 
 
-def _couplers(results: LayerReport) -> Iterator[str]:
-    if len(cells := results.coupler_table()) > 1:
-        column = cells[0].index("significant")
-        styles = ["faint" * (row[column] == "no") for row in cells[1:]]
-        yield "<h2>ZZ on the couplers</h2>"
-        yield markup.folded_table(cells, _UNFOLDED_ROWS, "couplers", styles)
-        if results.duration:
-            note = "ZZ is E₁₁ − E₁₀ − E₀₁ + E₀₀, averaged over the layer, without the ideal gate's."
-            yield element("p", note, "note")
-
-
-def _qubits(results: LayerReport) -> Iterator[str]:
-    cells = results.qubit_table()
-    if any(not name.endswith(("qubits", "flag")) for name in cells[0]):
-        yield "<h2>Qubits</h2>"
-        yield markup.folded_table(cells, _UNFOLDED_ROWS, "qubits")
-    if results.duration is None:
-        note = "Give the layer's duration, with --duration, to see T1, T2 and frequencies."
-    else:
-        note = (
-            "T1 and T2 hold while this layer runs, so a gate's errors can shorten them. T2 leaves "
-            "out slow noise, as an echo does."
-        )
-    if "backend" in results.noise.snapshots.metadata:
-        note += " Where the backend reported a figure, it follows in brackets."
-    yield element("p", note, "note")
-
-
-def _terms(results: LayerReport) -> Iterator[str]:
-    found = int(results.errors.significant.sum())
-    shown = f" The {_SHOWN_ERRORS} most costly are listed." if found > _SHOWN_ERRORS else ""
-    yield f"<h2>Error terms</h2>\n{element('p', results.verdict() + shown)}"
-    if found:
-        yield markup.folded_table(results.error_table(_SHOWN_ERRORS), _UNFOLDED_ROWS, "terms")
-    note = _LEGEND
-    if results.false_alarm != FALSE_ALARM:
-        note += f" The figures keep the default false-alarm level of {100 * FALSE_ALARM:g} %."
-    yield element("p", note, "note")
-
-
-def image(name: str, png: bytes, width: int) -> str:
-    """Return one of the standard figures as HTML."""
-    source = f"data:image/png;base64,{base64.b64encode(png).decode('ascii')}"
-    return f'<img alt="{text(_FIGURES[name])}" width="{width}" src="{source}">'
+def _layer(report: LayerReport) -> str:
+    verdict, figures = judge(report), report.draw()
+    fidelity = Paragraph(f"Process fidelity {report.noise.process_fidelity}", "fidelity")
+    details: list[Element] = [
+        sections.conventions(report),
+        *sections.budget(report, verdict),
+        sections.gates(report),
+        *([figures.pop("device_map")] if "device_map" in figures else []),
+        *sections.couplers(report),
+        sections.qubits(report),
+        sections.terms(report, _SHOWN_TERMS),
+        *figures.values(),
+        Section("The run", [sections.facts(report)]),
+    ]
+    answers = as_html(sections.answers(report, verdict), f"verdict {verdict.level}")
+    return "\n".join([as_html([fidelity], "layer", _title(report)), answers, as_html(details)])

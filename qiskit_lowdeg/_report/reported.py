@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qiskit_lowdeg._report.wording import Row
 from qiskit_lowdeg._results.budget import above_zero
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._threads import small_matrices
@@ -53,6 +54,18 @@ def gates_beside_reported(noise: Results) -> pd.DataFrame:
         for fidelity, figure, flag in zip(noise.block_fidelities, reported, table.flag, strict=True)
     ]
     return table.iloc[np.lexsort([-table.infidelity, ~table.worse, table.flag == ""])]
+
+
+def shown_gates(noise: Results, gates: pd.DataFrame) -> list[Row]:
+    """Return the rows of a table of gates, with each directed gate's qubits in its own order."""
+    directions = {block.qubits: block.direction for block in noise.data.blocks}
+    rows, physical = gates.to_dict("records"), noise.options.physical_qubits
+    for row in rows:
+        row["directed"] = bool(directions[row["qubits"]])
+        row["qubits"] = directions[row["qubits"]] or row["qubits"]
+        if physical:
+            row["physical_qubits"] = tuple(physical[qubit] for qubit in row["qubits"])
+    return list(rows)
 
 
 def unreliable(flag: str) -> bool:

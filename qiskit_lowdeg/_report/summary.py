@@ -1,175 +1,104 @@
-"""An estimate in a few lines, for a terminal and for a notebook."""
+"""The shorter reports: the command line's, and the few lines of ``print(noise)`` or a notebook."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from html import escape
-
-import numpy as np
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from qiskit_lowdeg._limits import FALSE_ALARM
-from qiskit_lowdeg._report.reported import gates_beside_reported
-from qiskit_lowdeg._report.verdict import longer_run_advice
-from qiskit_lowdeg._report.wording import (
-    Row,
-    by_size,
-    flags,
-    folded,
-    frequency,
-    gate_name,
-    percent,
-    printable,
-    rounded,
-    size,
-    term_name,
-    term_note,
-    where,
-)
-from qiskit_lowdeg._results.budget import error_budget
+from qiskit_lowdeg._report import sections
+from qiskit_lowdeg._report.document import WIDTH, Element, Paragraph, Section, as_html, as_text
+from qiskit_lowdeg._report.layer_report import LayerReport
+from qiskit_lowdeg._report.longer_run import longer_run_advice
+from qiskit_lowdeg._report.verdict import judge
+from qiskit_lowdeg._report.wording import share
 from qiskit_lowdeg._results.results import Results
 
-_SHOWN_ERRORS, _SHOWN_GATES = 6, 3
-_WIDTH = 88
+_TERMINAL_TERMS, _TERMINAL_GATES = 20, 10
+_SUMMARY_TERMS, _SUMMARY_GATES, _SUMMARY_WIDTH = 6, 3, 88
+_NOTEBOOK_STYLE = """<style>
+.lowdeg h2 { font-size: 1em; } .lowdeg .note { display: none; }
+.lowdeg table th, .lowdeg table td { text-align: left; } .lowdeg .marked { font-weight: 600; }
+.lowdeg .warning { border-left: 4px solid #d55e00; padding-left: 0.6em; }
+</style>"""
+
+
+def report_text(layers: Sequence[LayerReport], title: str) -> str:
+    """Return the report for a terminal: of one layer, or of several under a title."""
+    texts = [as_text(_terminal(layer)) for layer in layers]
+    if len(layers) > 1:
+        texts.insert(0, as_text([Paragraph(title), sections.overview(layers)]))
+    return f"\n\n{'-' * WIDTH}\n".join(texts)
+
+
+def _terminal(report: LayerReport) -> Iterator[Element]:
+    verdict = judge(report)
+    yield sections.facts(report)
+    yield from sections.answers(report, verdict)
+    yield from sections.budget(report, verdict)
+    yield sections.gates(report, _TERMINAL_GATES)
+    if report.duration and len(report.qubits) <= _TERMINAL_GATES:
+        yield sections.qubits(report)
+    yield sections.terms(report, _TERMINAL_TERMS)
 
 
 @dataclass
 class Summary:
-    """Lines of facts, tables under their captions, and warnings."""
+    """An estimate in a few lines."""
 
-    title: str
-    facts: list[str] = field(default_factory=list)
-    tables: dict[str, list[list[str]]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    parts: list[Element]
 
     def text(self) -> str:
         """Return the summary for a terminal."""
-        lines = [folded(line, _WIDTH) for line in (self.title, *self.facts)]
-        for caption, rows in self.tables.items():
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            lines.append(caption)
-            lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join(lines + [folded(f"Warning: {text}", _WIDTH) for text in self.warnings])
+        return as_text(self.parts, _SUMMARY_WIDTH, "\n")
 
     def html(self) -> str:
         """Return the summary for a notebook."""
-        parts = [f"<p><b>{_inert(self.title)}</b><br>{'<br>'.join(map(_inert, self.facts))}</p>"]
-        cell = '<td style="text-align: left">{}</td>'
-        for caption, rows in self.tables.items():
-            cells = ["".join(cell.format(_inert(text)) for text in row) for row in rows]
-            body = "".join(f"<tr>{row}</tr>" for row in cells)
-            parts.append(f"<p>{_inert(caption)}</p>" + (body and f"<table>{body}</table>"))
-        parts += [
-            '<p style="border-left: 4px solid #d55e00; padding-left: 0.6em">'
-            f"<b>Warning:</b> {_inert(text)}</p>"
-            for text in self.warnings
-        ]
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return _NOTEBOOK_STYLE + as_html(self.parts, "lowdeg tex2jax_ignore mathjax_ignore")
 
 
 def summarise(noise: Results) -> Summary:
     """Return what is known. A result that the data cannot give becomes a warning."""
-    snapshots = noise.data.original
-    depths = ", ".join(map(str, np.unique(snapshots.repetitions)))
-    what = "Noisy gate" if noise.options.site == "gate" else f"Noise {noise.options.site} a layer"
-    summary = Summary(
-        f"{what} on {snapshots.num_qubits} qubit{'s' * (snapshots.num_qubits > 1)}",
-        [
-            f"Data: {snapshots.num_settings:,} settings, {snapshots.shots.sum():,} shots, "
-            f"repetitions {depths}"
-        ],
-    )
-    missing = []
-    for add in _add_fidelity, _add_budget, _add_gates, _add_errors, _add_warnings:
+    report, site, count = LayerReport(noise), noise.options.site, noise.data.num_qubits
+    what = "Noisy gate" if site == "gate" else f"Noise {site} a layer"
+    title = Paragraph(f"{what} on {count} qubit{'s' * (count > 1)}")
+    parts: list[Element] = [title, Paragraph(f"Data: {report.size}")]
+    warnings = list(noise.warnings)
+    for section in [_fidelity] if site == "gate" else [_fidelity, _causes, _gates, _terms]:
         try:
-            add(summary, noise)
+            parts += section(report)
         except ValueError as error:
-            missing.append(str(error))
-    summary.warnings = [printable(text) for text in dict.fromkeys(summary.warnings + missing)]
-    return summary
+            warnings.append(str(error))
+    return Summary(parts + sections.warnings(dict.fromkeys(warnings)))
 
 
-def _add_fidelity(summary: Summary, noise: Results) -> None:
-    name = "Overlap with the identity" if noise.options.site == "gate" else "Process fidelity"
-    summary.facts.append(f"{name}: {noise.process_fidelity} ({noise.process_fidelity.method})")
+def _fidelity(report: LayerReport) -> Iterator[Element]:
+    fidelity, site = report.noise.process_fidelity, report.noise.options.site
+    name = "Overlap with the identity" if site == "gate" else "Process fidelity"
+    yield Paragraph(f"{name}: {fidelity} ({fidelity.method})")
 
 
-def _add_budget(summary: Summary, noise: Results) -> None:
-    if noise.options.site == "gate" or noise.process_fidelity.warning:
-        return
-    if (budget := error_budget(noise)) is None:
+def _causes(report: LayerReport) -> Iterator[Element]:
+    if report.noise.process_fidelity.warning or (budget := report.budget) is None:
         return
     causes = budget.table[budget.table.resolved].sort_values("share", ascending=False)
-    causes = causes.rename(index={"rest": "other stochastic errors"})
-    if advice := longer_run_advice(noise, budget, gates_beside_reported(noise)):
-        what = "No cause of the infidelity is" if budget.resolved else "The infidelity is not"
-        summary.facts.append(f"{what} resolved. {advice}")
+    if budget.resolved and len(causes):
+        rows = causes.rename(index={"rest": "other stochastic errors"}).to_dict("index")
+        shares = ", ".join(f"{name} {share(row, 'share')}" for name, row in rows.items())
+        yield Paragraph(f"Resolved shares of the infidelity: {shares}")
     else:
-        shares = [
-            f"{name} {percent(row, 'share')}" for name, row in causes.to_dict("index").items()
-        ]
-        summary.facts.append(f"Resolved shares of the infidelity: {', '.join(shares)}")
+        what = "No cause of the infidelity is" if budget.resolved else "The infidelity is not"
+        yield Paragraph(f"{what} resolved. {longer_run_advice(report, budget)}")
 
 
-def _add_gates(summary: Summary, noise: Results) -> None:
-    if noise.options.site == "gate":
-        return
-    gates = gates_beside_reported(noise)
-    if len(gates) == 1 and gates.reported.isna().all():
-        return  # its infidelity is the layer's
-    caption = "Infidelity by gate:"
-    if len(gates) > _SHOWN_GATES:
-        caption = (
-            f"Infidelity of {_SHOWN_GATES} of {len(gates)} gates and idle qubits, worst first:"
-        )
-    summary.tables[caption] = _without_empty_columns(
-        [
-            gate_name(row),
-            where(row["qubits"], noise.options.physical_qubits),
-            percent(row, "infidelity"),
-            _reported(row),
-            flags(row),
-        ]
-        for row in gates.head(_SHOWN_GATES).to_dict("records")
-    )
+def _gates(report: LayerReport) -> Iterator[Element]:
+    if len(report.gates) > 1 or report.gates.reported.notna().any():  # or it repeats the fidelity
+        yield sections.gates(report, _SUMMARY_GATES)
 
 
-def _reported(row: Row) -> str:
-    if np.isnan(row["reported"]):
-        return ""
-    return f"{'worse than ' * row['worse']}reported {rounded(100 * row['reported'])} %"
-
-
-def _add_errors(summary: Summary, noise: Results) -> None:
-    if noise.options.site == "gate":
-        return
-    rows = by_size(noise.significant.to_dict("records"))
-    level = f"({FALSE_ALARM:.0%} chance of any false alarm)"
-    caption = f"Significant errors {level}:" if rows else "No single error is significant."
-    if len(rows) > _SHOWN_ERRORS:
-        caption = f"The largest {_SHOWN_ERRORS} of {len(rows):,} significant errors {level}:"
-    summary.tables[caption] = _without_empty_columns(
-        [
-            term_name(row),
-            where(row["qubits"], noise.options.physical_qubits),
-            size(row),
-            frequency(row, noise.options.duration),
-            term_note(row),
-            flags(row),
-        ]
-        for row in rows[:_SHOWN_ERRORS]
-    )
-
-
-def _add_warnings(summary: Summary, noise: Results) -> None:
-    summary.warnings += noise.warnings
-
-
-def _without_empty_columns(rows: Iterable[list[str]]) -> list[list[str]]:
-    columns = [column for column in zip(*rows, strict=True) if any(column)]
-    return [list(row) for row in zip(*columns, strict=True)]
-
-
-def _inert(text: str) -> str:
-    """Escape HTML, and keep a notebook from reading text between dollar signs as mathematics."""
-    return escape(text).replace("$", "<span>$</span>")
+def _terms(report: LayerReport) -> Iterator[Element]:
+    if report.terms:
+        title = f"Significant errors ({FALSE_ALARM:.0%} chance of any false alarm)"
+        yield Section(title, [sections.term_table(report, _SUMMARY_TERMS)])
+    else:
+        yield Paragraph("No single error is significant.")

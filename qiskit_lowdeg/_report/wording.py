@@ -1,15 +1,22 @@
-"""The names and units in which terms, gates and qubits are shown to people."""
+"""The names and units in which numbers, terms, gates and qubits are shown to people."""
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from qiskit_lowdeg._error_bar import Estimate
+from qiskit_lowdeg._limits import FLAG_LEVEL, RESOLVED_LEVEL
+from qiskit_lowdeg._report.text import one_line
+from qiskit_lowdeg._statistics import critical_score
 
+#: The heading of the layer's numbers, which tables add where the device's differ from them.
+LAYER_COLUMN = "layer qubits"
+NOT_RESOLVED = "not resolved"
+#: The standard errors from which a value is worth quoting, and at which a bound lies.
+RESOLVED = critical_score(RESOLVED_LEVEL, 1)
 #: The factor and the unit in which each kind of error is shown.
 UNITS = {"coherent": (1e3, "mrad"), "pauli": (100.0, "%"), "nonunital": (100.0, "%")}
 _KINDS = {"coherent": "rotation", "pauli": "flip", "nonunital": "shift"}
@@ -40,14 +47,9 @@ def term_note(row: Row) -> str:
     return "crosstalk" * row["crosstalk"]
 
 
-def plain_name(row: Row) -> str:
-    """Return a term's name for a sentence, in which a positive Z shift is called decay."""
-    return "decay" if term_note(row) == "decay" else term_name(row)
-
-
 def gate_name(row: Row) -> str:
     """Return the name of a row of ``gates()``, on one short line."""
-    name = printable(row["gate"])
+    name = one_line(row["gate"])
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 
@@ -74,17 +76,26 @@ def place(row: Row) -> str:
 
 
 def where(qubits: Iterable[int], physical: Sequence[int] | None) -> str:
-    """Return some of the layer's qubits for a sentence, in both numberings if those differ.
+    """Return some of the layer's qubits for a sentence, by the device's numbers if it has any.
 
     >>> where([0, 1], [41, 42])
-    'physical qubits 41, 42 (layer qubits 0, 1)'
+    'physical qubits 41, 42'
     """
-    qubits = list(qubits)
-    noun, numbers = "qubit" + "s" * (len(qubits) > 1), ", ".join(map(str, qubits))
+    numbers = [str(physical[qubit] if physical else qubit) for qubit in qubits]
+    return f"{'physical ' * bool(physical)}qubit{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
+
+
+def qubit_cells(qubits: Sequence[int], physical: Sequence[int] | None) -> dict[str, str]:
+    """Return some of the layer's qubits for a table, under a heading for each numbering."""
     if physical is None:
-        return f"{noun} {numbers}"
-    text = f"physical {noun} " + ", ".join(str(physical[qubit]) for qubit in qubits)
-    return f"{text} (layer {noun} {numbers})" if renumbered(physical) else text
+        return {"qubits": listed(qubits)}
+    shown = listed(physical[qubit] for qubit in qubits)
+    return {"physical qubits": shown, LAYER_COLUMN: listed(qubits) * renumbered(physical)}
+
+
+def listed(qubits: Iterable[int]) -> str:
+    """Return qubits with spaces between them, which no spreadsheet takes for a number or a date."""
+    return " ".join(map(str, qubits))
 
 
 def renumbered(physical: Sequence[int] | None) -> bool:
@@ -104,13 +115,43 @@ def by_size(rows: list[Row]) -> list[Row]:
 
 
 def in_units(value: float, stderr: float, factor: float, unit: str) -> str:
-    """Return a value with its error, scaled to a unit."""
-    return f"{Estimate(value * factor, stderr * factor)} {unit}"
+    """Return a value with its error, scaled to a unit; nothing if it is NaN."""
+    return "" if np.isnan(value) else f"{Estimate(value * factor, stderr * factor)} {unit}"
+
+
+def amount(value: float, stderr: float, factor: float = 100, unit: str = "%") -> str:
+    """Return a quantity that cannot be negative, or a bound if it is not resolved from zero.
+
+    A value that is too far below zero for shot noise is a sign of misfit, and is not hidden.
+
+    >>> amount(0.0123, 0.001), amount(-0.0007, 0.001), amount(-0.005, 0.001)
+    ('1.23 ± 0.10 %', '< 0.2 %', '-0.50 ± 0.10 %')
+    """
+    if -critical_score(FLAG_LEVEL, 1) * stderr < value < RESOLVED * stderr:
+        return f"< {rounded(factor * upper_limit(value, stderr))} {unit}"
+    return in_units(value, stderr, factor, unit)
+
+
+def upper_limit(value: float, stderr: float) -> float:
+    """Return a bound that a quantity which cannot be negative exceeds in at most 2.5% of runs."""
+    return max(value, 0) + RESOLVED * stderr
+
+
+def measured(row: Row, column: str) -> tuple[float, float]:
+    """Return a column's value and its standard error, which are NaN if there is no such column."""
+    return row.get(column, np.nan), row.get(f"{column}_stderr", np.nan)
 
 
 def percent(row: Row, column: str) -> str:
-    """Return a column's value and its ``_stderr`` in per cent."""
-    return in_units(row[column], row[f"{column}_stderr"], 100, "%")
+    """Return the :func:`amount` in a column."""
+    return amount(*measured(row, column))
+
+
+def share(row: Row, column: str) -> str:
+    """Return a part of a whole, unless the data allow all of it as well as none."""
+    value, stderr = measured(row, column)
+    known = value > RESOLVED * stderr or upper_limit(value, stderr) < 1
+    return amount(value, stderr) if known else NOT_RESOLVED
 
 
 def size(row: Row) -> str:
@@ -131,6 +172,12 @@ def frequency(row: Row, duration: float | None) -> str:
     return "" if factor is None else in_units(row["value"], row["stderr"], factor, "kHz")
 
 
+def described(row: Row, duration: float | None, physical: Sequence[int] | None) -> str:
+    """Return a row of ``errors()`` for a sentence, in which a positive Z shift is called decay."""
+    name = "decay" if term_note(row) == "decay" else term_name(row)
+    return f"{name} of {frequency(row, duration) or size(row)} on {where(row['qubits'], physical)}"
+
+
 def rounded(value: float, digits: int = 2) -> str:
     """Return a number to some significant digits, without an exponent.
 
@@ -138,15 +185,3 @@ def rounded(value: float, digits: int = 2) -> str:
     ('1200', '0.000012')
     """
     return np.format_float_positional(value, digits, fractional=False, trim="-")
-
-
-def printable(text: str) -> str:
-    """Return text with a space for each character that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
-def folded(text: str, width: int, indent: str = "  ") -> str:
-    """Break a line for a terminal, but never between a value, its error and its unit."""
-    text = text.replace(" ± ", "\0±\0").replace(" %", "\0%")
-    lines = textwrap.fill(text, width, subsequent_indent=indent, break_on_hyphens=False)
-    return lines.replace("\0", " ")

@@ -17,6 +17,7 @@ from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports.qubit_order import marginal_qubits
 from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._paulis import LETTERS, digits
+from qiskit_lowdeg._report.reported import shown_gates
 from qiskit_lowdeg._report.wording import gate_name, where
 from qiskit_lowdeg._statistics import critical_score
 from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
@@ -100,7 +101,9 @@ def _marginal(noise: NoiseEstimate, qubits: Any) -> tuple[Estimate, list[str], s
     elif qubits is None:
         gates = noise.gates()
         active = gates[gates.gate != "idle"]
-        (row,) = (active if len(active) else gates).nlargest(1, "infidelity").to_dict("records")
+        (row,) = shown_gates(
+            noise._results, (active if len(active) else gates).nlargest(1, "infidelity")
+        )
         qubits, what = row["qubits"][:2], f"the noise of {gate_name(row)}"
     qubits = as_qubits(qubits, count)
     chi = noise.marginal(qubits[::-1])

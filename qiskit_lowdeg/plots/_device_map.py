@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._checks import as_qubits
-from qiskit_lowdeg._report.reported import gates_beside_reported
-from qiskit_lowdeg._report.wording import Row, in_units, shown_qubits
+from qiskit_lowdeg._report.reported import gates_beside_reported, shown_gates
+from qiskit_lowdeg._report.wording import Row, percent, shown_qubits
 from qiskit_lowdeg.plots import _style
 from qiskit_lowdeg.plots._crosstalk import draw_crosstalk
 from qiskit_lowdeg.plots._layout import ADJACENT, RADIUS, Positions, block_layout, device_layout
@@ -39,7 +39,8 @@ def plot_device_map(
     terms are arcs, whose colour and dashes give the kind. The width grows as the square root of the
     angle; a flip has that of the rotation with its infidelity. Links that stand out are labelled,
     ZZ in kHz if the duration is known. A triangle marks a gate that ``gates()`` flags, and a
-    star one that is significantly worse than the backend reported.
+    star one that is significantly worse than the backend reported. An arrowhead points from
+    the first qubit of a directed gate, such as ``ecr``, to its second.
 
     Args:
         noise: The estimate.
@@ -59,7 +60,7 @@ def plot_device_map(
         names = noise.physical_qubits or range(noise.layer.num_qubits)
         coupling_map = [(names[a], names[b]) for a, b in noise._options.coupling_map or ()]
     edges = _edges(coupling_map)
-    gates = gates_beside_reported(noise._results).sort_index().to_dict("records")
+    gates = shown_gates(noise._results, gates_beside_reported(noise._results).sort_index())
     blocks = [shown_qubits(row) for row in gates]
     used = [qubit for block in blocks for qubit in block]
     positions = device_layout(used, edges) if edges else block_layout(blocks)
@@ -134,16 +135,23 @@ def _number(axes: Axes, qubit: int, point: np.ndarray, font: float, colour: str)
         axes.text(point[0], point[1], str(qubit), fontsize=font, color=colour, zorder=5, **where)
 
 
+def _arrowhead(axes: Axes, start: np.ndarray, end: np.ndarray, colour: str) -> None:
+    middle, along = (start + end) / 2, 0.09 * (end - start) / np.linalg.norm(end - start)
+    across = along[::-1] * (1, -1)
+    corners = np.array([middle + along, middle - along + across, middle - along - across])
+    axes.fill(*corners.T, color=colour, linewidth=0, zorder=4)
+
+
 def _draw_gates(axes: Axes, positions: Positions, gates: list[Row], font: float) -> None:
-    percent = np.array([100 * row["infidelity"] for row in gates])
+    values = np.array([100 * row["infidelity"] for row in gates])
     # One dead gate must not wash out the rest, and shot noise must not fill the scale.
     errors = np.array([100 * row["infidelity_stderr"] for row in gates])
-    resolved = percent[percent > 3 * errors]
-    top = min(percent.max(), 4 * np.median(resolved)) if len(resolved) else 0.0
+    resolved = values[values > 3 * errors]
+    top = min(values.max(), 4 * np.median(resolved)) if len(resolved) else 0.0
     top = max(top, 4 * np.median(errors))
     scale = ScalarMappable(Normalize(0, top), _COLOURS)
     shapes, colours = [], []
-    for row, colour in zip(gates, scale.to_rgba(percent), strict=True):
+    for row, colour in zip(gates, scale.to_rgba(values), strict=True):
         points = [positions[qubit] for qubit in shown_qubits(row)]
         outlines = [_capsule(point, point, RADIUS) for point in points]
         for i, point in enumerate(points[1:], start=1):
@@ -156,17 +164,17 @@ def _draw_gates(axes: Axes, positions: Positions, gates: list[Row], font: float)
         ink = _style.INK if colour[:3] @ (0.2, 0.7, 0.1) > 0.5 else "white"
         for qubit in shown_qubits(row):
             _number(axes, qubit, positions[qubit], font, ink)
+        if row["directed"] and len(points) == 2:
+            _arrowhead(axes, points[0], points[1], ink)
         if len(gates) <= _MOST_VALUES:
             x, y = np.mean(points[:2], axis=0)
             y = max(point[1] for point in points[:2]) + RADIUS + 0.04
-            text = in_units(row["infidelity"], row["infidelity_stderr"], 100, "%").replace(
-                " ±", "\n±"
-            )
+            text = percent(row, "infidelity").replace(" ±", "\n±")
             box = {"fc": "white", "ec": "none", "pad": 0.5}
             axes.text(x, y, text, ha="center", va="top", fontsize=8.5, bbox=box, **_style.PLAIN)
     axes.add_collection(PolyCollection(shapes, edgecolors=_style.GREY, linewidths=1.2, zorder=2))
     axes.add_collection(PolyCollection(shapes, facecolors=colours, edgecolors="none", zorder=3))
-    extend = "max" if percent.max() > top else "neither"
+    extend = "max" if values.max() > top else "neither"
     shrink = min(1.0, 3.5 * axes.figure.dpi / axes.figure.bbox.height)
     bar = axes.figure.colorbar(
         scale, ax=axes, extend=extend, shrink=shrink, pad=0.02, panchor=False

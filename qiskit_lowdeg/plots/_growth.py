@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._report.reported import shown_gates
 from qiskit_lowdeg._report.wording import gate_name, place
 from qiskit_lowdeg.plots import _style
 
@@ -40,24 +41,24 @@ def plot_growth(noise: NoiseEstimate, *, figure: Any = None) -> Figure:
             "The layer was applied only once, so there is no growth to draw. Run with "
             "repetitions such as (0, 1, 2, 4, 8, 16)."
         )
-    curves = {qubits: rows for qubits, rows in noise._growth().groupby("qubits")}
+    curves = {frozenset(qubits): rows for qubits, rows in noise._growth().groupby("qubits")}
     gates = sorted(
-        noise.gates().to_dict("records"),
-        key=lambda row: (not row["flag"], -curves[row["qubits"]].infidelity.max()),
+        shown_gates(noise._results, noise.gates()),
+        key=lambda row: (not row["flag"], -curves[frozenset(row["qubits"])].infidelity.max()),
     )
     figure = _style.canvas(figure, 7.5, 4.2)
     axes = figure.subplots()
     _style.tidy(axes)
     handles = []
     for row, colour, marker in zip(gates, _COLOURS, _MARKERS, strict=False):
-        curve = curves[row["qubits"]]
+        curve = curves[frozenset(row["qubits"])]
         mark: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5}
         axes.plot(*_fitted(curve).T, color=colour, linewidth=1.3)
         values, errors = 100 * curve.infidelity, 100 * curve.stderr
         axes.errorbar(curve.repetitions, values, errors, linestyle="", capsize=2, zorder=3, **mark)
         flag = f" ({row['flag']})" if row["flag"] else ""
         handles.append(Line2D([], [], label=f"{gate_name(row)} on {place(row)}{flag}", **mark))
-    if others := [_fitted(curves[row["qubits"]]) for row in gates[len(handles) :]]:
+    if others := [_fitted(curves[frozenset(row["qubits"])]) for row in gates[len(handles) :]]:
         axes.add_collection(LineCollection(others, colors=_style.PALE, linewidths=0.7, zorder=1))
         handles.append(Line2D([], [], color=_style.PALE, label=f"{len(others)} more"))
     labels = [str(handle.get_label()) for handle in handles]

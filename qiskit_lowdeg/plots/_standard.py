@@ -12,6 +12,14 @@ from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg.plots import plot_chi, plot_device_map, plot_errors, plot_growth
 
+#: What each figure shows, for a reader who cannot see it.
+DESCRIPTIONS = {
+    "device_map": "Each gate's infidelity and the significant crosstalk, on the device",
+    "errors": "The largest coherent and stochastic errors, with error bars",
+    "chi": "The χ matrix of the worst gate's noise",
+    "growth": "The accumulated infidelity against the repetitions of the layer",
+}
+
 
 def standard_figures(noise: NoiseEstimate, coupling_map: Any = None) -> dict[str, Figure]:
     """Return those of ``device_map``, ``errors``, ``chi`` and ``growth`` that the data support.

@@ -38,7 +38,7 @@ def test_hardware_qubits_on_a_fake_device(lowdeg):
     reported = 1.25 * FakeManilaV2().target["cx"][4, 3].error
     assert gate["infidelity"] == pytest.approx(reported, abs=4 * gate["infidelity_stderr"])
     assert gate["infidelity_stderr"] < reported / 5
-    assert ["cx", "3", "4"] in [line.split()[:3] for line in out.splitlines()]
+    assert ["cx", "4", "3"] in [line.split()[:3] for line in out.splitlines()]
 
 
 @pytest.mark.parametrize("language", [qasm2, qasm3], ids=["2", "3"])

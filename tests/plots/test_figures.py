@@ -189,4 +189,13 @@ def test_the_map_marks_the_gate_that_is_worse_than_reported():
 
 def test_chi_takes_physical_qubits():
     title = plot_chi(three_qubits(), physical_qubits=[3, 1]).get_suptitle()
-    assert "physical qubits 3, 1 (layer qubits 1, 2)" in title
+    assert "physical qubits 3, 1" in title
+
+
+def test_the_figures_show_a_gates_direction():
+    axes = plot_device_map(three_qubits()).axes[0]  # a CX from physical qubit 3 to 4
+    at = {text.get_text(): np.array(text.get_position()) for text in axes.texts}
+    (arrowhead,) = [patch for patch in axes.patches if len(patch.get_path().vertices) == 4]
+    tip, *base = arrowhead.get_xy()[:3]
+    assert (tip - np.mean(base, axis=0)) @ (at["4"] - at["3"]) > 0
+    assert "cx on physical qubits 3, 4" in plot_chi(three_qubits()).get_suptitle()

@@ -1,6 +1,6 @@
 """How often the report claims what is not there.
 
-For a long study: python -m tests.results.test_false_alarms RUNS_PER_CASE
+For a long study: python -m tests.report.test_false_alarms RUNS_PER_CASE
 """
 
 import re
@@ -14,6 +14,8 @@ from qiskit_aer.noise import amplitude_damping_error, depolarizing_error
 from scipy import stats
 
 from qiskit_lowdeg._cli.results import work_out
+from qiskit_lowdeg._report import sections
+from qiskit_lowdeg._report.verdict import judge
 from qiskit_lowdeg.simulation import PlantedNoise
 from tests.results.cases import layer_of, learn
 from tests.results.reported_device import gate
@@ -58,13 +60,12 @@ def without_crosstalk(case, seed):
 def claims(noise):
     """The claims that the report makes, if the largest cause is in truth the rest."""
     results = work_out(noise, {"layer": "layer"})
-    verdict, resolved = results.assessment, results.budget.table.resolved
-    findings, header = " ".join(verdict.findings), results.qubit_table()[0]
-    spreads = [dict(zip(header, row, strict=True)) for row in results.qubit_table()[1:]]
+    verdict, resolved = judge(results), results.budget.table.resolved
+    findings, spreads = " ".join(verdict.findings), sections.qubits(results).parts[0].rows
     made = {
         "a crosstalk term": "significant crosstalk" in findings,
-        "a warning of crosstalk": any(re.search(_CROSSTALK, text) for text in results.warnings),
-        "any warning of a fault": any(not re.search(_LIMITS, text) for text in results.warnings),
+        "a warning of crosstalk": any(re.search(_CROSSTALK, text) for text in noise.warnings),
+        "any warning of a fault": any(not re.search(_LIMITS, text) for text in noise.warnings),
         "worse than reported": re.search(r"reported: [1-9]", findings),
         "an absent cause": resolved[["ZZ", "slow noise", "leakage"]].any(),
         "a wrong largest cause": verdict.causes and "rest" not in verdict.causes,

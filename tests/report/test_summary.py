@@ -24,7 +24,7 @@ def test_it_gives_the_fidelity_and_the_errors_on_physical_qubits():
     assert f"Process fidelity: {noise.process_fidelity}" in text
     (line,) = [line for line in text.splitlines() if "XZ rotation" in line]
     angle = significant(noise)["coherent", "XZ", (1, 2)].value
-    assert "physical qubits 3, 1" in line and "crosstalk" in line
+    assert line.split()[2:4] == ["3", "1"] and "crosstalk" in line
     assert f"{1000 * angle:.1f} ± " in line
     assert "Warning" not in text and len(text.splitlines()) < 20
 
@@ -70,7 +70,7 @@ def test_repr_runs_no_fit():
 
 def test_gates_come_before_terms_which_are_in_kilohertz():
     for form in str(calibrated()), calibrated()._repr_html_():
-        assert form.index("worse than reported") < form.index("ZZ rotation")
-        assert "physical qubits 13, 12 (layer qubits 2, 3)" in form
+        assert form.index("worse, ×") < form.index("ZZ rotation")
+        assert re.search("physical qubits.*layer qubits.*13 12.*2 3", form, re.S)
         value, stderr = re.search(r"ZZ rotation.*?([\d.]+) ± ([\d.]+) kHz", form).groups()
         assert abs(float(value) - 0.03 / math.pi / DURATION / 1e3) < 4 * float(stderr)

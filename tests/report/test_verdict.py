@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -9,14 +7,14 @@ from qiskit_aer.noise import depolarizing_error
 from qiskit_lowdeg import estimate_noise
 from qiskit_lowdeg._cli.results import work_out
 from qiskit_lowdeg._report.reported import device_seconds, gates_beside_reported
-from qiskit_lowdeg._report.verdict import longer_run
+from qiskit_lowdeg._report.verdict import judge
 from qiskit_lowdeg.simulation import PlantedNoise
-from tests.results.cases import layer_of, learn, significant
-from tests.results.reported_device import DURATION, GATE, IDLE, calibrated, gate
+from tests.results.cases import layer_of, learn
+from tests.results.reported_device import DURATION, GATE, IDLE, REPORTED, calibrated, gate
 
 
 def assessed(noise):
-    return work_out(noise, {"layer": "layer"}).assessment
+    return judge(work_out(noise, {"layer": "layer"}))
 
 
 def test_the_backends_errors_are_in_our_convention_and_the_worse_gate_is_first():
@@ -31,11 +29,8 @@ def test_the_verdict_names_the_cause_and_the_gate():
     verdict = assessed(calibrated())
     assert verdict.level == "good" and verdict.causes == ["rest"]
     assert "1 of 3 gates" in verdict.findings[-1]
-    assert "cz on physical qubits 13, 12 (layer qubits 2, 3)." in verdict.steps[0]
-    assert any(
-        "crosstalk" in step and "qubits 12, 20 (layer qubits 3, 4)" in step
-        for step in verdict.steps
-    )
+    assert "cz on physical qubits 13, 12." in verdict.steps[0]
+    assert any("crosstalk" in step and "qubits 12, 20," in step for step in verdict.steps)
 
 
 def test_gates_that_are_as_reported_are_not_called_worse():
@@ -69,20 +64,14 @@ def test_readout_error_does_not_make_a_gate_worse():
     assert verdict.level == "caution" and "with calibration" in verdict.steps[-1]
 
 
-def test_the_promised_seconds_resolve_what_a_short_run_could_not():
-    layer, error = layer_of(1, ("x", 0)), 0.002
-    planted = PlantedNoise(1).add_channel(depolarizing_error(2 * error, 1), [0])
-    planted.add_readout_error(0.03)
-    short = learn(layer, planted, 400, 16)
-    short.snapshots.metadata["backend"] = {"gates": [gate([0], error)], "seconds": 2.0}
-    results = work_out(short, {})
-    assert results.assessment.findings[0].startswith("Nothing was resolved")
-    factor = longer_run(short._results, results.budget, results.ranked_gates).factor
-    for text in results.assessment.steps[0], " ".join(str(short).split()):
-        assert float(re.search(r"About (\S+) seconds", text)[1]) == pytest.approx(2 * factor, 0.05)
-    # The promise is a score of 2.58 + 1 for the reported infidelity.
-    longer = learn(layer, planted, round(400 * factor), 16, seed=2)
-    assert 1.5 * error / longer.process_fidelity.stderr == pytest.approx(3.58, rel=0.25)
+def test_only_a_gate_that_may_be_out_of_tune_is_to_be_recalibrated():
+    planted = PlantedNoise(2).add_channel(GATE, [0, 1])
+    noise = learn(layer_of(2, ("cz", 0, 1)), planted, 1000, 64, preparation_error=0)
+    for error, advised in (None, True), (REPORTED, False), (REPORTED / 3, True):
+        noise.snapshots.metadata["backend"] = {"gates": [gate([0, 1], error)]}
+        verdict = assessed(noise)
+        assert verdict.causes[0] == "rest"
+        assert ("recalibrate" in " ".join(verdict.steps).lower()) == advised
 
 
 def test_causes_that_cost_the_same_are_not_ranked():
@@ -116,16 +105,6 @@ def test_figures_that_make_no_sense_count_as_not_reported(backend):
     assert np.isnan(gates_beside_reported(noise._results).reported[0])
     assert device_seconds(noise._results) is None
     assert "reported" not in str(noise)
-
-
-def test_a_longer_run_aims_at_what_is_already_known_to_be_there():
-    planted = PlantedNoise(1).add_rotation("Z", [0], 0.04).add_readout_error(0.01)
-    noise = learn(QuantumCircuit(1), planted, 400, 32, repetitions=(0, 1, 4))
-    noise.snapshots.metadata["backend"] = {"gates": [gate([0], 1e-7)]}
-    (step,) = [step for step in assessed(noise).steps if "would resolve" in step]
-    percent = re.search(r"infidelity of (\S+) %, which the significant terms", step)[1]
-    angle = significant(noise)["coherent", "Z", (0,)].value
-    assert float(percent) == pytest.approx(100 * angle**2 / 4, rel=0.05)
 
 
 def test_crosstalk_that_no_coupler_explains_is_pointed_out():
