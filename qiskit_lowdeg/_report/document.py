@@ -111,7 +111,7 @@ class Table:
         html = self._grid(shown) if shown else ""
         if hidden:
             html += _tag("details", _tag("summary", f"{len(hidden):,} more") + self._grid(hidden))
-        return html + (self._remainder and _tag("p", self._remainder, "note"))
+        return html + (self._remainder and _tag("p", self._remainder))
 
     def _grid(self, rows: Sequence[Mapping[str, str]]) -> str:
         names, body = self.headings, ""

@@ -106,4 +106,4 @@ class LayerReport:
 
     def described(self, term: Row) -> str:
         """Return a term for a sentence."""
-        return wording.described(term, self.duration, self.physical)
+        return f"{wording.sized(term, self.duration)} on {self.where(term['qubits'])}"

@@ -145,12 +145,10 @@ def budget(report: LayerReport, verdict: Verdict) -> Iterator[Section]:
 
 
 def gates(report: LayerReport, limit: int | None = None) -> Section:
-    """Return the gates beside the backend's figures, each with its most costly term."""
+    """Return the gates beside the backend's figures: a few briefly, or all with their terms."""
     rows = []
     for row in report.gate_rows[:limit]:
         ratio, compared = row["infidelity"] / row["reported"], not math.isnan(row["reported"])
-        touching = (term for term in report.terms if set(term["qubits"]) & set(row["qubits"]))
-        term = next(touching, None)
         rows.append(
             {
                 "gate": wording.gate_name(row) if limit else row["gate"],
@@ -160,8 +158,7 @@ def gates(report: LayerReport, limit: int | None = None) -> Section:
                 "reported": f"{rounded(100 * row['reported'], 3)} %" if compared else "",
                 "comparison": f"worse, × {ratio:.1f}" if row["worse"] else "",
                 "coherent share": share(row, "coherent_share"),
-                "most costly significant term": report.described(term) if term else "",
-                "its infidelity": f"{rounded(100 * wording.cost(term))} %" if term else "",
+                **({} if limit else _costliest_term(report, row)),
                 "style": "marked" * row["worse"],
             }
         )
@@ -178,8 +175,19 @@ def gates(report: LayerReport, limit: int | None = None) -> Section:
         )
         if report.snapshots.settings.interleave == "twirl":
             note += " The measured infidelity also includes the twirl's pulses."
-    table = Table(rows, len(report.gates), ("most costly significant term", "its infidelity"))
+    table = Table(rows, len(report.gates))
     return Section("Gates and idle qubits, the worst first", [table, _note(note)])
+
+
+def _costliest_term(report: LayerReport, gate: Row) -> dict[str, str]:
+    for term in report.terms:
+        if not set(term["qubits"]).isdisjoint(gate["qubits"]):
+            name = f"{wording.sized(term, report.duration)} on {wording.place(term)}"
+            return {
+                "most costly significant term": name,
+                "its infidelity": f"{rounded(100 * wording.cost(term))} %",
+            }
+    return {}
 
 
 def couplers(report: LayerReport) -> Iterator[Section]:

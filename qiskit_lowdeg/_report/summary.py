@@ -18,7 +18,8 @@ _TERMINAL_TERMS, _TERMINAL_GATES = 20, 10
 _SUMMARY_TERMS, _SUMMARY_GATES, _SUMMARY_WIDTH = 6, 3, 88
 _NOTEBOOK_STYLE = """<style>
 .lowdeg h2 { font-size: 1em; } .lowdeg .note { display: none; }
-.lowdeg table th, .lowdeg table td { text-align: left; } .lowdeg .marked { font-weight: 600; }
+.lowdeg .marked { font-weight: 600; }
+.lowdeg table th, .lowdeg table td { text-align: left; padding-right: 1em; white-space: nowrap; }
 .lowdeg .warning { border-left: 4px solid #d55e00; padding-left: 0.6em; }
 </style>"""
 

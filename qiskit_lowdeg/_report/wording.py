@@ -172,10 +172,10 @@ def frequency(row: Row, duration: float | None) -> str:
     return "" if factor is None else in_units(row["value"], row["stderr"], factor, "kHz")
 
 
-def described(row: Row, duration: float | None, physical: Sequence[int] | None) -> str:
-    """Return a row of ``errors()`` for a sentence, in which a positive Z shift is called decay."""
+def sized(row: Row, duration: float | None) -> str:
+    """Return a term's name and size for a sentence, in which a positive Z shift is called decay."""
     name = "decay" if term_note(row) == "decay" else term_name(row)
-    return f"{name} of {frequency(row, duration) or size(row)} on {where(row['qubits'], physical)}"
+    return f"{name} of {frequency(row, duration) or size(row)}"
 
 
 def rounded(value: float, digits: int = 2) -> str:

@@ -80,10 +80,12 @@ def draw_crosstalk(
                 _draw_curve(axes, curve, link.kind, width(link.angle), is_bar)
             drawn.append((link, curves[0], is_bar))
     spots: list[np.ndarray] = []
+    tops = [text.get_position() for text in axes.texts if "%" in text.get_text()]
+    values = [np.add(top, (0, 12 / spacing)) for top in tops]  # the middles of the gates' labels
     for link, curve, is_bar in drawn[:_MOST_LABELS]:
         # Among many links, a label is for those that stand out from the typical one.
         if len(drawn) <= _MOST_LABELS or not spots or link.angle > 2 * links[len(links) // 2].angle:
-            anchor, spot = _free_spot(curve, is_bar, positions, spots, spacing, axes)
+            anchor, spot = _free_spot(curve, is_bar, positions, values + spots, spacing, axes)
             _label(axes, anchor, spot, link, noise._options.duration)
             spots.append(spot)
 
