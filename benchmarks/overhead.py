@@ -78,13 +78,13 @@ def requests(layer, backend, quick):
     print("\nDepth 128, 1024 shots a setting\n")
     print("| interleave | request kB per setting | CPU ms per setting | settings in a job |")
     print("| --- | --- | --- | --- |")
-    for interleave in None, "z", "twirl":
+    for interleave in None, "z":
         experiment = LowDegreeNoiseTomography(
             layer, backend, repetitions=(1, 128), interleave=interleave, design="uniform", seed=1
         )
         experiment.set_run_options(shots=1024)
         program = experiment._transpiled_circuits()
-        in_pub = pub_size(program.layer, (1, 128), len(program), 1024)
+        in_pub = pub_size(program.settings.repetitions, program.kinds, len(program), 1024)
         deep = np.flatnonzero(program.settings.repetitions == 128)[: in_pub * (1 if quick else 8)]
         start = time.process_time()
         pubs = [program.pub(rows, program.metadata(rows)) for rows in deep.reshape(-1, in_pub)]

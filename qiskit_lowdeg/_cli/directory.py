@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
 
 FORMAT = "qiskit-lowdeg run"
-VERSION = 2
+VERSION = 3
 MANIFEST, LAYER, SETTINGS, SNAPSHOTS = "run.json", "layer.qpy", "settings.json", "snapshots.npz"
 CIRCUIT_MANIFEST = "circuit.json"
 _PARTS = "jobs"
@@ -88,6 +88,8 @@ class Manifest:
     duration: float | None = None
     reported: dict[str, Any] | None = None
     provisional: dict[str, str] = field(default_factory=dict)
+    # From version 3.
+    twirl_timing: dict[str, float] | None = None
 
 
 def check_new(path: Path) -> None:
@@ -180,6 +182,7 @@ class RunDirectory(Directory):
             physical_qubits=list(experiment.physical_qubits),
             options=dict(experiment.experiment_options),
             notes=metadata["notes"],
+            twirl_timing=metadata["twirl_timing"],
             jobs=[Job(rows.start, rows.stop) for rows in experiment._job_ranges()],
         )
         path.mkdir(parents=True, exist_ok=True)
@@ -202,11 +205,20 @@ class RunDirectory(Directory):
         return read_layer(self.path / LAYER)[0]
 
     def experiment(self, backend: Any = None) -> LowDegreeNoiseTomography:
-        """Rebuild the experiment with the very settings that it drew."""
+        """Rebuild the experiment with the very settings that it drew; with a backend, to run it."""
         from qiskit_lowdeg._experiment import record
         from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
 
         manifest = self.manifest
+        # Before version 3, which added this option, a twirl played an x pulse or none. Only on the
+        # noiseless simulator does that make no difference.
+        older = "twirled_repetitions" not in manifest.options and manifest.backend != "aer"
+        if backend is not None and older and manifest.options.get("interleave") == "twirl":
+            raise ValueError(
+                f"{self.path} was begun by an earlier release, whose twirl had other pulses, so "
+                "its remaining settings cannot be run now. Analyse the data that it has with "
+                "'lowdeg analyze', or start a new run."
+            )
         experiment = LowDegreeNoiseTomography(
             self.layer(), backend, manifest.physical_qubits, degree=manifest.degree
         )

@@ -22,6 +22,7 @@ RUN_OPTIONS = (
     "repetitions",
     "design",
     "interleave",
+    "twirled_repetitions",
     "degree",
     "seed",
     "settings_per_job",
@@ -52,6 +53,10 @@ def _integers(text: str) -> list[int]:
             raise argparse.ArgumentTypeError(f"{text!r} lists more than {_MAX_LISTED} numbers")
         values += span
     return values
+
+
+def _integers_or_none(text: str) -> list[int]:
+    return [] if text == "none" else _integers(text)
 
 
 def _count(text: str) -> int:
@@ -189,7 +194,11 @@ def _add_experiment(parser: argparse.ArgumentParser) -> None:
         help="take LAYER as a whole circuit, and measure each of its different layers",
     )
     add("--design", choices=("balanced", "pauli", "uniform"), help="how bases are drawn")
-    add("--interleave", choices=("z", "twirl"), help="put known Paulis between the repetitions")
+    add(
+        "--interleave",
+        choices=("mixed", "z", "twirl", "none"),
+        help="the Paulis between the repetitions; mixed has rows with Z frames and twirled rows",
+    )
     _add_degree(group)
     add("--seed", type=int, metavar="N", help="fixes the settings, and a simulator's shots")
     add("--settings-per-job", type=_count, metavar="N", help="split the run into smaller jobs")
@@ -207,7 +216,18 @@ def _add_experiment(parser: argparse.ArgumentParser) -> None:
     )
     add("--settings", type=_count, metavar="N", help="random settings in all; default: 1024")
     add("--shots", type=_count, metavar="N", help="shots per setting; default: 64")
-    add("--repetitions", type=_integers, metavar="LIST", help="uses of the layer; default: 0,1")
+    add(
+        "--repetitions",
+        type=_integers,
+        metavar="LIST",
+        help="uses of the layer; default: 0,1, or 0,1,2,4,...,64 in a mixed run",
+    )
+    add(
+        "--twirled-repetitions",
+        type=_integers_or_none,
+        metavar="LIST",
+        help="the depths of a mixed run's twirled rows, or 'none'; default: 32,128,128",
+    )
 
 
 def _add_analysis(parser: argparse.ArgumentParser) -> None:

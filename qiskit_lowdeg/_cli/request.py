@@ -59,7 +59,7 @@ def make_requests(
             with _naming(shared):
                 budget.spend(experiment, args.seconds / len(requests), fixed)
         return [request._replace(budgeted=True) for request in requests]
-    if by_hand or given(args, "settings", "shots", "repetitions"):
+    if by_hand or given(args, "settings", "shots", "repetitions", "twirled_repetitions"):
         return requests
     return [_at_default_cost(request, fixed) for request in requests]
 
@@ -70,7 +70,10 @@ def _experiment(
     layer, qubits = list(layers.by_name.values())[index], layers.named_qubits or args.qubits
     if not qubits and len(layers.used_qubits) < layer.num_qubits:
         qubits, layer.metadata["device_wide"] = layers.used_qubits, True
-    options = given(args, "degree", "repetitions", "design", "interleave", num_settings="settings")
+    options = given(
+        args, "degree", "repetitions", "twirled_repetitions", "design", num_settings="settings"
+    )
+    options["interleave"] = None if args.interleave == "none" else args.interleave
     seed = None if args.seed is None else args.seed + index  # the layers' shots are independent
     experiment = LowDegreeNoiseTomography(layer, backend, qubits, seed=seed, **options)
     check_scan(experiment.num_qubits, experiment._degree)

@@ -14,12 +14,15 @@ from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
 from qiskit_lowdeg._duals.designs import DESIGNS
 from qiskit_lowdeg._experiment.backends import device_target
 from qiskit_lowdeg._internals import backend_of
-from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable
+from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._planning.qubits import layer_on_qubits
-from qiskit_lowdeg._snapshots.settings import as_repetitions, check_num_settings
+from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for
+from qiskit_lowdeg._snapshots.settings import check_num_settings
 
 #: The experiment options that decide the settings.
-RECIPE = ("num_settings", "repetitions", "design", "interleave", "seed")
+RECIPE = ("num_settings", "repetitions", "design", "interleave", "twirled_repetitions", "seed")
+#: Those of them whose defaults depend on ``interleave``.
+DEPTHS = ("repetitions", "twirled_repetitions")
 
 
 def check_backend(backend: Any) -> None:
@@ -40,13 +43,14 @@ def check_sampler(sampler: Any) -> None:
         )
 
 
-def recipe(options: Mapping[str, Any], qubits: tuple[int, ...]) -> dict[str, Any]:
-    """Return the keywords with which ``draw_settings`` gives an experiment's settings."""
-    keywords = {name: options[name] for name in RECIPE}
-    if qubits != tuple(range(len(qubits))):
-        # Neighbours that run in parallel under one seed must not mirror each other.
-        keywords["seed"] = [keywords["seed"], *(qubit + 1 for qubit in qubits)]
-    return keywords
+def cycle_of(options: Mapping[str, Any]) -> Cycle:
+    """Return the rows through which an experiment with these checked options cycles."""
+    return Cycle(tuple(options["repetitions"]), options["twirled_repetitions"] or ())
+
+
+def settings_seed(seed: int, qubits: tuple[int, ...]) -> Any:
+    """Return the settings' seed. Neighbours that run in parallel must not mirror each other."""
+    return seed if qubits == tuple(range(len(qubits))) else [seed, *(qubit + 1 for qubit in qubits)]
 
 
 def placed_layer(
@@ -86,15 +90,15 @@ def experiment_options(
     options: Mapping[str, Any], blocks: Sequence[Block], num_qubits: int
 ) -> dict[str, Any]:
     """Return the options as plain Python values."""
-    depths = as_repetitions(options["repetitions"])
-    check_repeatable(blocks, depths)
     interleave = options["interleave"]
-    check_interleave(blocks, interleave)
+    cycle = cycle_for(blocks, interleave, options["repetitions"], options["twirled_repetitions"])
+    count = check_num_settings(options["num_settings"], cycle.depths, num_qubits, interleave)
     limit = options["max_circuits"]
     return {
         **options,
-        "num_settings": check_num_settings(options["num_settings"], depths, num_qubits, interleave),
-        "repetitions": depths,
+        "num_settings": count,
+        "repetitions": cycle.repetitions,
+        "twirled_repetitions": cycle.twirled_repetitions if interleave == "mixed" else None,
         "design": as_choice(options["design"], "design", DESIGNS),
         "seed": as_int(options["seed"], "seed"),
         "max_circuits": None if limit is None else as_int(limit, "max_circuits", 1),

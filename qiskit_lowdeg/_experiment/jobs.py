@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,10 @@ from qiskit.circuit import Barrier
 from qiskit_lowdeg._experiment.backends import configured
 from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer, place
+from qiskit_lowdeg._experiment.program import TWIRL_ROUNDS, Program, round_length
+from qiskit_lowdeg._file_formats.record import PULSES, REPEATED
 from qiskit_lowdeg._planning.qubits import reported
+from qiskit_lowdeg._snapshots.mixed import Cycle
 
 # IBM's published limits for one job. For the request, the lower of two published figures.
 MAX_EXECUTIONS = 10_000_000
@@ -41,6 +44,8 @@ _TIME_MARGIN = 0.9
 # the runtime encodes it; the allowance keeps a job to 2.5 million gates, or about 2 GB.
 _BYTES_PER_GATE, _BYTES_PER_ANGLE, _BYTES_PER_SETTING, _BYTES_PER_PUB = 20, 1, 16, 1000
 _ANGLES_PER_QUBIT = 5
+# The two angles of a twirl's Pauli take 1 byte there, and about 60 while they are encoded.
+_BYTES_PER_PAULI = 4
 
 _MIN_ROUNDS = 4
 
@@ -68,6 +73,7 @@ def device_seconds(
     shots: int,
     interleave: str | None = None,
     *,
+    twirled_repetitions: Sequence[int] = (),
     physical_qubits: Sequence[int] | None = None,
     rep_delay: float | None = None,
 ) -> float:
@@ -77,13 +83,14 @@ def device_seconds(
     """
     qubits = tuple(range(layer.num_qubits) if physical_qubits is None else physical_qubits)
     placed = place(layer, qubits, backend, {}, interleave)
-    return quote(placed, backend, depths, settings, shots, rep_delay=rep_delay).seconds
+    cycle = Cycle(tuple(depths), tuple(twirled_repetitions))
+    return quote(placed, backend, cycle, settings, shots, rep_delay=rep_delay).seconds
 
 
 def quote(
     layer: NativeLayer,
     backend: Any,
-    depths: Sequence[int],
+    cycle: Cycle,
     settings: int,
     shots: int,
     *,
@@ -96,7 +103,7 @@ def quote(
     Args:
         layer: The layer as it will run.
         backend: The device, for its default ``rep_delay``, or None.
-        depths: The repetitions through which the settings cycle.
+        cycle: The rows through which the settings cycle.
         settings: The number of settings in all.
         shots: The shots of each.
         rep_delay: The wait between shots, in seconds, if not the default.
@@ -108,14 +115,14 @@ def quote(
     """
     if shots > MAX_EXECUTIONS:
         raise ValueError(f"shots={shots} is past the limit of {MAX_EXECUTIONS} in one job.")
-    cycle = np.array(depths)
+    depths, kinds = np.array(cycle.depths), layer.circuit_kinds(cycle.kinds)
     fixed = effective_rep_delay(backend, rep_delay) + _overhead_seconds(layer)
-    seconds = shots * (fixed + cycle * layer.seconds)
-    instructions = _control_instructions(layer, cycle)
+    seconds = shots * (fixed + depths * layer.step_seconds(kinds))
+    instructions = _control_instructions(layer, depths, kinds)
     allowed = _TIME_MARGIN * MAX_SECONDS
     if instructions.max() > MAX_INSTRUCTIONS:
         raise ValueError(
-            f"{cycle.max()} repetitions of this layer need {instructions.max()} control "
+            f"{depths.max()} repetitions of this layer need {instructions.max()} control "
             f"instructions on one qubit, past the limit of {MAX_INSTRUCTIONS} in one job."
         )
     if seconds.max() > allowed:
@@ -123,16 +130,16 @@ def quote(
             f"One setting of {shots} shots takes about {seconds.max():.0f} s, too close to the "
             f"limit of {MAX_SECONDS} s for one job. Use fewer shots and more settings."
         )
-    in_pub = pub_settings or pub_size(layer, depths, settings, shots)
+    in_pub = pub_settings or pub_size(depths, kinds, settings, shots)
     size = min(
         MAX_EXECUTIONS // shots,
         _fitting(instructions, MAX_INSTRUCTIONS),
         _fitting(seconds, allowed),
-        _fitting_in_request(layer, cycle, in_pub),
         max_circuits or MAX_EXECUTIONS,
     )
+    size = _fitting_in_request(layer, depths, kinds, settings, in_pub, size)
     jobs = -(-settings // size)
-    cycles, rest = divmod(settings, len(cycle))
+    cycles, rest = divmod(settings, len(depths))
     total = jobs * _SECONDS_PER_JOB + cycles * seconds.sum() + seconds[:rest].sum()
     return Quote(size, jobs, float(total))
 
@@ -151,8 +158,8 @@ def _overhead_seconds(layer: NativeLayer) -> float:
     return max(seconds, _LEAST_OVERHEAD)
 
 
-def _control_instructions(layer: NativeLayer, depths: np.ndarray) -> np.ndarray:
-    """Return the most that a setting of each depth can load onto one qubit."""
+def _control_instructions(layer: NativeLayer, depths: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Return the most that each row of the cycle can load onto one qubit."""
 
     def load(steps: list[NativeStep]) -> int:
         loads: Counter[int] = Counter()
@@ -163,30 +170,49 @@ def _control_instructions(layer: NativeLayer, depths: np.ndarray) -> np.ndarray:
 
     pulses = layer.pulses
     basis_changes = load([step for steps in pulses.prepare + pulses.measure for step in steps])
-    frame = max((load(steps) for choices in pulses.frames for steps in choices), default=0)
-    return _INIT_AND_MEASURE + basis_changes + depths * (load(layer.steps) + frame)
+    return _INIT_AND_MEASURE + basis_changes + depths * _per_step(layer, kinds, load)
 
 
-def _fitting_in_request(layer: NativeLayer, depths: np.ndarray, in_pub: int) -> int:
-    """Return the most consecutive settings whose request is small enough."""
-    pulses, width = layer.pulses, len(layer.qubits)
-    frames = sum(np.mean([len(steps) for steps in choices]) for choices in pulses.frames if choices)
+def _per_step(
+    layer: NativeLayer, kinds: np.ndarray, cost: Callable[[list[NativeStep]], float]
+) -> np.ndarray:
+    """Return the cost of one step in rows of these kinds, given that of steps between barriers."""
+    pulses = layer.pulses
+    z_frame = [step for steps in pulses.z_frames for step in steps]
+    twirl = [
+        step for steps in pulses.paulis + [waits[-1] for waits in pulses.waits] for step in steps
+    ]
+    frame = np.where(kinds == REPEATED, cost(z_frame) if z_frame else 0, cost(twirl))
+    return (kinds != PULSES) * cost(layer.steps) + frame
+
+
+def _fitting_in_request(
+    layer: NativeLayer, depths: np.ndarray, kinds: np.ndarray, settings: int, in_pub: int, most: int
+) -> int:
+    """Return the most consecutive settings, up to ``most``, whose request is small enough."""
+    pulses, width, twirled = layer.pulses, len(layer.qubits), kinds != REPEATED
     # A barrier takes about the room of a gate for every ten qubits that it spans.
     barrier = 1 + width / 10
-    repetition = len(layer.steps) + barrier + (frames + barrier if layer.interleave else 0)
+    step = _per_step(layer, kinds, lambda steps: len(steps) + barrier)
     ends = sum(map(len, pulses.prepare + pulses.measure)) + width + 2 * barrier
-
-    def circuit_bytes(of_depths: np.ndarray) -> np.ndarray:
-        return _BYTES_PER_PUB + _BYTES_PER_GATE * (ends + of_depths * repetition)
-
-    values = _BYTES_PER_SETTING + _BYTES_PER_ANGLE * _ANGLES_PER_QUBIT * width
+    circuits = _BYTES_PER_PUB + _BYTES_PER_GATE * (ends + depths * step)
+    per_qubit = _BYTES_PER_ANGLE * _ANGLES_PER_QUBIT + _BYTES_PER_PAULI * depths * twirled
+    values = _BYTES_PER_SETTING + width * per_qubit
+    size = _fitting(circuits + values, MAX_REQUEST_BYTES)
     if in_pub == 1:
-        return _fitting(circuit_bytes(depths) + values, MAX_REQUEST_BYTES)
-    # A round has one PUB for each distinct depth; see pubs_of.
-    distinct = np.unique(depths)
-    in_round = in_pub * len(distinct)
-    rounds = MAX_REQUEST_BYTES // (circuit_bytes(distinct).sum() + in_round * values)
-    return int(rounds) * in_round or _fitting(circuit_bytes(depths) + values, MAX_REQUEST_BYTES)
+        return min(size, most)
+    # A round has one PUB for each distinct kind and depth; see pubs_of.
+    distinct = np.unique([kinds, depths], axis=1, return_index=True)[1]
+    templates = circuits[distinct].sum()
+    if not twirled.any():
+        in_round = in_pub * len(distinct)
+        rounds = MAX_REQUEST_BYTES // (templates + in_round * values.mean())
+        return min(int(rounds) * in_round or size, most)
+    # A job may reach into every round of a twirl, unless it is exactly one.
+    cycles = int((MAX_REQUEST_BYTES - TWIRL_ROUNDS * templates) // values.sum())
+    size, in_round = min(max(size, cycles * len(depths)), most), round_length(settings)
+    round_fits = in_round <= most and templates + in_round * values.mean() <= MAX_REQUEST_BYTES
+    return in_round if round_fits and size < settings else size
 
 
 def _fitting(costs: np.ndarray, limit: float) -> int:
@@ -194,27 +220,30 @@ def _fitting(costs: np.ndarray, limit: float) -> int:
     return int(limit // costs.sum()) * len(costs) or max(1, int(limit // costs.max()))
 
 
-def pub_size(layer: NativeLayer, depths: Sequence[int], settings: int, shots: int) -> int:
-    """Return the settings in a PUB: a few seconds of a device's time, and a fraction of the run."""
-    if layer.interleave == "twirl":
-        return 1
-    per_depth = settings // len(set(depths))
+def pub_size(depths: np.ndarray, kinds: np.ndarray, settings: int, shots: int) -> int:
+    """Return the settings in a PUB: a few seconds of a device's time, and a fraction of the run.
+
+    The templates of a twirl are large, so it sends each only once in a job.
+    """
+    if (kinds != REPEATED).any():
+        return settings
+    per_depth = settings // len(np.unique(depths))
     return max(1, min(64, 2**14 // shots, per_depth // _MIN_ROUNDS))
 
 
-def pubs_of(repetitions: np.ndarray, job: range, size: int) -> Iterator[np.ndarray]:
-    """Divide a job into rows of one depth, about ``size`` at a time and exactly one if that is 1.
+def pubs_of(program: Program, job: range, size: int) -> Iterator[np.ndarray]:
+    """Divide a job into rows of one template, about ``size`` at a time and one if that is 1.
 
-    A PUB has one circuit and so one depth. The depths are interleaved, in the opposite order each
-    round, so that a steady drift meets them all alike.
+    The templates are interleaved, in the opposite order each round, so that a steady drift meets
+    them all alike.
     """
+    rows, templates = np.array(job), program.templates
     if size == 1:
-        yield from np.array(job)[:, None]
+        yield from rows[:, None]
         return
-    depths = np.unique(repetitions)
-    step = size * len(depths)
-    for turn, start in enumerate(job[::step]):
-        rows = np.arange(start, min(start + step, job.stop))
-        for depth in depths[::-1] if turn % 2 else depths:
-            if (chosen := rows[repetitions[rows] == depth]).size:
-                yield chosen
+    step = size * len(np.unique(templates[program.rounds == program.rounds[job.start]]))
+    rounds = np.split(rows, np.flatnonzero(np.diff(program.rounds[rows])) + 1)
+    turns = [part[start : start + step] for part in rounds for start in range(0, len(part), step)]
+    for turn, part in enumerate(turns):
+        for template in np.unique(templates[part])[:: -1 if turn % 2 else 1]:
+            yield part[templates[part] == template]

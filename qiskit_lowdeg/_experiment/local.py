@@ -28,6 +28,7 @@ from qiskit_lowdeg._experiment import aer
 from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer
 from qiskit_lowdeg._experiment.program import Circuits, Program
+from qiskit_lowdeg._file_formats.record import REPEATED
 
 #: Called with the number of settings just simulated, which may be fractional.
 Progress = Callable[[float], Any]
@@ -119,7 +120,8 @@ class Simulation:
 
     def _circuits(self, layer: NativeLayer) -> list[Circuits]:
         parts = self.parts if self.split else [None]
-        return [Circuits(layer, self.program.settings, columns) for columns in parts]
+        program = Program(layer, self.program.settings, self.program.checksum)
+        return [Circuits(program, columns) for columns in parts]
 
     @cached_property
     def _runs(self) -> list[tuple[Circuits, dict[str, Any]]]:
@@ -128,7 +130,7 @@ class Simulation:
         parts = self._circuits(layer)
         steps = [step for circuits in parts for step in circuits.steps]
         noise = aer.noise_of(self.backend, self.options, steps)
-        if self.split and noise is not None and layer.interleave == "twirl":
+        if self.split and noise is not None and (self.program.kinds != REPEATED).any():
             layer, noise = _with_tabulated_delays(layer, noise)
             parts = self._circuits(layer)
         known = {k: v for k, v in self.options.items() if hasattr(self.simulator.options, k)}
@@ -146,19 +148,15 @@ class Simulation:
     def sample(
         self, rows: np.ndarray, metadata: dict, seed: Callable[[int], int], advance: Progress
     ) -> SamplerPubResult:
-        """Simulate rows of one depth. ``seed`` gives the first row's seed for each part."""
+        """Simulate rows of one template. ``seed`` gives the first row's seed for each part."""
         shots = self.options["shots"]
         bits = np.empty((len(rows), shots, self.program.settings.num_qubits), bool)
         for part, (circuits, shared) in enumerate(self._runs):
             columns = circuits.columns
-            options = {**shared, "seed_simulator": seed(part)}
-            if circuits.templated:
-                batch = [circuits.template(circuits.depth(rows))]
-                values = zip(batch[0].parameters, circuits.values(rows).T, strict=True)
-                options["parameter_binds"] = [dict(values)]
-            else:
-                batch = [circuits.bound(row) for row in rows]
-            result = self.simulator.run(batch, **options).result()
+            template = circuits.template(rows[0])
+            values = dict(zip(template.parameters, circuits.values(rows).T, strict=True))
+            options = {**shared, "seed_simulator": seed(part), "parameter_binds": [values]}
+            result = self.simulator.run([template], **options).result()
             if not result.success:
                 causes = {str(item.status) for item in result.results if not item.success}
                 raise AerError(f"Aer failed: {'; '.join(causes) or result.status}")
@@ -189,7 +187,7 @@ def _localise(
 def _with_tabulated_delays(layer: NativeLayer, noise: NoiseModel) -> tuple[NativeLayer, NoiseModel]:
     """Return the same noisy layer, with each delay's relaxation on an identity gate after it.
 
-    Aer works out the relaxation anew for every delay of every circuit, which for the many circuits
+    Aer works out the relaxation anew for every delay of every circuit, which for the many waits
     of a twirl takes far longer than simulating them.
     """
     passes = internals.noise_passes(noise)
@@ -219,7 +217,8 @@ def _with_tabulated_delays(layer: NativeLayer, noise: NoiseModel) -> tuple[Nativ
         layer.pulses,
         prepare=list(map(carried, layer.pulses.prepare)),
         measure=list(map(carried, layer.pulses.measure)),
-        frames=[list(map(carried, choices)) for choices in layer.pulses.frames],
+        paulis=list(map(carried, layer.pulses.paulis)),
+        waits=[list(map(carried, choices)) for choices in layer.pulses.waits],
     )
     return dataclasses.replace(layer, steps=carried(layer.steps), pulses=pulses), plain
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier
 from qiskit.providers import BackendV2
@@ -22,8 +23,9 @@ from qiskit_lowdeg._experiment.backends import (
     faulty_gates,
 )
 from qiskit_lowdeg._experiment.native import NativeStep, for_aer, for_device, refuse_dead, steps_of
-from qiskit_lowdeg._experiment.pulses import Pulses, pulses_for
+from qiskit_lowdeg._experiment.pulses import Pulses, has_virtual_z, pulses_for
 from qiskit_lowdeg._experiment.schedule import pad
+from qiskit_lowdeg._file_formats.record import PULSES, REPEATED, TWIRLED
 
 
 @dataclass
@@ -36,7 +38,7 @@ class NativeLayer:
         width: The number of qubits in a submitted circuit.
         interleave: Which Paulis follow its repetitions.
         pulses: Those Paulis, and the changes of basis.
-        seconds: The duration of one repetition with its Pauli, or 0 if that is not known.
+        seconds: The duration of the bare layer, if that is known.
         notes: What the user should hear before it runs.
         target: The device's instructions, if it models a device.
     """
@@ -46,9 +48,36 @@ class NativeLayer:
     width: int
     interleave: str | None
     pulses: Pulses
-    seconds: float = 0.0
+    seconds: float | None = None
     notes: list[str] = field(default_factory=list)
     target: Target | None = None
+
+    def circuit_kinds(self, kinds: Any) -> np.ndarray:
+        """Return the kinds of circuit that rows need, which in a plain twirl are all twirled."""
+        return np.full(np.shape(kinds), TWIRLED) if self.interleave == "twirl" else np.array(kinds)
+
+    def step_seconds(self, kinds: Any) -> np.ndarray:
+        """Return the mean duration of a step in rows of these kinds; what is not known is 0."""
+        kinds, twirl = (
+            self.circuit_kinds(kinds),
+            self.pulses.pauli_seconds + self.pulses.wait_seconds,
+        )
+        return (kinds != PULSES) * (self.seconds or 0.0) + (kinds != REPEATED) * twirl
+
+    def timing(self) -> dict[str, Any]:
+        """Return the ``duration`` that the analysis ascribes to a layer, and the twirl's times."""
+        if self.seconds is None:
+            return {"duration": None, "twirl_timing": None}
+        pulses = self.pulses
+        twirl = {
+            "layer": self.seconds,
+            "pulse": pulses.pauli_seconds / 2,
+            "wait": pulses.wait_seconds,
+        }
+        return {
+            "duration": float(self.step_seconds(REPEATED)) or None,
+            "twirl_timing": twirl if pulses.pauli_seconds else None,
+        }
 
 
 def place(
@@ -74,17 +103,31 @@ def place(
             steps = [new for step in steps for new in for_aer(step, basis, noisy)]
             shielded = noisy & {gate.label or gate.name for gate, _ in steps}
             notes = aer.foreign_gates(backend, options, steps)
-        pulses = pulses_for(qubits, interleave, None, shielded)
+        # No time passes on an Aer that models no device, and any noise on delays is the layer's.
+        pulses = pulses_for(qubits, interleave, None, shielded, can_wait=backend is None)
         return NativeLayer(steps, qubits, width, interleave, pulses, notes=notes)
     notes = check_qubits(target, qubits)
     native, translations = _translated(steps, backend, target)
     padded, seconds = pad(native, qubits, target)
-    pulses = pulses_for(qubits, interleave, target, frozenset())
-    if seconds or not native:
-        seconds += pulses.frame_seconds
+    pulses = pulses_for(qubits, interleave, target, frozenset(), can_wait="delay" in target)
+    if interleave == "mixed" and not has_virtual_z(qubits, target):
+        notes.append(
+            "This backend has no native 'rz', so the repeated rows run without Z frames, and the "
+            "angles that a gate echoes away are not amplified."
+        )
+    if interleave in ("twirl", "mixed") and "delay" not in target:
+        notes.append(
+            "This backend has no delays, so the twirl runs without its random waits. Coherent "
+            "leakage and other off-resonant errors may then partly cancel."
+        )
     width = target.num_qubits or width
     notes += translations
     return NativeLayer(padded, qubits, width, interleave, pulses, seconds, notes, target)
+
+
+def runs_z_frames(backend: Any, qubits: tuple[int, ...]) -> bool:
+    """Whether Z frames cost this backend no pulse."""
+    return backend is None or has_virtual_z(qubits, device_target(backend))
 
 
 def _translated(

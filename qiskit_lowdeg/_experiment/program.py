@@ -1,13 +1,13 @@
-"""The circuits of a run: a template for each depth, and the angles that make it a setting.
+"""The circuits of a run: a few templates, and the angles that make one of them a setting.
 
-A twirl is the exception. An angle cannot switch a pulse off, so a template would need two pulses
-for every Pauli. Each twirled setting is a circuit instead, with one pulse for X or Y and none for I
-or Z.
+There is a template for each depth. An angle cannot change a delay, so a run with a twirl is divided
+into two consecutive rounds, each with waits and twirled templates of its own.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,19 +16,28 @@ from qiskit.circuit import Barrier, CircuitInstruction, Measure, ParameterVector
 
 from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer
-from qiskit_lowdeg._experiment.pulses import ANGLES, Z_ANGLE, with_angles
+from qiskit_lowdeg._experiment.pulses import ANGLES, PAULI_ANGLES, Z_ANGLE, with_angles
+from qiskit_lowdeg._experiment.schedule import NUM_WAITS
+from qiskit_lowdeg._file_formats.limits import MAX_DATA_REPETITIONS
+from qiskit_lowdeg._file_formats.record import KINDS, PULSES, REPEATED
 from qiskit_lowdeg._internals import append_unchecked
 from qiskit_lowdeg._snapshots.settings import Settings
 
+#: The rounds of a run with a twirl. On 156 qubits, each costs about 3 s of CPU to build and send.
+TWIRL_ROUNDS = 2
 _Z = 3
 
 
+def round_length(num_settings: int) -> int:
+    """Return the settings in a round of a run with a twirl."""
+    return -(-num_settings // TWIRL_ROUNDS)
+
+
 class Circuits:
-    """Builds the circuits of some settings.
+    """Builds the circuits of a program.
 
     Args:
-        layer: The layer and the gates around it.
-        settings: The settings.
+        program: The layer and the settings.
         columns: Only these of the layer's qubits, which no gate may join to the others. The
             circuits then have no barriers.
 
@@ -36,123 +45,153 @@ class Circuits:
         steps: Every instruction that the circuits can hold, but barriers.
     """
 
-    def __init__(
-        self, layer: NativeLayer, settings: Settings, columns: Sequence[int] | None = None
-    ) -> None:
-        self.layer, self.settings = layer, settings
+    def __init__(self, program: Program, columns: Sequence[int] | None = None) -> None:
+        self.program, layer, pulses = program, program.layer, program.layer.pulses
         self.columns = list(range(len(layer.qubits)) if columns is None else columns)
         qubits = tuple(layer.qubits[column] for column in self.columns)
         self.steps: list[NativeStep] = []
         self._registers = QuantumRegister(layer.width, "q"), ClassicalRegister(len(qubits), "c")
-        # A circuit sorts its parameters by name, so the Z frames' come after the others.
+        self._wires = list(self._registers[0])
+        # A circuit sorts its parameters by name, so the frames' come after the others.
         angles = ParameterVector("a", len(ANGLES) * len(qubits))
         z_angles = ParameterVector("z", len(qubits))
         prepare: list[NativeStep] = []
         measure: list[NativeStep] = []
-        self._frames = []
+        z_frame: list[NativeStep] = []
         for index, column in enumerate(self.columns):
             free = dict(zip(ANGLES, angles[len(ANGLES) * index :], strict=False))
             free[Z_ANGLE] = z_angles[index]
-            prepare += with_angles(layer.pulses.prepare[column], free)
-            measure += with_angles(layer.pulses.measure[column], free)
-            choices = layer.pulses.frames[column]
-            self._frames.append([self._placed(with_angles(steps, free)) for steps in choices])
+            prepare += with_angles(pulses.prepare[column], free)
+            measure += with_angles(pulses.measure[column], free)
+            z_frame += with_angles(pulses.z_frames[column], free)
         gates, self._fence = layer.steps, self._placed([(Barrier(len(qubits)), qubits)])
         if columns is not None:
             gates = [s for s in gates if s[1][0] in qubits and not isinstance(s[0], Barrier)]
             self._fence = []
         self._start = self._placed(prepare) + self._fence
-        self._repetition = self._placed(gates) + self._fence
+        self._layer = self._placed(gates) + self._fence
+        self._z_frame = (
+            self._placed(z_frame) + self._fence if program.settings._has_z_frames else []
+        )
+        self._pauli = [self._placed(pulses.paulis[column]) for column in self.columns]
+        self._waits = [
+            self._placed([step for column in self.columns for step in pulses.waits[column][wait]])
+            for wait in range(NUM_WAITS)
+        ]
         self._end = self._placed(measure) + self._fence
         for qubit, bit in zip(qubits, self._registers[1], strict=True):
             self._end += self._placed([(Measure(), (qubit,))], [bit])
+        self._twirls: dict[int, list[list[CircuitInstruction]]] = {}
+        # Only the templates of one round are kept, because those of a twirl are large.
+        self._round = 0
         self._templates: dict[int, QuantumCircuit] = {}
 
     def _placed(
         self, steps: list[NativeStep], bits: Sequence[Any] = ()
     ) -> list[CircuitInstruction]:
         self.steps += [step for step in steps if not isinstance(step[0], Barrier)]
-        wires = self._registers[0]
-        return [CircuitInstruction(gate, [wires[q] for q in on], bits) for gate, on in steps]
+        return [CircuitInstruction(gate, [self._wires[q] for q in on], bits) for gate, on in steps]
 
-    def _assemble(self, choices: Iterable[Sequence[int]]) -> QuantumCircuit:
-        """Return a circuit with free angles, given which frame follows each layer on each qubit."""
-        circuit = QuantumCircuit(*self._registers, name="lowdeg")
-        append_unchecked(circuit, self._start)
-        for chosen in choices:
-            append_unchecked(circuit, self._repetition)
-            if self.layer.interleave:
-                paulis = zip(self._frames, chosen, strict=True)
-                append_unchecked(circuit, [step for frames, i in paulis for step in frames[i]])
-                append_unchecked(circuit, self._fence)
-        append_unchecked(circuit, self._end)
-        return circuit
+    def _twirl(self, depth: int) -> list[list[CircuitInstruction]]:
+        """Return the Paulis of each step, with free angles ordered by step and then by qubit."""
+        if depth not in self._twirls:
+            angles = iter(ParameterVector("t", depth * len(self.columns) * len(PAULI_ANGLES)))
+            steps: list[list[CircuitInstruction]] = [[] for _ in range(depth)]
+            for step in steps:
+                for column, placed in zip(self.columns, self._pauli, strict=True):
+                    given = self.program.layer.pulses.paulis[column]
+                    free = with_angles(given, {angle: next(angles) for angle in PAULI_ANGLES})
+                    step += [
+                        item if new is old else CircuitInstruction(new, item.qubits)
+                        for item, (old, _), (new, _) in zip(placed, given, free, strict=True)
+                    ]
+            self._twirls[depth] = steps
+        return self._twirls[depth]
 
-    @property
-    def templated(self) -> bool:
-        """Whether the settings of one depth differ only in angles."""
-        return self.layer.interleave != "twirl"
+    def _steps(self, row: int) -> Iterator[list[CircuitInstruction]]:
+        """Yield what stands between a row's preparation and its measurement."""
+        kind, depth = self.program.kinds[row], int(self.program.settings.repetitions[row])
+        if kind == REPEATED:
+            yield (self._layer + self._z_frame) * depth
+            return
+        for paulis, wait in zip(self._twirl(depth), self.program.waits(row), strict=True):
+            if kind != PULSES:
+                yield self._layer
+            yield paulis + self._waits[wait] + self._fence
 
-    def depth(self, rows: np.ndarray) -> int:
-        """Return the repetitions that the rows share."""
-        return int(self.settings.repetitions[rows[0]])
-
-    def template(self, depth: int) -> QuantumCircuit:
-        """Return the circuit with ``depth`` layers and free angles. Do not change it."""
-        if depth not in self._templates:
-            self._templates[depth] = self._assemble([[0] * len(self.columns)] * depth)
-        return self._templates[depth]
+    def template(self, row: int) -> QuantumCircuit:
+        """Return the circuit of a row, with free angles. Do not change it."""
+        if self.program.rounds[row] != self._round:
+            self._round, self._templates = self.program.rounds[row], {}
+        number = int(self.program.templates[row])
+        if number not in self._templates:
+            circuit = self._templates[number] = QuantumCircuit(*self._registers, name="lowdeg")
+            for instructions in self._start, *self._steps(row), self._end:
+                append_unchecked(circuit, instructions)
+        return self._templates[number]
 
     def values(self, rows: np.ndarray) -> np.ndarray:
-        """Return the free angles of rows of one depth, with shape (rows, parameters)."""
-        drawn, (prepare, measure) = self.settings, self.layer.pulses.angles
+        """Return the free angles of rows of one template, with shape (rows, parameters)."""
+        drawn, pulses = self.program.settings, self.program.layer.pulses
         cells = np.ix_(rows, np.array(self.columns))
-        before = prepare[drawn.prep_basis[cells], drawn.prep_sign[cells]]
-        after = measure[drawn.meas_basis[cells], drawn.meas_sign[cells]]
+        before = pulses.angles[0][drawn.prep_basis[cells], drawn.prep_sign[cells]]
+        after = pulses.angles[1][drawn.meas_basis[cells], drawn.meas_sign[cells]]
         values = np.concatenate([before, after], axis=-1).reshape(len(rows), -1)
-        if self.layer.interleave != "z" or not self.depth(rows):
+        if self.program.kinds[rows[0]] != REPEATED:
+            frames = np.array([drawn.frames(row)[:, self.columns] for row in rows])
+            return np.hstack([values, pulses.pauli_angles[frames].reshape(len(rows), -1)])
+        if not self._z_frame or not drawn.repetitions[rows[0]]:
             return values
         frames = np.array([drawn.frames(row)[0, self.columns] for row in rows])
         return np.hstack([values, np.pi * (frames == _Z)])
-
-    def bound(self, row: int) -> QuantumCircuit:
-        """Return a fresh circuit for one setting."""
-        rows = np.array([row])
-        if self.templated:
-            circuit = self.template(self.depth(rows)).copy()
-        else:
-            circuit = self._assemble(self.settings.frames(row)[:, self.columns].tolist())
-        circuit.assign_parameters(self.values(rows)[0], inplace=True)
-        circuit.name = f"lowdeg_{row}"
-        return circuit
 
 
 class Program(Sequence):
     """A run's settings as a sequence of bound circuits, each made when it is asked for.
 
     Composite experiments iterate over it. An experiment that submits its jobs takes :meth:`pub`.
+
+    Attributes:
+        kinds: The kind of circuit that each row needs.
+        rounds: The round of each row, which is 0 throughout if the run has no twirl.
+        templates: For each row, a number that only the rows with the same template have. For
+            repeated rows it is the depth.
     """
 
     def __init__(self, layer: NativeLayer, settings: Settings, checksum: str) -> None:
         self.layer = layer
         self.settings = settings
         self.checksum = checksum
-        self.circuits = Circuits(layer, settings)
+        self.kinds = layer.circuit_kinds(settings._kinds).astype(int)
+        twirled, count = self.kinds != REPEATED, settings.num_settings
+        self.rounds = twirled.any() * (np.arange(count) // round_length(count))
+        variety = self.kinds + len(KINDS) * self.rounds * twirled
+        self.templates = settings.repetitions + (MAX_DATA_REPETITIONS + 1) * variety
+
+    @cached_property
+    def circuits(self) -> Circuits:
+        """What builds the circuits of the whole layer."""
+        return Circuits(self)
+
+    def waits(self, row: int) -> np.ndarray:
+        """Return which wait follows each Pauli of a twirled or pulses row.
+
+        They follow from the checksum, and so from the seed. Every eight steps hold each wait once,
+        so that even a single template averages the phase between neighbouring steps.
+        """
+        depth = self.settings.repetitions[row]
+        rng = np.random.default_rng([int(self.checksum, 16), self.rounds[row]])
+        return np.argsort(rng.random((-(-depth // NUM_WAITS), NUM_WAITS))).ravel()[:depth]
 
     def metadata(self, rows: np.ndarray) -> dict[str, Any]:
         """Return what tells the analysis which settings a result holds."""
         return {"checksum": self.checksum, "settings": rows.tolist()}
 
     def pub(self, rows: np.ndarray, metadata: dict[str, Any]) -> tuple[QuantumCircuit, Any]:
-        """Return a fresh circuit and its values, for rows of one depth or one twirled row."""
-        if self.circuits.templated:
-            circuit = self.circuits.template(self.circuits.depth(rows)).copy()
-            values = self.circuits.values(rows)
-        else:
-            [row] = rows
-            circuit, values = self.circuits.bound(row), None
+        """Return a fresh circuit and its values, for rows of one template."""
+        circuit = self.circuits.template(rows[0]).copy()
         circuit.metadata = metadata
-        return circuit, values
+        return circuit, self.circuits.values(rows)
 
     def __len__(self) -> int:
         return self.settings.num_settings
@@ -164,6 +203,7 @@ class Program(Sequence):
         if isinstance(index, slice):
             return [self[row] for row in range(len(self))[index]]
         row = range(len(self))[index]
-        circuit = self.circuits.bound(row)
-        circuit.metadata = self.metadata(np.array([row]))
+        circuit, values = self.pub(np.array([row]), self.metadata(np.array([row])))
+        circuit.assign_parameters(values[0], inplace=True)
+        circuit.name = f"lowdeg_{row}"
         return circuit

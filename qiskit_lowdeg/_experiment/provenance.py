@@ -26,6 +26,7 @@ def snapshot_metadata(run: Mapping[str, Any]) -> dict[str, Any]:
         "backend": run.get("reported"),
         "coupling_map": couplers_among(run["coupling_map"], run["physical_qubits"]),
         "duration": run.get("duration"),
+        "twirl_timing": run.get("twirl_timing"),
         "dry_run": run.get("dry_run") or None,
     }
     return {key: value for key, value in kept.items() if value is not None}

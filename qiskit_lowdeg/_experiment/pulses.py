@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import Delay, Parameter, ParameterExpression
-from qiskit.circuit.library import RGate, RZGate, SXGate, XGate, YGate, ZGate
+from qiskit.circuit.library import RGate, RXGate, RYGate, RZGate, SXGate
 from qiskit.transpiler import Target
 
 from qiskit_lowdeg._experiment.native import NativeStep, translate
-from qiskit_lowdeg._experiment.schedule import pad_alike
+from qiskit_lowdeg._experiment.schedule import NUM_WAITS, pad_alike, twirl_waits
 
-#: The free angles of one qubit: two of its preparation, two of its measurement, and its Z frame.
-#: A circuit replaces them by parameters of its own.
+#: The free angles of one qubit: two of its preparation and two of its measurement, its Z frame, and
+#: two of a twirl's Pauli. A circuit replaces them by parameters of its own.
 ANGLES = tuple(Parameter(name) for name in "abcd")
 Z_ANGLE = Parameter("z")
+PAULI_ANGLES = Parameter("p"), Parameter("q")
 
 # The angles in quarter turns, indexed by basis and sign; first those that take |0> to the state,
 # and then those that take the state to |0>.
@@ -32,6 +32,11 @@ _WITH_ONE_ROTATION = [
     [[[1, 1], [1, -1]], [[1, 2], [1, 0]], [[0, 0], [2, 0]]],
     [[[1, -1], [1, 1]], [[1, 0], [1, 2]], [[0, 0], [2, 0]]],
 ]
+# The half turns that give I, X, Y and Z. With sx rz(p) sx rz(q), every Pauli plays the same pulses,
+# so their noise hardly depends on it. The rz that a general rotation has in front is always zero.
+_PAULIS_WITH_VIRTUAL_Z = [[1, 1], [0, 0], [0, 1], [1, 0]]
+# For rx(p) ry(q):
+_PAULIS_WITH_ROTATIONS = [[0, 0], [1, 0], [0, 1], [1, 1]]
 
 
 @dataclass(frozen=True)
@@ -42,22 +47,38 @@ class Pulses:
         prepare: The steps before the first repetition, with the first two of ``ANGLES``.
         measure: The steps after the last one, with the other two.
         angles: Their values, with shape (prepare or measure, basis, sign, 2).
-        frames: What may follow a repetition: nothing; one rotation by ``Z_ANGLE``; or the steps of
-            I, X, Y and Z.
+        z_frames: A rotation by ``Z_ANGLE``, if the run may have Z frames.
+        paulis: The steps of a twirl's Pauli, with ``PAULI_ANGLES``, if the run may have a twirl.
+        pauli_angles: Their values, with shape (I, X, Y or Z, 2).
+        waits: The steps of each of the waits that may follow such a Pauli.
         basis_seconds: The duration of ``prepare`` and ``measure`` together, or 0 if not known.
-        frame_seconds: That of a frame.
+        pauli_seconds: That of a twirl's Pauli.
+        wait_seconds: The mean of the waits.
     """
 
     prepare: list[list[NativeStep]]
     measure: list[list[NativeStep]]
     angles: np.ndarray
-    frames: list[list[list[NativeStep]]]
-    basis_seconds: float = 0.0
-    frame_seconds: float = 0.0
+    z_frames: list[list[NativeStep]]
+    paulis: list[list[NativeStep]]
+    pauli_angles: np.ndarray
+    waits: list[list[list[NativeStep]]]
+    basis_seconds: float
+    pauli_seconds: float
+    wait_seconds: float
+
+
+def has_virtual_z(qubits: Sequence[int], target: Target | None) -> bool:
+    """Whether Z rotations cost no pulse."""
+    return target is None or all(target.instruction_supported("rz", (q,)) for q in qubits)
 
 
 def pulses_for(
-    qubits: Sequence[int], interleave: str | None, target: Target | None, shielded: frozenset[str]
+    qubits: Sequence[int],
+    interleave: str | None,
+    target: Target | None,
+    shielded: frozenset[str],
+    can_wait: bool,
 ) -> Pulses:
     """Return the gates around a layer on these physical qubits.
 
@@ -67,45 +88,55 @@ def pulses_for(
         target: What the gates must fit, if anything.
         shielded: The names of gates to label, so that the noise which Aer attaches to the layer's
             gates of that name passes them by.
+        can_wait: Whether a twirl is to have its waits.
 
     Raises:
         ValueError: If the target has no free Z rotation for ``interleave="z"``.
     """
-    label = {name: "basis_change" if name in shielded else None for name in ("rz", "sx", "x")}
-    virtual_z = target is None or all(target.instruction_supported("rz", (q,)) for q in qubits)
-    if virtual_z:
-        a, b, c, d = (RZGate(angle, label=label["rz"]) for angle in ANGLES)
+    label = {name: "basis_change" if name in shielded else None for name in ("rz", "sx")}
+    if has_virtual_z(qubits, target):
+        free = *ANGLES, *PAULI_ANGLES, Z_ANGLE
+        a, b, c, d, p, q, z = (RZGate(angle, label=label["rz"]) for angle in free)
         sx = SXGate(label=label["sx"])
         before, after, table = [sx, a, sx, b], [c, sx, d, sx], _WITH_VIRTUAL_Z
+        frame, pauli, pauli_table = [z], [sx, p, sx, q], _PAULIS_WITH_VIRTUAL_Z
     elif interleave == "z":
         raise ValueError(
             "interleave='z' needs a native 'rz', which costs no pulse, and this backend has none. "
-            "Use interleave='twirl' or None."
+            "Use interleave='mixed', 'twirl' or None."
         )
     else:
         before, after, table = [RGate(*ANGLES[:2])], [RGate(*ANGLES[2:])], _WITH_ONE_ROTATION
-    prepare = [_native(before, qubit, target) for qubit in qubits]
-    measure = [_native(after, qubit, target) for qubit in qubits]
-    frames: list[list[list[NativeStep]]] = [[] for _ in qubits]
-    if interleave == "z":
-        frames = [[[(RZGate(Z_ANGLE, label=label["rz"]), (qubit,))]] for qubit in qubits]
-    elif interleave == "twirl":
-        x, z = XGate(label=label["x"]), RZGate(math.pi, label=label["rz"])
-        paulis = [[], [x], [z, x], [z]] if virtual_z else [[], [x], [YGate()], [ZGate()]]
-        frames = [[_native(gates, qubit, target) for gates in paulis] for qubit in qubits]
-    angles = np.array(table) * (np.pi / 2)
-    if target is None:
-        return Pulses(prepare, measure, angles, frames)
+        frame, pauli = [], [RXGate(PAULI_ANGLES[0]), RYGate(PAULI_ANGLES[1])]
+        pauli_table = _PAULIS_WITH_ROTATIONS
+
+    def on_each(gates: list[Any], late: bool = False) -> tuple[list[list[NativeStep]], float]:
+        steps = [_native(gates, qubit, target) for qubit in qubits]
+        if target is None or not gates:
+            return steps, 0.0
+        return pad_alike(list(zip(qubits, steps, strict=True)), target, late=late)
+
     # A qubit with short pulses waits in |0> before them, and in the measured basis after them.
-    prepare, first = pad_alike(list(zip(qubits, prepare, strict=True)), target, late=True)
-    measure, last = pad_alike(list(zip(qubits, measure, strict=True)), target)
-    frame_seconds = 0.0
-    if interleave:
-        choices = [(q, steps) for q, some in zip(qubits, frames, strict=True) for steps in some]
-        padded, frame_seconds = pad_alike(choices, target)
-        count = len(frames[0])
-        frames = [padded[start : start + count] for start in range(0, len(padded), count)]
-    return Pulses(prepare, measure, angles, frames, first + last, frame_seconds)
+    (prepare, first), (measure, last) = on_each(before, late=True), on_each(after)
+    twirled = interleave in ("twirl", "mixed")
+    paulis, pauli_seconds = on_each(pauli if twirled else [])
+    delays, wait_seconds = twirl_waits(target) if twirled and can_wait else ([], 0.0)
+    waits: list[list[list[NativeStep]]] = [
+        [[(delay, (qubit,))] if delay.duration else [] for delay in delays] or [[]] * NUM_WAITS
+        for qubit in qubits
+    ]
+    return Pulses(
+        prepare=prepare,
+        measure=measure,
+        angles=np.array(table) * (np.pi / 2),
+        z_frames=on_each(frame if interleave in ("z", "mixed") else [])[0],
+        paulis=paulis,
+        pauli_angles=np.array(pauli_table) * np.pi,
+        waits=waits,
+        basis_seconds=first + last,
+        pauli_seconds=pauli_seconds,
+        wait_seconds=wait_seconds,
+    )
 
 
 def _native(gates: list[Any], qubit: int, target: Target | None) -> list[NativeStep]:

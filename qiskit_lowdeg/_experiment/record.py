@@ -117,5 +117,11 @@ def _decoded(record: dict[str, Any]) -> Settings:
     if interleave:
         frames = _unpacked_frames(record["frames"], (int(depths.sum()), codes.shape[1]))
     drawn = prep_basis, prep_sign, meas_basis, depths
-    options = dict(meas_sign=meas_sign, design=design, interleave=interleave, frames=frames)
-    return Settings(*drawn, **options, kinds=record.get("kinds"))
+    return Settings(
+        *drawn,
+        meas_sign=meas_sign,
+        design=design,
+        interleave=interleave,
+        frames=frames,
+        kinds=record.get("kinds"),
+    )

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit_experiments.framework import BackendData
 
 from qiskit_lowdeg._experiment import aer, jobs, run_options
-from qiskit_lowdeg._experiment.arguments import announce, left_out_notes
+from qiskit_lowdeg._experiment.arguments import announce, cycle_of, left_out_notes
 from qiskit_lowdeg._experiment.backends import coupled_pairs, is_ibm, is_mock, is_simulator
 from qiskit_lowdeg._experiment.placement import NativeLayer, place
 from qiskit_lowdeg._experiment.program import Program
@@ -70,7 +70,7 @@ class RunPlan:
     def _quote(self, shots: int, **limits: Any) -> jobs.Quote:
         delay = self.options.get("rep_delay")
         run_options.check_rep_delay(delay, self.backend)
-        size = self.recipe["repetitions"], self.recipe["num_settings"], shots
+        size = cycle_of(self.recipe), self.recipe["num_settings"], shots
         return jobs.quote(self.placed, self.backend, *size, rep_delay=delay, **limits)
 
     def job_info(self) -> dict[str, Any]:
@@ -145,6 +145,7 @@ class RunPlan:
         facts = {
             "coupling_map": None if backend is None else coupled_pairs(backend),
             "duration": None,
+            "twirl_timing": None,
             "reported": None,
             "dry_run": is_mock(backend) or (is_ibm(backend) and bool(self.options.get("dry_run"))),
             "notes": left_out_notes(self.layer),
@@ -156,7 +157,7 @@ class RunPlan:
         except ValueError:
             return facts  # an edge may have died since the jobs ran, which must not bar their data
         return facts | {
-            "duration": self.placed.seconds or None,
+            **self.placed.timing(),
             "reported": reported_figures(self.placed, backend, delay, seconds),
             "notes": self.notes,
         }

@@ -12,18 +12,21 @@ from qiskit.utils import apply_prefix
 from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._planning.qubits import reported
 
+# A twirl waits for 0 to 7 samples of 4 ns, which spreads the phase of a beat of 50 to 200 MHz.
+NUM_WAITS, _NANOSECONDS_PER_SAMPLE = 8, 4
+
 
 def pad(
     steps: list[NativeStep], qubits: Sequence[int], target: Target
-) -> tuple[list[NativeStep], float]:
+) -> tuple[list[NativeStep], float | None]:
     """Start every gate as soon as it can, and fill each wait with a delay.
 
     Returns:
         The steps and their duration in seconds. Where the target lacks ``dt``, delays or a gate's
-        duration, the steps are returned as they are, with a duration of 0.
+        duration, the steps are returned as they are, with None.
     """
     scheduled = _schedule(steps, qubits, target)
-    return (steps, 0.0) if scheduled is None else (scheduled[0], scheduled[1] * target.dt)
+    return (steps, None) if scheduled is None else (scheduled[0], scheduled[1] * target.dt)
 
 
 def pad_alike(
@@ -49,6 +52,19 @@ def pad_alike(
         wait: list[NativeStep] = [(Delay(end - ticks), (qubit,))] if ticks < end else []
         padded.append(wait + steps if late else steps + wait)
     return padded, end * target.dt
+
+
+def twirl_waits(target: Target | None) -> tuple[list[Delay], float]:
+    """Return the equally spaced waits that a twirl chooses from, and their mean in seconds."""
+    samples = range(NUM_WAITS)
+    if target is None or not target.dt:
+        lengths, unit, seconds = [_NANOSECONDS_PER_SAMPLE * k for k in samples], "ns", 1e-9
+    else:
+        grid, unit, seconds = _grid(target), "dt", target.dt
+        step = max(1, round(_NANOSECONDS_PER_SAMPLE * 1e-9 / seconds / grid)) * grid
+        least = 0 if step >= target.min_length else -(-target.min_length // grid) * grid
+        lengths = [least + step * k for k in samples]
+    return [Delay(length, unit) for length in lengths], seconds * sum(lengths) / NUM_WAITS
 
 
 def _schedule(

@@ -59,8 +59,7 @@ class Submitter:
         sampler = None if backend_run else _prepared(sampler, backend, options)
         self.sampler: Any = sampler
         self.seed = self._given_seed()
-        depths = program.settings.repetitions.tolist()
-        self.size = pub_size(program.layer, depths, len(depths), self.shots)
+        self.size = pub_size(program.settings.repetitions, program.kinds, len(program), self.shots)
         self.simulation = None
         self.method: dict[str, str] = {}
         layer = program.layer
@@ -95,9 +94,9 @@ class Submitter:
         Aer's own stride carries it on to the others, so a setting's shots do not depend on the job
         or the PUB that it is in.
         """
-        depth = self.program.circuits.depth(rows)
-        earlier = int(np.count_nonzero(self.program.settings.repetitions[: rows[0]] == depth))
-        base = aer.derive_seed(self.seed, self.program.checksum, depth, part)
+        template = int(self.program.templates[rows[0]])
+        earlier = int(np.count_nonzero(self.program.templates[: rows[0]] == template))
+        base = aer.derive_seed(self.seed, self.program.checksum, template, part)
         return base + earlier * max(aer.SEED_STRIDE, self.shots)
 
     def _metadata(self, rows: np.ndarray, independent: bool = True) -> dict[str, Any]:
@@ -126,7 +125,7 @@ class Submitter:
         """Submit consecutive settings as one job, and return it."""
         if self.sampler is None and self.simulation is None:
             return self._backend_run(job)
-        pubs = list(pubs_of(self.program.settings.repetitions, job, self.size))
+        pubs = list(pubs_of(self.program, job, self.size))
         reseed = self.simulated and takes_a_seed(self.sampler)
         at_risk = self.seed is not None or self.shots > aer.SEED_STRIDE
         if self.simulation is not None or (reseed and at_risk):

@@ -18,15 +18,15 @@ from qiskit_experiments.framework import (
 
 from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._checks import as_int
-from qiskit_lowdeg._duals.designs import draw_settings
+from qiskit_lowdeg._duals.designs import draw_cycle
 from qiskit_lowdeg._experiment import arguments, budget, record, run_options
 from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis
 from qiskit_lowdeg._experiment.local import Progress
-from qiskit_lowdeg._experiment.placement import place
+from qiskit_lowdeg._experiment.placement import place, runs_z_frames
 from qiskit_lowdeg._experiment.program import Program
 from qiskit_lowdeg._experiment.results import PackedData
 from qiskit_lowdeg._experiment.run_plan import RunPlan
-from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._layer import allows_z_frames, split_layer
 from qiskit_lowdeg._planning.forecast import Precision
 from qiskit_lowdeg._planning.hopeless import hopeless_variance
 from qiskit_lowdeg._snapshots.settings import Settings
@@ -39,9 +39,9 @@ class LowDegreeNoiseTomography(BaseExperiment):
     and measures every qubit in a Pauli basis. :class:`LowDegreeNoiseAnalysis` analyses the shots.
     The layer is never routed or optimised, so transpile options have no effect.
 
-    ``num_settings``, ``repetitions``, ``design``, ``interleave`` and ``seed`` are also experiment
-    options, beside ``max_circuits``, the most settings in one job. The run options are ``shots``,
-    by default 64, and IBM's ``rep_delay``, ``max_execution_time`` and ``dry_run``.
+    The arguments from ``num_settings`` to ``seed`` are also experiment options, beside
+    ``max_circuits``, the most settings in one job. The run options are ``shots``, by default 64,
+    and IBM's ``rep_delay``, ``max_execution_time`` and ``dry_run``.
 
     Args:
         layer: Gates that fall into small disjoint blocks. Qubits without a gate are measured too.
@@ -51,11 +51,14 @@ class LowDegreeNoiseTomography(BaseExperiment):
             device-wide layer, it may instead list the qubits to keep; the estimate's qubit i is
             then ``physical_qubits[i]``. By default such a layer keeps all but the dead qubits.
         degree: The largest weight of the errors to look for.
-        num_settings: The total, shared equally among the entries of ``repetitions``.
+        num_settings: The total, shared equally among the rows of a cycle of depths.
         repetitions: How often the layer is applied. The depths are interleaved; 0 is calibration.
+            By default (0, 1), or (0, 1, 2, 4, ..., 64) with ``"mixed"``.
         design: How bases are drawn; see :func:`draw_settings`.
         interleave: Known Paulis after each repetition: ``"z"``, which costs no pulse and amplifies
-            every angle of a CZ, or ``"twirl"``, for the tightest fidelity and Pauli rates.
+            every angle of a CZ; ``"twirl"``, for the tightest fidelity and Pauli rates; or
+            ``"mixed"``, which has rows of both kinds, and rows of the twirl's pulses alone.
+        twirled_repetitions: The depths of a mixed run's twirled rows; see :func:`draw_settings`.
         seed: Fixes the settings. The run option ``seed_simulator`` fixes a simulator's shots.
         backend_run: Submit with ``backend.run`` rather than through a sampler.
 
@@ -77,9 +80,10 @@ class LowDegreeNoiseTomography(BaseExperiment):
         *,
         degree: int = 2,
         num_settings: int = 1024,
-        repetitions: Sequence[int] = (0, 1),
+        repetitions: Sequence[int] | None = None,
         design: str = "balanced",
         interleave: str | None = None,
+        twirled_repetitions: Sequence[int] | None = None,
         seed: int | None = None,
         backend_run: bool = False,
     ) -> None:
@@ -89,6 +93,8 @@ class LowDegreeNoiseTomography(BaseExperiment):
         self._blocks = split_layer(self._layer)
         self._degree = as_int(degree, "degree", 1)
         self._drawn: Settings | None = None
+        # The depths as they were given; those that were not follow interleave.
+        self._given_depths = dict.fromkeys(arguments.DEPTHS)
         # What the backend reported when a restored experiment was stored.
         self._stored_device: dict[str, Any] | None = None
         # Whether run() has been called on this very experiment, and with which sampler.
@@ -103,6 +109,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
             repetitions=repetitions,
             design=design,
             interleave=interleave,
+            twirled_repetitions=twirled_repetitions,
             seed=seed,
         )
         arguments.announce(filter(None, [hopeless_variance(self._layer)]))
@@ -139,7 +146,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
     def _default_experiment_options(cls) -> Options:
         options = super()._default_experiment_options()
         options.update_options(num_settings=1024, repetitions=(0, 1), design="balanced")
-        options.update_options(interleave=None, seed=None)
+        options.update_options(interleave=None, twirled_repetitions=None, seed=None)
         return options
 
     @classmethod
@@ -157,8 +164,11 @@ class LowDegreeNoiseTomography(BaseExperiment):
         if "seed" in fields and fields["seed"] is None:
             fields["seed"] = secrets.randbits(53)  # any JSON reader keeps this many bits
         before = dict(self.experiment_options)
-        checked = arguments.experiment_options({**before, **fields}, self._blocks, self.num_qubits)
-        super().set_experiment_options(**{name: checked[name] for name in fields})
+        wanted = {**before, **self._given_depths, **fields}
+        checked = arguments.experiment_options(wanted, self._blocks, self.num_qubits)
+        depths = {name: checked[name] for name in arguments.DEPTHS}
+        super().set_experiment_options(**{name: checked[name] for name in fields} | depths)
+        self._given_depths = {x: None if wanted[x] is None else depths[x] for x in depths}
         if any(checked[name] != before[name] for name in arguments.RECIPE):
             self._drawn = None
 
@@ -174,10 +184,31 @@ class LowDegreeNoiseTomography(BaseExperiment):
             self._lost_dry_run = was_dry and fields["dry_run"] is None
         super().set_run_options(**fields)
 
+    def _set_backend(self, backend: Backend) -> None:
+        super()._set_backend(backend)
+        drawn = self._drawn
+        if (
+            drawn
+            and drawn.interleave == "mixed"
+            and drawn._has_z_frames != self._may_have_z_frames()
+        ):
+            self._drawn = None
+
+    def _may_have_z_frames(self) -> bool:
+        return allows_z_frames(self._blocks) and runs_z_frames(self.backend, self.physical_qubits)
+
     def _settings(self) -> Settings:
         if self._drawn is None:
-            recipe = arguments.recipe(self.experiment_options, self.physical_qubits)
-            self._drawn = draw_settings(self._layer, **recipe)
+            options = self.experiment_options
+            self._drawn = draw_cycle(
+                self._blocks,
+                options.num_settings,
+                arguments.cycle_of(options),
+                options.design,
+                options.interleave,
+                arguments.settings_seed(options.seed, self.physical_qubits),
+                self._may_have_z_frames(),
+            )
         return self._drawn
 
     def _checksum(self) -> str:

@@ -35,7 +35,7 @@ def without_pulses_rows(settings: Settings) -> Settings:
     if settings._frames is None or not pulses.any():
         return settings
     signs = settings.prep_sign.copy()
-    for row in np.flatnonzero(pulses):
+    for row in np.flatnonzero(pulses).tolist():
         net = np.bitwise_xor.reduce(settings.frames(row))
         signs[row] ^= (net > 0) & (net != settings.prep_basis[row] + 1)
     arrays = settings._arrays()._replace(

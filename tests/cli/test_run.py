@@ -127,7 +127,7 @@ def test_a_twirled_directory_of_version_2_can_be_finished(lowdeg):
 @pytest.mark.parametrize(
     ("name", "old", "new", "cause"),
     [
-        ("run.json", '"version": 1', '"version": 3', "from a newer qiskit-lowdeg"),
+        ("run.json", '"version": 1', '"version": 4', "from a newer qiskit-lowdeg"),
         ("run.json", '"jobs"', '"work"', "run.json is damaged"),
         ("run.json", "}", "", "truncated or damaged"),
         ("run.json", "qiskit-lowdeg run", "other", "not the directory of a run"),

@@ -82,7 +82,9 @@ def probabilities(settings, row, layer):
         "".join(STATES[settings.prep_basis[row], settings.prep_sign[row]][::-1])
     )
     for paulis in settings.frames(row):
-        state = state.evolve(layer).evolve(Pauli("".join("IXYZ"[p] for p in paulis[::-1])))
+        if settings.kinds is None or settings.kinds[row] != "pulses":
+            state = state.evolve(layer)
+        state = state.evolve(Pauli("".join("IXYZ"[p] for p in paulis[::-1])))
     width = settings.num_qubits
     outcomes = np.arange(2**width)[:, None] >> np.arange(width) & 1
     ends = ["".join(STATES[settings.meas_basis[row], bits][::-1]) for bits in outcomes]

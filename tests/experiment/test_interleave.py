@@ -35,9 +35,15 @@ from tests.experiment.helpers import (
     submitted,
 )
 
-MODES = ["z", "twirl"]
+MODES = ["z", "twirl", "mixed"]
 LAYER = layer_of(3, ("cz", 0, 1))
 ERROR = Operator(np.eye(2)).tensor(Operator(RXGate(0.4)))  # on the first qubit of the gate
+
+
+def cycle(interleave, *depths):
+    """Options for these depths, with twirled rows as deep as the last if the run is mixed."""
+    twirled = depths[-1:] if interleave == "mixed" else None
+    return {"interleave": interleave, "repetitions": depths, "twirled_repetitions": twirled}
 
 
 def sections(circuit, qubits):
@@ -59,18 +65,18 @@ def submitted_circuits(experiment):
         yield from zip(pub.circuit.metadata["settings"], bound, strict=True)
 
 
-@pytest.mark.filterwarnings("ignore:'cz' on physical")
+@pytest.mark.filterwarnings("ignore:'cz' on physical", "ignore:This backend has no")
 @pytest.mark.parametrize(
     ("device", "interleave"),
     [
         *((name, mode) for name in ("FakeFez", "FakeSherbrooke", "rx rz cz") for mode in MODES),
-        *((name, mode) for name in ("r cz", "u cz") for mode in (None, "twirl")),
+        *((name, mode) for name in ("r cz", "u cz") for mode in (None, "twirl", "mixed")),
     ],
 )
 def test_what_is_submitted_is_the_setting_with_its_frames(device, interleave):
     backend = fake(device) if device.startswith("Fake") else device_with(device.split())
     qubits = [1, 0, 3]
-    options = {"num_settings": 48, "repetitions": (0, 1, 5), "interleave": interleave}
+    options = {"num_settings": 48, **cycle(interleave, 0, 1, 5)}
     experiment = experiment_on(LAYER, backend, qubits, **options)
     settings, seen = experiment._settings(), []
     for row, circuit in submitted_circuits(experiment):
@@ -81,8 +87,10 @@ def test_what_is_submitted_is_the_setting_with_its_frames(device, interleave):
         flips = int(settings.meas_sign[row] @ [1, 2, 4])
         detected = state.probabilities()[np.arange(8) ^ flips]
         np.testing.assert_allclose(detected, probabilities(settings, row, LAYER), atol=1e-9)
-        if interleave:
-            for part, paulis in zip(parts[2:-1:2], settings.frames(row), strict=True):
+        kind = settings.kinds[row] if interleave == "mixed" else None
+        if interleave and (kind != "repeated" or settings._has_z_frames):
+            frames = parts[1:-1] if kind == "pulses" else parts[2:-1:2]
+            for part, paulis in zip(frames, settings.frames(row), strict=True):
                 assert Operator(part).equiv(Pauli("".join("IXYZ"[p] for p in paulis[::-1])))
     assert sorted(seen) == list(range(48))
 
@@ -102,20 +110,53 @@ def test_z_frames_are_angles_of_one_template_and_take_no_time():
         assert changed == {"rz", "barrier"}
 
 
-def test_a_twirl_has_one_pulse_for_x_or_y_and_none_otherwise_in_equal_time():
-    backend = fake("FakeFez")
-    experiment = experiment_on(
-        LAYER, backend, num_settings=8, repetitions=(1, 9), interleave="twirl"
-    )
-    ticks = round(backend.target["x"][0,].duration / backend.dt)
+def waits_of(circuit, pulses_only):
+    """The wait of each step, which must follow the same pulses and be the same on all qubits."""
+    parts, waits = sections(circuit, [0, 1, 2]), []
+    for part in parts[1:-1] if pulses_only else parts[2:-1:2]:
+        lengths = set()
+        for qubit in part.qubits:
+            items = [item for item in part.data if qubit in item.qubits]
+            assert [item.name for item in items[:4]] == ["sx", "rz", "sx", "rz"]
+            assert [item.name for item in items[4:]] in ([], ["delay"])
+            lengths.add(sum(item.params[0] for item in items[4:]))
+        (wait,) = lengths
+        waits.append(wait)
+    return tuple(waits)
+
+
+@pytest.mark.filterwarnings("ignore:'cz' on physical")
+@pytest.mark.parametrize("interleave", ["twirl", "mixed"])
+@pytest.mark.parametrize("device", ["FakeFez", "FakeSherbrooke"])
+def test_every_pauli_has_the_same_pulses_and_one_of_eight_waits(device, interleave):
+    backend, waits = fake(device), {}
+    target = backend.target
+    experiment = experiment_on(LAYER, backend, num_settings=16, **cycle(interleave, 0, 1, 16))
+    settings = experiment._settings()
     for row, circuit in submitted_circuits(experiment):
-        frames = experiment._settings().frames(row)
-        for part, paulis in zip(sections(circuit, [0, 1, 2])[2:-1:2], frames, strict=True):
-            for qubit, pauli in zip(part.qubits, paulis, strict=True):
-                timed = [
-                    (i.name, i.params) for i in part.data if qubit in i.qubits and i.name != "rz"
-                ]
-                assert timed == ([("x", [])] if pauli in (1, 2) else [("delay", [ticks])])
+        kind = settings.kinds[row] if interleave == "mixed" else "twirled"
+        if settings.repetitions[row] == 16 and kind != "repeated":
+            waits.setdefault(kind, set()).add(waits_of(circuit, kind == "pulses"))
+    assert len(waits["twirled"]) == 2
+    assert interleave == "twirl" or waits["pulses"] == waits["twirled"]
+    for sequence in waits["twirled"]:
+        lengths, counts = np.unique(sequence, return_counts=True)
+        assert counts.tolist() == [2] * 8
+        assert np.diff(lengths) * target.dt == pytest.approx([4e-9] * 7, rel=0.12)
+        assert all(length == 0 or length >= target.min_length for length in lengths)
+        assert not (lengths % target.pulse_alignment).any()
+    timing = experiment._metadata()["twirl_timing"]
+    assert timing["pulse"] == pytest.approx(target["sx"][0,].duration)
+    assert timing["wait"] == pytest.approx(lengths.mean() * target.dt)
+
+
+def test_the_waits_follow_the_seed():
+    def waits(seed):
+        options = {"num_settings": 4, "repetitions": (16, 1), "interleave": "twirl", "seed": seed}
+        return waits_of(experiment_on(LAYER, **options).circuits()[0], False)
+
+    assert waits(1) == waits(1) != waits(2)
+    assert set(waits(1)) == set(range(0, 32, 4))
 
 
 def in_composite(composite, **options):
@@ -142,7 +183,7 @@ ROUTES = {
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("interleave", MODES)
 def test_aers_shots_follow_the_frames_which_come_after_the_noise(interleave, route):
-    options = {"num_settings": 90, "repetitions": (0, 1, 4), "interleave": interleave}
+    options = {"num_settings": 90, **cycle(interleave, 0, 1, 4)}
     experiment = experiment_on(LAYER, aer_with({"cz": ERROR}), [2, 0, 1], **options)
     snapshots = ROUTES[route](experiment)
     assert snapshots.settings == experiment._settings()
@@ -204,32 +245,35 @@ def test_a_twirl_gives_the_fidelity_and_a_pauli_rate_beside_a_rotation():
     assert abs(flip.value - 0.004) < 4 * flip.stderr < 0.001
 
 
-def test_the_noise_of_a_layers_x_does_not_fall_on_the_twirls():
-    backend = aer_with({"x": pauli_error([("Z", 1.0)])}, method="stabilizer")
-    layer = layer_of(1, ("x", 0))
+def test_the_noise_of_a_layers_sx_does_not_fall_on_the_twirls():
+    backend = aer_with({"sx": pauli_error([("Z", 1.0)])}, method="stabilizer")
+    layer = layer_of(1, ("sx", 0))
+    noisy = layer_of(1, ("sx", 0), ("z", 0))
     experiment = experiment_on(
         layer, backend, num_settings=60, repetitions=(1, 3), interleave="twirl"
     )
     snapshots = snapshots_of(experiment, shots=4, seed_simulator=1)
     for row, shots in enumerate(snapshots.outcomes):
-        assert probabilities(snapshots.settings, row, Pauli("Y"))[shots.ravel()].min() > 0.4
+        assert probabilities(snapshots.settings, row, noisy)[shots.ravel()].min() > 0.4
 
 
 @pytest.mark.parametrize("interleave", MODES)
 def test_frames_are_stored_and_not_drawn_again(interleave, monkeypatch):
-    options = {"num_settings": 9, "repetitions": (0, 1, 6), "interleave": interleave}
+    options = {"num_settings": 11, **cycle(interleave, 0, 1, 6)}
     experiment = experiment_on(LAYER, fake("FakeFez"), **options)
     data = experiment.run(analysis=None, shots=2).block_for_results()
     text = json.dumps(data, cls=ExperimentEncoder)
-    monkeypatch.delattr("qiskit_lowdeg._experiment.tomography.draw_settings")
+    monkeypatch.delattr("qiskit_lowdeg._experiment.tomography.draw_cycle")
     restored = json.loads(text, cls=ExperimentDecoder)
     assert read_snapshots(restored)[0].settings == experiment._settings()
     assert restored.experiment.circuits() == experiment.circuits()
 
 
 def test_jobs_of_another_mode_are_not_mixed_in():
-    experiments = [experiment_on(LAYER, num_settings=8, interleave=mode) for mode in (None, *MODES)]
-    assert len({experiment._checksum() for experiment in experiments}) == 3
+    experiments = [
+        experiment_on(LAYER, num_settings=28, interleave=mode) for mode in (None, *MODES)
+    ]
+    assert len({experiment._checksum() for experiment in experiments}) == 4
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def test_a_config_keeps_its_settings_even_if_the_generator_changes(monkeypatch):
     )
     experiment.set_run_options(shots=7)
     config = through_json(experiment.config())
-    monkeypatch.delattr(tomography, "draw_settings")
+    monkeypatch.delattr(tomography, "draw_cycle")
     rebuilt = config.experiment()
     assert rebuilt.circuits() == experiment.circuits()
     assert rebuilt.job_info() == experiment.job_info()

@@ -82,7 +82,9 @@ def test_the_quote_of_a_size_is_that_of_the_experiment(service, interleave):
         CX, backend, num_settings=90, repetitions=depths, interleave=interleave
     )
     period = backend.target["cx"][0, 1].duration
-    period += backend.target["x"][0,].duration if interleave == "twirl" else 0
+    if interleave == "twirl":  # two pulses, and waits that start at the shortest delay
+        wait = backend.target.min_length + 3.5 * 16
+        period += 2 * backend.target["sx"][0,].duration + wait * backend.dt
     seconds = jobs.device_seconds(CX, backend, depths, 90, 64, interleave)
     assert seconds == pytest.approx(2 + 64 * (90 * 350e-6 + 30 * 129 * period))
     assert seconds == experiment.job_info()["Estimated device seconds"]
@@ -174,7 +176,7 @@ def test_a_composite_refuses_what_it_would_drop(service, composite):
 
 def test_backend_run_is_refused_before_anything_is_built(service, monkeypatch):
     backend = service.backend()
-    monkeypatch.delattr(tomography, "draw_settings")
+    monkeypatch.delattr(tomography, "draw_cycle")
     for attempt in (
         lambda: experiment_on(CX, backend, backend_run=True),
         lambda: experiment_on(CX, backend).run(backend_run=True),
@@ -189,10 +191,10 @@ def test_backend_run_is_refused_before_anything_is_built(service, monkeypatch):
 def test_the_largest_job_at_156_qubits_and_depth_128_keeps_to_the_limits(service, interleave):
     backend = service.backend("ibm_fez")
     options = {"repetitions": (1, 128), "interleave": interleave, "design": "uniform"}
-    layer, count = covering_layers(backend)[0], 128 if interleave == "z" else 4
+    layer, count = covering_layers(backend)[0], 128
     large = experiment_on(layer, backend, num_settings=50_000, **options)
     in_job = large.job_info()["Maximum number of circuits per job"]
-    # A full job repeats this one: a round of 64 settings of each depth, or single twirled circuits.
+    # A full job at most repeats this one, which has 64 settings of each depth.
     sample = experiment_on(layer, backend, num_settings=4 * count, **options)
     next(sample._submit([range(count)]))
     [job] = service.jobs.values()
