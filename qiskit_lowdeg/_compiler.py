@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache, NullCache
 
+from qiskit_lowdeg._internals import drop_index, use_cache
 from qiskit_lowdeg._progress import show_progress
 
 _COMPILING = "Compiling the numerical kernels, which takes up to half a minute."
@@ -29,7 +28,7 @@ class _OptionalCache(FunctionCache):
             loaded = super().load_overload(signature, context)
         except Exception:  # a damaged pickle can raise anything
             loaded = None
-            self._forget()
+            drop_index(self)
         if loaded is None:
             _say_once(_COMPILING)
         return loaded
@@ -39,12 +38,8 @@ class _OptionalCache(FunctionCache):
             super().save_overload(signature, compiled)
         except Exception:
             # The index is written first, and could now point to the code of an older source.
-            self._forget()
+            drop_index(self)
             _say_once(_NOT_KEPT)
-
-    def _forget(self) -> None:
-        with suppress(OSError):
-            os.unlink(self._cache_file._index_path)
 
 
 class _NoCache(NullCache):
@@ -58,11 +53,10 @@ class _NoCache(NullCache):
 def _compiler(**options: Any) -> Any:
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher: Any = njit(nogil=True, **options)(function)
-        # Numba's own cache=True raises at import if it has no directory, and has no public hook.
         try:
-            dispatcher._cache = _OptionalCache(function)
-        except (RuntimeError, OSError):
-            dispatcher._cache = _NoCache()
+            use_cache(dispatcher, _OptionalCache(function))
+        except (RuntimeError, OSError):  # with cache=True, this would end the import
+            use_cache(dispatcher, _NoCache())
         return dispatcher
 
     return decorate

@@ -1,4 +1,4 @@
-"""Every use of a private attribute of Qiskit, Aer, the runtime or qiskit-experiments.
+"""Every use of a private attribute of Numba, Qiskit, Aer, the runtime or qiskit-experiments.
 
 Each stands here because nothing public serves, for the reason given. If a new release of one of
 them breaks the package, look here first. The methods that the frameworks ask subclasses to
@@ -9,8 +9,11 @@ any part of the package may use it.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
+from contextlib import suppress
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from qiskit import QuantumCircuit
@@ -21,6 +24,20 @@ if TYPE_CHECKING:
     from qiskit_aer.backends.aerbackend import AerBackend
     from qiskit_aer.noise import NoiseModel
     from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
+
+# Numba
+
+
+def use_cache(kernel: Any, cache: Any) -> None:
+    """Give a compiled function a cache of our own; ``njit`` offers only Numba's."""
+    kernel._cache = cache
+
+
+def drop_index(cache: Any) -> None:
+    """Empty a function's cache. ``flush`` writes a file to do so, which a full disk refuses."""
+    with suppress(OSError):
+        os.unlink(cache._cache_file._index_path)
+
 
 # Qiskit
 
@@ -34,6 +51,29 @@ def append_unchecked(circuit: QuantumCircuit, instructions: Iterable[CircuitInst
 def place_in_register(qubit: Qubit) -> tuple[Any, int]:
     """Return a qubit's register and index, which otherwise only its circuit can tell."""
     return qubit._register, qubit._index
+
+
+class DeferredCircuit(QuantumCircuit):
+    """Holds only its metadata until anything else is asked of it, and then becomes a circuit.
+
+    A batch experiment collects all its components' circuits, even if it goes on to hand them back.
+    """
+
+    def __init__(self, build: Callable[[], QuantumCircuit], metadata: dict[str, Any]) -> None:
+        object.__getattribute__(self, "__dict__").update(_build=build, _metadata=metadata)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name not in ("metadata", "_metadata"):
+            state = object.__getattribute__(self, "__dict__")
+            state.update(vars(state["_build"]()), _metadata=state["_metadata"])
+            del state["_build"]
+            object.__setattr__(self, "__class__", QuantumCircuit)
+        return object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in ("metadata", "_metadata"):
+            vars(self)  # builds it, which would otherwise overwrite the value later
+        object.__setattr__(self, name, value)
 
 
 # Aer. A noise model shows its errors only through ``to_dict``, which loses their circuits.
@@ -126,6 +166,52 @@ def copy_of_sampler(sampler: Any, seed: int | None = None) -> Any:
         name = "options" if "options" in vars(sampler) else "_options"
         setattr(twin, name, copy.deepcopy(sampler.options))
     return twin
+
+
+# IBM's runtime
+
+
+def instance_of(backend: Any) -> str | None:
+    """Return the instance that pays for a backend's jobs; the service may have another active."""
+    return backend._instance
+
+
+def usage_of(backend: Any) -> dict[str, Any]:
+    """Return the usage of that instance. ``usage`` takes no argument, and reads the active one."""
+    service = copy.copy(backend.service)
+    service._active_api_client = backend._api_client
+    return service.usage()
+
+
+def why_it_ended(job: Any) -> tuple[int | None, str | None]:
+    """Return the service's code and reason, which the client does not show for a cancelled job."""
+    return getattr(job, "_reason_code", None), getattr(job, "_reason", None)
+
+
+@cache
+def watch_downloads(look: Callable[[Any, str], None]) -> None:
+    """Show each result of a sampler's job, decoded and raw, to a function, as it is downloaded.
+
+    The client takes a decoder only from whoever asks for the result, which is the framework.
+    """
+    from qiskit_ibm_runtime.decoders.defaults import DEFAULT_DECODERS, ResultDecoder
+
+    def watching(steps: list[Any]) -> type:
+        class Watching(ResultDecoder):
+            @classmethod
+            def decode(cls, raw: Any) -> Any:
+                result = raw
+                for step in steps:
+                    result = step.decode(result) if step.is_applicable(result) else result
+                with suppress(Exception):  # it must never cost anyone a result
+                    look(result, raw)
+                return result
+
+        return Watching
+
+    for program in "executor", "sampler":
+        # In place, because the jobs that exist already share this list.
+        DEFAULT_DECODERS[program][:] = [watching(list(DEFAULT_DECODERS[program]))]
 
 
 # qiskit-experiments

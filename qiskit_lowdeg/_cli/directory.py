@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import re
 import shutil
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,12 +14,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from qiskit import QuantumCircuit, qpy
 
+from qiskit_lowdeg._cli.new_directory import CIRCUIT_MANIFEST, MANIFEST, drafted, locked
 from qiskit_lowdeg._experiment.provenance import UNKNOWN_TIMING, in_order_of_time, snapshot_metadata
-from qiskit_lowdeg._file_formats.archive import check_version
+from qiskit_lowdeg._file_formats.archive import NewerFormat, check_version
 from qiskit_lowdeg._file_formats.atomic import atomic_write
 from qiskit_lowdeg._file_formats.layer_file import read_layer
+from qiskit_lowdeg._snapshots.settings import join_settings
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 if TYPE_CHECKING:
@@ -29,8 +30,7 @@ if TYPE_CHECKING:
 
 FORMAT = "qiskit-lowdeg run"
 VERSION = 3
-MANIFEST, LAYER, SETTINGS, SNAPSHOTS = "run.json", "layer.qpy", "settings.json", "snapshots.npz"
-CIRCUIT_MANIFEST = "circuit.json"
+LAYER, SETTINGS, SNAPSHOTS = "layer.qpy", "settings.json", "snapshots.npz"
 _PARTS = "jobs"
 _RUN_OPTIONS = "rep_delay", "max_execution_time"
 
@@ -44,6 +44,9 @@ class Job:
         submitting: Whether a submission began but gave no id, so that it may exist all the same.
         failed_ids: Earlier attempts.
         problem: Why the last attempt to fetch its data gave none.
+        tag: The tag of a submission that gave no id, by which its job can be found.
+        cap: The ``max_execution_time`` of the last attempt.
+        capped: Whether the service stopped that attempt at its time limit.
     """
 
     start: int
@@ -52,6 +55,9 @@ class Job:
     submitting: bool = False
     failed_ids: list[str] = field(default_factory=list)
     problem: str | None = None
+    tag: str | None = None
+    cap: int | None = None
+    capped: bool = False
 
     @property
     def rows(self) -> range:
@@ -63,6 +69,12 @@ class Job:
         if self.id is not None:
             self.failed_ids.append(self.id)
             self.id = None
+
+    def accept(self, job_id: str) -> None:
+        """Take the job that a submission made as the present attempt."""
+        self.retire()
+        self.id, self.tag, self.problem = job_id, None, None
+        self.submitting = self.capped = False
 
 
 @dataclass
@@ -88,19 +100,9 @@ class Manifest:
     duration: float | None = None
     reported: dict[str, Any] | None = None
     provisional: dict[str, str] = field(default_factory=dict)
-    # From version 3.
+    # From version 3. A run gets its tag with its first submission.
     twirl_timing: dict[str, float] | None = None
-
-
-def check_new(path: Path) -> None:
-    """Refuse a place for a new run that holds anything."""
-    if (path / MANIFEST).exists() or (path / CIRCUIT_MANIFEST).exists():
-        raise ValueError(
-            f"{path} already holds a run. Finish it with 'lowdeg run --resume {path}', or choose "
-            "another directory with --out."
-        )
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
-        raise ValueError(f"{path} exists and is not an empty directory; choose another with --out.")
+    tag: str | None = None
 
 
 class Directory(ABC):
@@ -124,24 +126,10 @@ class Directory(ABC):
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """Keep other commands from submitting the same jobs, where the system has file locks."""
-        if sys.platform == "win32":
-            yield
-            return
-        import fcntl
-
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"Another lowdeg run is still working in {self.path}.") from None
-            except OSError:
-                pass  # some network file systems cannot lock
+        """Keep other commands from submitting the same jobs."""
+        with locked(self.path):
             self.manifest = self._read_manifest()
             yield
-        finally:
-            os.close(descriptor)
 
     def may_write(self, name: str) -> bool:
         """Whether a file of results is absent, or is an untouched one of the unfinished run."""
@@ -165,12 +153,15 @@ class RunDirectory(Directory):
 
     manifest: Manifest
 
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._readable: set[Path] = set()
+
     @classmethod
     def create(
         cls, path: Path, experiment: LowDegreeNoiseTomography, **source: Any
     ) -> RunDirectory:
         """Store an experiment. ``source`` names its layer and backend, as the manifest does."""
-        check_new(path)
         metadata = experiment._metadata()
         keys = "coupling_map", "degree", "shots", "checksum", "dry_run", "duration", "reported"
         options = experiment.run_options
@@ -185,12 +176,12 @@ class RunDirectory(Directory):
             twirl_timing=metadata["twirl_timing"],
             jobs=[Job(rows.start, rows.stop) for rows in experiment._job_ranges()],
         )
-        path.mkdir(parents=True, exist_ok=True)
-        (path / _PARTS).mkdir()  # fails for the second of two commands that start at once
-        with atomic_write(path / LAYER) as file:
-            qpy.dump(metadata["layer"], file)
-        write_json(path / SETTINGS, metadata["settings"])
-        _write_manifest(path, manifest)
+        with drafted(path) as draft:
+            (draft / _PARTS).mkdir()
+            with atomic_write(draft / LAYER) as file:
+                qpy.dump(metadata["layer"], file)
+            write_json(draft / SETTINGS, metadata["settings"])
+            _write_manifest(draft, manifest)
         return cls(path)
 
     def _read_manifest(self) -> Manifest:
@@ -226,8 +217,14 @@ class RunDirectory(Directory):
         experiment.set_run_options(
             shots=manifest.shots, dry_run=manifest.dry_run, **manifest.run_options
         )
-        stored = read_json(self.path / SETTINGS)
-        experiment._drawn = record.decode(stored)
+        try:
+            stored = read_json(self.path / SETTINGS)
+        except (ValueError, FileNotFoundError):
+            # The seed gives the same settings, unless the way they are drawn has changed since.
+            if experiment._checksum() != manifest.checksum:
+                raise
+        else:
+            experiment._drawn = record.decode(stored)
         if experiment._checksum() != manifest.checksum:
             raise ValueError(
                 f"{LAYER} or {SETTINGS} in {self.path} has changed since the run began."
@@ -237,11 +234,30 @@ class RunDirectory(Directory):
     def _part(self, job: Job) -> Path:
         return self.path / _PARTS / f"{job.start}-{job.stop}.npz"
 
+    def _holds_data(self, path: Path) -> bool:
+        if not path.exists():
+            return False
+        if path not in self._readable:
+            try:
+                Snapshots.load(path)
+            except NewerFormat:
+                raise
+            except ValueError:
+                return False
+            self._readable.add(path)
+        return True
+
     def unfinished(self) -> list[Job]:
-        """Return the jobs whose data are not stored."""
-        if (self.path / SNAPSHOTS).exists():
+        """Return the jobs whose data are not stored, or are in a damaged file."""
+        if self._holds_data(self.path / SNAPSHOTS):
             return []
-        return [job for job in self.manifest.jobs if not self._part(job).exists()]
+        return [job for job in self.manifest.jobs if not self._holds_data(self._part(job))]
+
+    def damage(self) -> list[str]:
+        """Return a sentence on each file of data that is needed, but cannot be read."""
+        paths = [self._part(job) for job in self.unfinished()]
+        paths += [self.path / SNAPSHOTS] if paths else []
+        return [f"{path} is truncated or damaged." for path in paths if path.exists()]
 
     def store(self, job: Job, snapshots: Snapshots) -> None:
         """Store a job's data."""
@@ -251,17 +267,22 @@ class RunDirectory(Directory):
     def snapshots(self) -> tuple[Snapshots, list[str]]:
         """Return the data that are stored, and notes on the run and on what is missing."""
         jobs, notes = self.manifest.jobs, list(self.manifest.notes)
-        if (self.path / SNAPSHOTS).exists():
+        if self._holds_data(self.path / SNAPSHOTS):
             whole = Snapshots.load(self.path / SNAPSHOTS)
             whole.metadata = snapshot_metadata(vars(self.manifest)) | whole.metadata
             return whole, notes
         missing, resume = self.unfinished(), f"'lowdeg run --resume {self.path}'"
+        if damage := " ".join(self.damage()):
+            damage = f" {damage} Fetching a job's result again costs nothing."
         if len(missing) == len(jobs):
-            raise ValueError(f"{self.path} holds no data yet. Fetch them with {resume}.")
+            state = "that can be read" if damage else "yet"
+            raise ValueError(
+                f"{self.path} holds no data {state}.{damage} Fetch them with {resume}."
+            )
         if missing:
             notes.append(
                 f"{sum(len(job.rows) for job in missing)} of {jobs[-1].stop} settings are missing, "
-                f"because the run is unfinished; {resume} finishes it."
+                f"because the run is unfinished; {resume} finishes it.{damage}"
                 + "".join(f" {job.problem}" for job in missing if job.problem)
             )
         return self._joined([job for job in jobs if job not in missing]), notes
@@ -272,18 +293,23 @@ class RunDirectory(Directory):
             part.metadata.get("timing", [{"job_id": job.id, **UNKNOWN_TIMING}])[0]
             for job, part in zip(jobs, parts, strict=True)
         ]
-        whole = Snapshots.concatenate(parts)
-        numbers, timing = in_order_of_time(whole._jobs, timing)
-        metadata = {**snapshot_metadata(vars(self.manifest)), "timing": timing}
-        arrays = whole.settings, whole._bits, whole.shots
+        sizes = [part.num_settings for part in parts]
+        numbers, timing = in_order_of_time(np.repeat(np.arange(len(parts)), sizes), timing)
         return Snapshots._from_packed(
-            *arrays, jobs=numbers, ordered=whole._ordered, metadata=metadata
+            join_settings([part.settings for part in parts], of_one_run=True),
+            np.concatenate([part._bits for part in parts]),
+            np.concatenate([part.shots for part in parts]),
+            jobs=numbers,
+            ordered=all(part._ordered for part in parts),
+            metadata={**snapshot_metadata(vars(self.manifest)), "timing": timing},
         )
 
     def merge(self) -> None:
         """Replace the files of a finished run's jobs by one."""
-        if not (self.path / SNAPSHOTS).exists():
-            self.snapshots()[0].save(self.path / SNAPSHOTS)
+        if not self._holds_data(whole := self.path / SNAPSHOTS):
+            self.snapshots()[0].save(whole)
+            if not self._holds_data(whole):
+                raise ValueError(f"{whole} was written, but cannot be read back.")
             shutil.rmtree(self.path / _PARTS)
 
 
@@ -325,9 +351,13 @@ def _read_manifest(path: Path) -> Manifest:
         raise ValueError(
             f"{path.parent} is not the directory of a run: it has no {MANIFEST} of ours."
         )
-    check_version(fields.pop("version", None), VERSION, str(path))
+    check_version(version := fields.pop("version", None), VERSION, str(path))
     try:
         fields["jobs"] = [Job(**job) for job in fields["jobs"]]
-        return Manifest(**fields)
+        manifest = Manifest(**fields)
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error}).") from None
+    for job in manifest.jobs if version < 3 else ():
+        job.cap = manifest.run_options.get("max_execution_time")
+        job.capped = "Error code 1305" in (job.problem or "")
+    return manifest

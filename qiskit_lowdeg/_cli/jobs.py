@@ -7,21 +7,20 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from qiskit_lowdeg._cli.backends import connect, find_backend, is_paid
-from qiskit_lowdeg._cli.directory import MANIFEST, Job, RunDirectory
+from qiskit_lowdeg._cli.directory import Job, RunDirectory
+from qiskit_lowdeg._cli.receiver import Receiver, snapshots_of
 from qiskit_lowdeg._cli.request import cost, duration
 from qiskit_lowdeg._cli.terminal import confirm, progress, say
-from qiskit_lowdeg._experiment import retrieval
-from qiskit_lowdeg._experiment.collection import add_result
-from qiskit_lowdeg._experiment.results import read_snapshots
+from qiskit_lowdeg._experiment.account import Account, broke_off, new_job_tag
+from qiskit_lowdeg._experiment.submit import Submitter
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 POLL_SECONDS = 5.0
-_FAILED = "ERROR", "CANCELLED"
-_AGAIN = f"to pay for these settings again, set that id to null in {MANIFEST}"
 
 
 def simulate(run: RunDirectory, backend: Any = None) -> None:
@@ -38,16 +37,10 @@ def simulate(run: RunDirectory, backend: Any = None) -> None:
 def finish(experiment: LowDegreeNoiseTomography, handle: Any) -> Snapshots:
     """Wait for a simulator's job, and stop it if the wait is interrupted."""
     try:
-        return _snapshots(experiment, handle.result(), handle.job_id())
+        return snapshots_of(experiment, handle.result(), handle.job_id())
     except BaseException:
         handle.cancel()
         raise
-
-
-def _snapshots(experiment: LowDegreeNoiseTomography, result: Any, job_id: str) -> Snapshots:
-    data = experiment._initialize_experiment_data()
-    add_result(data, result, job_id)
-    return read_snapshots(data)[0]
 
 
 def _settings(jobs: list[Job]) -> int:
@@ -70,6 +63,8 @@ def ask(work: list[tuple[LowDegreeNoiseTomography, list[Job]]], yes: bool) -> No
     limit = options.get("max_execution_time")
     cap = f" Each job is stopped after {limit} s." if limit else ""
     say(f"{what}, about {seconds} of your account's device time.{cap}")
+    for note in Account(work[0][0].backend).allowance_notes(device_seconds):
+        say(f"warning: {note}")
     if not yes and not confirm("Submit?"):
         raise ValueError("Nothing was submitted. Answer yes, or pass --yes.")
 
@@ -86,7 +81,7 @@ def run_on_device(runs: list[RunDirectory], yes: bool, backend: Any = None) -> N
         ValueError: If some data are still missing at the end.
     """
     service = connect(runs[0].manifest.account) if backend is None else backend.service
-    receivers = [_Receiver(run, service) for run in runs]
+    receivers = [Receiver(run, service) for run in runs]
     for receiver in receivers:
         receiver.poll()
     try:
@@ -103,7 +98,7 @@ def run_on_device(runs: list[RunDirectory], yes: bool, backend: Any = None) -> N
         raise ValueError(f"{failed} of {total} jobs failed to give data.")
 
 
-def _wait(receivers: list[_Receiver]) -> None:
+def _wait(receivers: list[Receiver]) -> None:
     """Poll until every job has given its data, or a reason for having none."""
     total = sum(len(receiver.run.manifest.jobs) for receiver in receivers)
     if any(receiver.waiting() for receiver in receivers):
@@ -118,42 +113,64 @@ def _wait(receivers: list[_Receiver]) -> None:
             time.sleep(POLL_SECONDS)
 
 
-def _submit_missing(receivers: list[_Receiver], yes: bool, backend: Any) -> None:
-    missing = {each.run: jobs for each in receivers if (jobs := each.to_submit())}
-    if not missing:
+def _submit_missing(receivers: list[Receiver], yes: bool, backend: Any) -> None:
+    if not any(receiver.to_submit() for receiver in receivers):
         return
-    for run, jobs in missing.items():
-        for job in filter(lambda job: job.submitting, jobs):
-            say(
-                f"warning: The submission of settings {job.start} to {job.stop - 1} broke off. If "
-                f"your account shows a job for it, put its id in {run.path / MANIFEST} and "
-                "resume, so as not to pay twice."
-            )
     manifest = receivers[0].run.manifest
     device = backend or receivers[0].service.backend(
         manifest.backend.lower(), use_fractional_gates=manifest.fractional
     )
+    account = Account(device)
+    for receiver in receivers:
+        receiver.find_lost_jobs(account)
+    if not (missing := {each.run: jobs for each in receivers if (jobs := each.to_submit())}):
+        return
+    for run, jobs in missing.items():
+        _check_caps(run, jobs)
     work = [(run.experiment(device), jobs) for run, jobs in missing.items()]
+    plans = [experiment._validate() for experiment, _ in work]
     if backend is None:
-        for experiment, _ in work:
-            experiment._validate()
         ask(work, yes)
-    for run, (experiment, jobs) in zip(missing, work, strict=True):
-        _submit(run, experiment, jobs)
+    for run, plan, (experiment, jobs) in zip(missing, plans, work, strict=True):
+        submitter = plan.submitter(experiment._transpiled_circuits())
+        submitter.run_tag = run.manifest.tag = run.manifest.tag or submitter.run_tag
+        for job in jobs:
+            account.paced(partial(_submit, run, submitter, job))
 
 
-def _submit(run: RunDirectory, experiment: LowDegreeNoiseTomography, jobs: list[Job]) -> None:
-    submitted = experiment._submit([job.rows for job in jobs])
+def _check_caps(run: RunDirectory, jobs: list[Job]) -> None:
+    """Refuse to pay for a job that the service would stop as it did before."""
+    cap = run.manifest.run_options.get("max_execution_time")
     for job in jobs:
-        with _interruption_deferred():
-            job.retire()
-            job.submitting = True
-            run.save()
-            job.id, job.submitting, job.problem = next(submitted)[1].job_id(), False, None
-            try:
+        if job.capped and (cap or 0) <= (job.cap or 0):
+            limit = f"its cap of {job.cap} s" if job.cap else "the service's own time limit"
+            raise ValueError(
+                f"The job of settings {job.start} to {job.stop - 1} was stopped at {limit}, and "
+                "would be again, so nothing was submitted. Resume with a larger "
+                "--max-execution-time, or start a run with a smaller --settings-per-job."
+            )
+
+
+def _submit(run: RunDirectory, submitter: Submitter, job: Job) -> None:
+    """Make one submission, with its tag stored before it and its id stored after it."""
+    with _interruption_deferred():
+        in_doubt, stopped = job.submitting, (job.capped, job.cap)
+        job.tag = job.tag or new_job_tag(submitter.run_tag)
+        job.submitting, job.capped = True, False
+        job.cap = run.manifest.run_options.get("max_execution_time")
+        run.save()
+        try:
+            job.accept(submitter.submit(job.rows, tag=job.tag).job_id())
+        except Exception as error:
+            if not broke_off(error):
+                job.submitting = in_doubt
+                job.capped, job.cap = stopped if stopped[0] else (False, job.cap)
                 run.save()
-            finally:
-                say(f"Submitted job {job.id}.")
+            raise
+        try:
+            run.save()
+        finally:
+            say(f"Submitted job {job.id}.")
 
 
 @contextmanager
@@ -173,90 +190,5 @@ def _interruption_deferred() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
-    if held:
-        raise KeyboardInterrupt
-
-
-class _Receiver:
-    """Follows a run's submitted jobs. No job's trouble keeps another's data from being stored.
-
-    Attributes:
-        spoiled: The ids of the jobs that have ended well but have no result. They keep their ids
-            until they are submitted again, so that every resumption asks for the result once more.
-    """
-
-    def __init__(self, run: RunDirectory, service: Any) -> None:
-        self.run, self.service = run, service
-        self.spoiled: set[str] = set()
-        # Without a backend, so that an edge that has died since does not bar the data.
-        self._experiment = run.experiment()
-        self._handles: dict[str, Any] = {}
-        self._given_up: set[str] = set()
-        self._retry = True
-
-    def waiting(self) -> list[Job]:
-        """Return the jobs that may yet give data."""
-        return [job for job in self.run.unfinished() if job.id and job.id not in self._given_up]
-
-    def to_submit(self) -> list[Job]:
-        """Return the jobs that have no id, or whose result is known to be gone."""
-        return [job for job in self.run.unfinished() if job.id is None or job.id in self.spoiled]
-
-    def poll(self) -> list[str]:
-        """Ask once after each job, store what is ready, and return the statuses."""
-        statuses = []
-        for job in self.waiting():
-            try:
-                statuses.append(self._visit(job, str(job.id)))
-                self._retry = True
-            except retrieval.Unreachable as reason:
-                self._retry = False  # the others get one attempt each, until one is answered
-                self._give_up(job, f"Job {job.id} was not fetched: {reason}.")
-            except retrieval.Expired:
-                self._give_up(
-                    job, f"The service does not know job {job.id}. Check --account; {_AGAIN}."
-                )
-        return statuses
-
-    def _visit(self, job: Job, job_id: str) -> str:
-        if job_id not in self._handles:
-            self._handles[job_id] = retrieval.look_up(self.service, job_id, retry=self._retry)
-        handle = self._handles[job_id]
-        status = retrieval.status_of(handle, retry=self._retry)
-        if status not in ("DONE", *_FAILED):
-            return status
-        try:
-            result = retrieval.fetch(handle, retry=self._retry)
-        except retrieval.Unreachable:
-            raise
-        except retrieval.NoResult as reason:
-            if status in _FAILED:
-                job.retire()
-                cause = "it was cancelled" if status == "CANCELLED" else reason
-                self._give_up(job, f"Job {job_id} failed: {cause}.")
-            elif isinstance(reason, (retrieval.Empty, retrieval.Expired)):
-                self.spoiled.add(job_id)
-                self._give_up(job, f"Job {job_id} gave no data: {reason}.")
-            else:
-                self._give_up(job, f"The result of job {job_id} is unreadable: {reason}; {_AGAIN}.")
-            return status
-        try:
-            snapshots = _snapshots(self._experiment, result, job_id)
-            ours = snapshots.settings == self._experiment._settings()._rows(list(job.rows))
-        except ValueError:
-            ours = False
-        if ours:
-            job.problem = None
-            self.run.store(job, snapshots)
-            self.run.save()
-        else:  # as from an id that was entered by hand
-            self._give_up(
-                job, f"Job {job_id} does not hold settings {job.start} to {job.stop - 1}."
-            )
-        return status
-
-    def _give_up(self, job: Job, problem: str) -> None:
-        say(f"warning: {problem}")
-        job.problem = problem
-        self._given_up.add(str(job.id))
-        self.run.save()
+        if held:
+            raise KeyboardInterrupt

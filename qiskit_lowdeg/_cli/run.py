@@ -13,7 +13,8 @@ from qiskit_lowdeg._cli import jobs, outputs
 from qiskit_lowdeg._cli.analyze import analyse_run
 from qiskit_lowdeg._cli.backends import is_remote
 from qiskit_lowdeg._cli.circuit_directory import CircuitDirectory, layer_path
-from qiskit_lowdeg._cli.directory import CIRCUIT_MANIFEST, SNAPSHOTS, Job, RunDirectory, check_new
+from qiskit_lowdeg._cli.directory import CIRCUIT_MANIFEST, SNAPSHOTS, Job, RunDirectory
+from qiskit_lowdeg._cli.new_directory import check_new, drafted
 from qiskit_lowdeg._cli.parser import RUN_OPTIONS, given
 from qiskit_lowdeg._cli.request import Request, assumed_noise, make_requests
 from qiskit_lowdeg._cli.terminal import describe, say
@@ -38,12 +39,16 @@ def command(args: Namespace) -> None:
     with ExitStack() as claims:
         for directory in dict.fromkeys([folder, *runs]):
             claims.enter_context(directory.claimed())
-        args.advice = f"Nothing stored is lost; continue with: lowdeg run --resume {place}"
+        damage = [sentence for run in runs for sentence in run.damage()]
         for run in runs:
             run.manifest.account = args.account or run.manifest.account
             run.manifest.run_options.update(given(args, "max_execution_time"))
             if args.resume and run.unfinished():
                 run.experiment()  # refuses a directory whose layer or settings have changed
+        for sentence in damage:
+            say(f"warning: {sentence} Getting its data again costs nothing, unless they expired.")
+        opening = "Continue" if damage else "Nothing stored is lost; continue"
+        args.advice = f"{opening} with: lowdeg run --resume {place}"
         try:
             _collect([run for run in runs if run.unfinished()], args.yes, backend)
         except Exception:
@@ -139,20 +144,20 @@ def _tell_of_budget(request: Request) -> None:
 
 
 def _store(path: Path, requests: list[Request], args: Namespace) -> _Folder:
-    runs = [
-        RunDirectory.create(
-            layer_path(path, index) if args.distinct_layers else path,
-            request.experiment,
-            layer_name=request.name,
-            backend=args.backend.lower(),
-            account=args.account,
-            fractional=bool(args.fractional),
-        )
-        for index, request in enumerate(requests)
-    ]
-    if args.distinct_layers:
-        return CircuitDirectory.create(path, args.layer.name, len(runs))
-    return runs[0]
+    source = {
+        "backend": args.backend.lower(),
+        "account": args.account,
+        "fractional": bool(args.fractional),
+    }
+    if not args.distinct_layers:
+        [request] = requests
+        return RunDirectory.create(path, request.experiment, layer_name=request.name, **source)
+    with drafted(path) as draft:
+        for index, request in enumerate(requests):
+            place = layer_path(draft, index)
+            RunDirectory.create(place, request.experiment, layer_name=request.name, **source)
+        CircuitDirectory.create(draft, args.layer.name, len(requests))
+    return CircuitDirectory(path)
 
 
 def _reopen(args: Namespace) -> _Folder:

@@ -5,19 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BasePrimitiveJob, BitArray, PrimitiveResult
+from qiskit.primitives import BitArray, PrimitiveResult
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._experiment.backends import is_ibm
-from qiskit_lowdeg._experiment.retrieval import (
-    NoResult,
-    Unreachable,
-    fetch,
-    innermost,
-    job_details,
-    look_up,
-)
+from qiskit_lowdeg._experiment.job_details import components, describe, innermost
+from qiskit_lowdeg._experiment.retrieval import NOT_SUBMITTED, NoResult, Unreachable, fetch, look_up
 
 
 def packed_entries(result: Any, job_id: str) -> list[dict] | None:
@@ -27,6 +21,7 @@ def packed_entries(result: Any, job_id: str) -> list[dict] | None:
     """
     if not isinstance(result, PrimitiveResult):
         return None
+    describe(result)
     entries = []
     for pub in result:
         bits = getattr(pub.data, "c", None)
@@ -43,8 +38,6 @@ def packed_entries(result: Any, job_id: str) -> list[dict] | None:
                 "packed_memory": np.ascontiguousarray(packed),
             }
         )
-    for entry in entries[:1]:
-        entry["metadata"]["job"] = job_details(result)  # type: ignore[index]
     return entries
 
 
@@ -57,7 +50,7 @@ def add_result(data: ExperimentData, result: Any, job_id: str) -> None:
 
 
 def complete(data: ExperimentData) -> tuple[dict[str, str], list[str]]:
-    """Fetch the results that have not arrived, and what the framework dropped from the others.
+    """Fetch the results that have not arrived, and the details of any job that came without them.
 
     Returns:
         For each job that still has no result, the reason; and notes for the user.
@@ -76,13 +69,16 @@ def complete(data: ExperimentData) -> tuple[dict[str, str], list[str]]:
     retry, unchecked = True, []
     for job_id in dict.fromkeys([*data.job_ids, *reasons, *arrived]):
         job = handles.get(job_id)
-        if job is None and service is None:
+        if (job is None and service is None) or job_id.startswith(NOT_SUBMITTED):
             continue
         described = any("job" in metadata for metadata in arrived.get(job_id, ()))
-        if job_id in arrived and (described or not (service or isinstance(job, BasePrimitiveJob))):
+        if job_id in arrived and (described or service is None):
             continue
         try:
-            result = fetch(job or look_up(service, job_id, retry=retry), retry=retry)
+            job = job or look_up(service, job_id, retry=retry)
+            if job_id in arrived and job.private:
+                raise NoResult("the result of a private job can be read only once")
+            result = fetch(job, retry=retry)
         except NoResult as reason:
             retry &= not isinstance(reason, Unreachable)
             if job_id in arrived:
@@ -91,7 +87,7 @@ def complete(data: ExperimentData) -> tuple[dict[str, str], list[str]]:
                 reasons[job_id] = str(reason)
             continue
         if job_id in arrived:
-            arrived[job_id][0]["job"] = job_details(result)
+            _copy_details(result, arrived[job_id][0])
         else:
             add_result(data, result, job_id)
             reasons.pop(job_id, None)
@@ -100,3 +96,11 @@ def complete(data: ExperimentData) -> tuple[dict[str, str], list[str]]:
         "If that sampler twirled, coherent errors appear here as Pauli errors."
     ]
     return reasons, notes if unchecked else []
+
+
+def _copy_details(result: PrimitiveResult, metadata: dict[str, Any]) -> None:
+    describe(result)
+    for pub in result:
+        for _, other in components(pub.metadata.get("circuit_metadata")):
+            if "job" in other and other["checksum"] == metadata.get("checksum"):
+                metadata["job"] = other["job"]

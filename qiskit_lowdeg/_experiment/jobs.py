@@ -38,7 +38,7 @@ _USUAL_REP_DELAY = 250e-6
 _LEAST_OVERHEAD = 100e-6
 # A job that is stopped is paid for and lost, so it is planned to take no more than this share of
 # the time allowed.
-_TIME_MARGIN = 0.9
+TIME_MARGIN = 0.9
 
 # Upper bounds on the compressed request. A gate takes only 1 to 6 bytes there, but about 700 while
 # the runtime encodes it; the allowance keeps a job to 2.5 million gates, or about 2 GB.
@@ -119,7 +119,7 @@ def quote(
     fixed = effective_rep_delay(backend, rep_delay) + _overhead_seconds(layer)
     seconds = shots * (fixed + depths * layer.step_seconds(kinds))
     instructions = _control_instructions(layer, depths, kinds)
-    allowed = _TIME_MARGIN * MAX_SECONDS
+    allowed = TIME_MARGIN * MAX_SECONDS
     if instructions.max() > MAX_INSTRUCTIONS:
         raise ValueError(
             f"{depths.max()} repetitions of this layer need {instructions.max()} control "

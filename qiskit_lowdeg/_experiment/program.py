@@ -7,7 +7,7 @@ into two consecutive rounds, each with waits and twirled templates of its own.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from qiskit_lowdeg._experiment.pulses import ANGLES, PAULI_ANGLES, Z_ANGLE, with
 from qiskit_lowdeg._experiment.schedule import NUM_WAITS
 from qiskit_lowdeg._file_formats.limits import MAX_DATA_REPETITIONS
 from qiskit_lowdeg._file_formats.record import KINDS, PULSES, REPEATED
-from qiskit_lowdeg._internals import append_unchecked
+from qiskit_lowdeg._internals import DeferredCircuit, append_unchecked
 from qiskit_lowdeg._snapshots.settings import Settings
 
 #: The rounds of a run with a twirl. On 156 qubits, each costs about 3 s of CPU to build and send.
@@ -197,7 +197,8 @@ class Program(Sequence):
         return self.settings.num_settings
 
     def __iter__(self) -> Iterator[QuantumCircuit]:
-        return map(self.__getitem__, range(len(self)))
+        for row in range(len(self)):
+            yield DeferredCircuit(partial(self.__getitem__, row), self.metadata(np.array([row])))
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):

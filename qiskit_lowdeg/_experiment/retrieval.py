@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import secrets
 import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from qiskit.primitives import DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.providers import JobStatus
 
-from qiskit_lowdeg._experiment.run_options import find, harmful_options
+from qiskit_lowdeg import _internals as internals
+from qiskit_lowdeg._experiment.job_details import describe, describe_on_download, innermost
+from qiskit_lowdeg._experiment.run_options import find
 
 #: The seconds to wait before each new attempt at a request that failed.
 RETRY_PAUSES = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 _FINAL = "DONE", "ERROR", "CANCELLED"
-_NOT_FOUND = 404, 410
+_NOT_FOUND, _NOT_ALLOWED = (404, 410), (401, 403)
+# Of the answers below 500, only these may be different the next time.
+_TRY_LATER = 408, 429
+_RAN_TOO_LONG = 1305
+#: Begins the id that holds the place of a batch's component whose submission failed.
+NOT_SUBMITTED = "not-submitted-"
 
 _T = TypeVar("_T")
 
@@ -24,7 +33,21 @@ class NoResult(Exception):
 
 
 class Unreachable(NoResult):
-    """The service does not answer. The job itself may be well."""
+    """The service does not answer, or refuses to. The job itself may be well."""
+
+
+class OutOfMemory(NoResult):
+    """This computer cannot hold the result. The job itself is well."""
+
+    def __init__(self, *_: Any) -> None:
+        super().__init__(
+            "this computer ran out of memory while reading its result; free some, and fetch the "
+            "result again, which costs nothing"
+        )
+
+
+class Capped(NoResult):
+    """The service stopped the job at its time limit, and would do so again."""
 
 
 class Expired(NoResult):
@@ -39,7 +62,7 @@ def patiently(request: Callable[[], _T], *, retry: bool = True) -> _T:
     """Make a request that is safe to repeat, again and again while the connection fails.
 
     Raises:
-        Unreachable: If the last attempt fails too.
+        Unreachable: If the last attempt fails too, or the service refuses the request.
         Expired: If the service has no such job or result.
     """
     pauses, earlier = iter(RETRY_PAUSES if retry else ()), sys.exception()
@@ -47,15 +70,26 @@ def patiently(request: Callable[[], _T], *, retry: bool = True) -> _T:
         try:
             return request()
         except Exception as error:
-            # The runtime wraps the errors of ``requests``, which are all OSErrors.
-            network = next((e for e in _causes(error, earlier) if isinstance(e, OSError)), None)
-            if network is None:
+            if (network := network_error(error, earlier)) is None:
                 raise
-            if find(network, "response.status_code") in _NOT_FOUND:
+            code = find(network, "response.status_code") or 500
+            if code in _NOT_FOUND:
                 raise Expired("the service does not have it; it may have expired") from error
+            if code in _NOT_ALLOWED:
+                raise Unreachable(
+                    f"the service refused the account's credentials (HTTP {code}); check the API "
+                    "key and the instance of the saved account"
+                ) from error
+            if code < 500 and code not in _TRY_LATER:
+                raise Unreachable(f"the service refused the request ({network})") from error
             if (pause := next(pauses, None)) is None:
                 raise Unreachable(f"the service could not be reached ({network})") from error
         time.sleep(pause)
+
+
+def network_error(error: BaseException, earlier: BaseException | None = None) -> OSError | None:
+    """Return the error of ``requests`` that the runtime has wrapped; those are all OSErrors."""
+    return next((cause for cause in _causes(error, earlier) if isinstance(cause, OSError)), None)
 
 
 def _causes(error: BaseException | None, earlier: BaseException | None) -> Iterator[BaseException]:
@@ -86,23 +120,43 @@ def fetch(job: Any, *, retry: bool = True) -> Any:
     Raises:
         NoResult: If it failed, was cancelled, or has an empty, expired or unreadable result.
     """
+    describe_on_download()
+    earlier = sys.exception()
     try:
         result = _wait(job, retry)
     except NoResult:
         raise
     except Exception as error:
-        cause = " ".join(str(getattr(error, "message", error)).split()).rstrip(".")
-        cause = cause.removeprefix("Unable to retrieve job result. ")
-        raise NoResult(cause or type(error).__name__) from error
+        if any(isinstance(cause, MemoryError) for cause in _causes(error, earlier)):
+            raise OutOfMemory from error
+        raise _why_not(job, error) from error
     if result is None or (isinstance(result, PrimitiveResult) and not len(result)):
         raise Empty("its result is empty")
     return result
+
+
+def _why_not(job: Any, error: Exception) -> NoResult:
+    code, reason = internals.why_it_ended(job)
+    cause = _clause(getattr(error, "message", error)) or type(error).__name__
+    if cause.endswith("Job was cancelled"):
+        return NoResult(f"it was cancelled ({_clause(reason)})" if reason else "it was cancelled")
+    if code == _RAN_TOO_LONG:
+        return Capped(f"the service stopped it at its time limit ({cause})")
+    return NoResult(cause.removeprefix("Unable to retrieve job result. "))
+
+
+def _clause(text: Any) -> str:
+    return " ".join(str(text).split()).rstrip(".")
 
 
 def _wait(job: Any, retry: bool) -> Any:
     while True:
         try:
             return patiently(job.result, retry=False)
+        except Expired:
+            # A failed job's log may have expired, and the client asks for that only once.
+            if status_of(job, retry=retry) != "ERROR":
+                raise
         except Unreachable:
             if not retry:
                 raise
@@ -113,43 +167,9 @@ def _wait(job: Any, retry: bool) -> Any:
         time.sleep(RETRY_PAUSES[0])
 
 
-def innermost(metadata: dict[str, Any]) -> dict[str, Any]:
-    """Return a circuit's metadata from inside that of the batch experiments around it."""
-    while "composite_metadata" in metadata:
-        metadata = metadata["composite_metadata"][0]
-    return metadata
-
-
-def job_details(result: PrimitiveResult) -> dict[str, Any]:
-    """Return, as plain JSON, what a result says about its job, which the framework discards.
-
-    Returns:
-        ``timing``, as docs/formats.md describes it, and ``harmful``, the sampler's options that
-        changed what was measured.
-    """
-    spans = find(result.metadata, "executor.chunk_timing")
-    spans = spans or find(result.metadata, "execution.execution_spans") or ()
-    circuits = [innermost(pub.metadata.get("circuit_metadata", {})) for pub in result]
-    # Only the PUBs that we submitted ourselves hold nothing but our settings.
-    ours = all("independent" in metadata for metadata in circuits)
-    chunks = [
-        {
-            "start": span.start.isoformat(),
-            "stop": span.stop.isoformat(),
-            "parts": [[part.idx_item, part.size] for part in getattr(span, "parts", ()) if ours],
-        }
-        for span in sorted(spans, key=lambda span: span.start)
-    ]
-    timing = {
-        "start": chunks[0]["start"] if chunks else None,
-        "stop": max(span.stop for span in spans).isoformat() if chunks else None,
-        "chunks": chunks,
-        "pubs": [list(map(int, metadata["settings"])) for metadata in circuits if ours and chunks],
-    }
-    harmful = harmful_options(find(result.metadata, "options"))
-    if not harmful and any(pub.metadata.get("num_randomizations") for pub in result):
-        harmful = {"twirling": "can turn coherent errors into Pauli errors"}
-    return {"timing": timing, "harmful": harmful}
+def _empty_result(placeholder: dict[str, Any], reason: str) -> PrimitiveResult:
+    innermost(placeholder)["missing"] = reason
+    return PrimitiveResult([SamplerPubResult(DataBin(), {"circuit_metadata": placeholder})])
 
 
 class PatientJob:
@@ -184,9 +204,30 @@ class PatientJob:
             self._retry = not isinstance(reason, Unreachable)
             if self._placeholder is None:
                 raise
-            innermost(self._placeholder)["missing"] = str(reason)
-            empty = SamplerPubResult(DataBin(), {"circuit_metadata": self._placeholder})
-            return PrimitiveResult([empty])
-        if self._placeholder is not None:
-            innermost(result[0].metadata["circuit_metadata"])["job"] = job_details(result)
+            return _empty_result(self._placeholder, str(reason))
+        describe(result)
         return result
+
+
+class UnsubmittedJob:
+    """Holds the place of a batch's component that has no job; see ``placeholder`` above."""
+
+    def __init__(self, placeholder: dict[str, Any], reason: str) -> None:
+        self._id = NOT_SUBMITTED + secrets.token_hex(4)
+        self._result = _empty_result(placeholder, reason)
+
+    def job_id(self) -> str:
+        """Return an id that the service does not know."""
+        return self._id
+
+    def status(self) -> JobStatus:
+        """Return that it has failed."""
+        return JobStatus.ERROR
+
+    def error_message(self) -> str:
+        """Return why it was not submitted."""
+        return innermost(self._result[0].metadata["circuit_metadata"])["missing"]
+
+    def result(self) -> PrimitiveResult:
+        """Return a result with no shots, which says why."""
+        return self._result

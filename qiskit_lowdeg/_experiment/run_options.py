@@ -113,6 +113,17 @@ def check_run_options(
         )
 
 
+def cap_notes(seconds: float, cap: int | None) -> list[str]:
+    """Return a warning if a job that is quoted at ``seconds`` has too little room under its cap."""
+    if cap is None or seconds <= jobs.TIME_MARGIN * cap:
+        return []
+    return [
+        f"A job is quoted at {seconds:.0f} s, but max_execution_time={cap}, which leaves no margin "
+        "for an approximate quote. A job that the service stops at its cap is paid for and gives "
+        f"no data. Allow about {min(math.ceil(2 * seconds), jobs.MAX_SECONDS)} s."
+    ]
+
+
 def _passed_on(given: set[str], backend: Any, sampler: Any) -> set[str]:
     """Return the names of the options that take effect on this route."""
     known, simulated = set(_GENERAL), is_simulator(backend)

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit_experiments.framework import BackendData
 
 from qiskit_lowdeg._experiment import aer, jobs, run_options
+from qiskit_lowdeg._experiment.account import Account
 from qiskit_lowdeg._experiment.arguments import announce, cycle_of, left_out_notes
 from qiskit_lowdeg._experiment.backends import coupled_pairs, is_ibm, is_mock, is_simulator
 from qiskit_lowdeg._experiment.placement import NativeLayer, place
@@ -91,18 +92,12 @@ class RunPlan:
         return [rows[start : start + size] for start in rows[::size]]
 
     def check(self, sampler: Any = None) -> None:
-        """Refuse what cannot be honoured, and warn of a cap that would stop a job."""
+        """Refuse what cannot be honoured, and warn of a cap that may stop a job."""
         run_options.check_run_options(self.options, self.backend, sampler, self.backend_run)
         quote, limit = self.quote, self.options.get("max_execution_time")
         settings = self.recipe["num_settings"]
         longest = quote.seconds * min(quote.settings_per_job, settings) / settings
-        if limit is not None and longest > limit:
-            announce(
-                [
-                    f"A job is quoted at {longest:.0f} s, but max_execution_time={limit}. The "
-                    "service stops a job at that cap, and the job then gives no data."
-                ]
-            )
+        announce(run_options.cap_notes(longest, limit))
 
     def composite_notes(self) -> list[str]:
         """Return warnings for a component, which cannot see how its composite will submit it."""
@@ -120,6 +115,8 @@ class RunPlan:
                 "job. A batch with separate_jobs=True splits them; any other composite needs "
                 f"max_circuits={quote.settings_per_job} or less, or its job will be lost."
             )
+        if is_ibm(self.backend) and not is_mock(self.backend):
+            notes += Account(self.backend).allowance_notes(self._quote(shots).seconds)
         return notes
 
     def submitter(

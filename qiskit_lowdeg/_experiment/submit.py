@@ -11,11 +11,12 @@ import numpy as np
 from qiskit.primitives import BackendSamplerV2, SamplerPubResult
 
 from qiskit_lowdeg._experiment import aer
-from qiskit_lowdeg._experiment.backends import is_ibm, is_simulator
+from qiskit_lowdeg._experiment.account import Account, broke_off, new_job_tag, new_run_tag
+from qiskit_lowdeg._experiment.backends import is_ibm, is_mock, is_simulator
 from qiskit_lowdeg._experiment.jobs import pub_size, pubs_of
 from qiskit_lowdeg._experiment.local import LocalJob, Progress, Simulation
 from qiskit_lowdeg._experiment.program import Program
-from qiskit_lowdeg._experiment.retrieval import PatientJob
+from qiskit_lowdeg._experiment.retrieval import PatientJob, UnsubmittedJob
 from qiskit_lowdeg._experiment.run_options import (
     SERVICE_OPTIONS,
     find,
@@ -24,6 +25,7 @@ from qiskit_lowdeg._experiment.run_options import (
     takes_dry_run,
 )
 from qiskit_lowdeg._internals import copy_of_sampler
+from qiskit_lowdeg._progress import tell
 
 _SPLIT_PUB_SHOTS = 2**16
 # The packages whose samplers are known to hand a fake device's circuits to Aer.
@@ -40,6 +42,10 @@ class Submitter:
         sampler: The user's sampler, if any.
         backend_run: Whether to call ``backend.run`` with a circuit for each setting.
         wrap: Puts a circuit's metadata inside that of the batch experiments around it, if any.
+
+    Attributes:
+        account: IBM's account, if the jobs go there.
+        run_tag: The tag that all the jobs get there.
     """
 
     def __init__(
@@ -58,6 +64,8 @@ class Submitter:
         self.simulated = is_simulator(backend)
         sampler = None if backend_run else _prepared(sampler, backend, options)
         self.sampler: Any = sampler
+        self.account = Account(backend) if is_ibm(backend) else None
+        self.run_tag = new_run_tag()
         self.seed = self._given_seed()
         self.size = pub_size(program.settings.repetitions, program.kinds, len(program), self.shots)
         self.simulation = None
@@ -104,16 +112,32 @@ class Submitter:
         inner = {**self.program.metadata(rows), "independent": independent}
         return {**self.wrap(inner), "average_params": True}
 
-    def submit_all(self, ranges: Sequence[range]) -> list[Any]:
-        """Submit a job for each range. If one submission fails, return the earlier jobs."""
-        submitted = []
+    def submit_all(self, ranges: Sequence[range], seconds: float) -> list[Any]:
+        """Submit a job for each range, of a run that is quoted at ``seconds``.
+
+        If a submission fails, the earlier jobs are returned, with a warning.
+        """
+        account, submitted = self.account, []
+        paying = None if self.options.get("dry_run") or is_mock(self.backend) else account
+        for note in paying.allowance_notes(seconds) if paying else ():
+            warnings.warn(note, stacklevel=2)
         try:
             for rows in ranges:
-                submitted.append(self.submit(rows))
+                submit = partial(self.submit, rows, tag=new_job_tag(self.run_tag))
+                submitted.append(job := account.paced(submit) if account else submit())
+                if paying:
+                    paying.note_quote(job, seconds * len(rows) / sum(map(len, ranges)))
+                if self.in_batch and not self.simulated:
+                    # If another experiment of the batch then raises, nothing else gives this id.
+                    tell(f"lowdeg: Submitted job {job.job_id()}.")
+            if account and self.in_batch:
+                account.wait_for_turn()  # the next experiment of the batch may not wait for its own
         except BaseException as error:
+            if account and broke_off(error):
+                error.add_note(f"Its job may exist all the same, with the tag {self.run_tag}.")
             if submitted:
                 warnings.warn(
-                    f"Only {len(submitted)} of {len(ranges)} jobs were submitted ({error!r}). "
+                    f"Only {len(submitted)} of {len(ranges)} jobs were submitted ({_why(error)}). "
                     f"Their ids are {[job.job_id() for job in submitted]}.",
                     stacklevel=2,
                 )
@@ -121,8 +145,8 @@ class Submitter:
                 raise
         return submitted
 
-    def submit(self, job: range, progress: Progress | None = None) -> Any:
-        """Submit consecutive settings as one job, and return it."""
+    def submit(self, job: range, progress: Progress | None = None, tag: str | None = None) -> Any:
+        """Submit consecutive settings as one job, without waiting for its turn, and return it."""
         if self.sampler is None and self.simulation is None:
             return self._backend_run(job)
         pubs = list(pubs_of(self.program, job, self.size))
@@ -134,11 +158,20 @@ class Submitter:
             )
         independent = reseed or not self.simulated
         dry = self.options.get("dry_run") and takes_dry_run(self.sampler)
-        handle = self.sampler.run(
+        sampler = self.sampler
+        if self.account and is_runtime_sampler(sampler):
+            sampler, tag = copy_of_sampler(sampler), tag or new_job_tag(self.run_tag)
+            environment = sampler.options.environment
+            environment.job_tags = [*(environment.job_tags or ()), self.run_tag, tag]
+        else:
+            tag = None
+        send = partial(
+            sampler.run,
             [self.program.pub(rows, self._metadata(rows, independent)) for rows in pubs],
             shots=self.shots,
             **({"dry_run": True} if dry else {}),
         )
+        handle = self.account.submit_once(send, tag) if self.account else send()
         if self.in_batch and not self.simulated:
             return PatientJob(handle, placeholder=self._metadata(np.array([], int)))
         return handle
@@ -168,6 +201,31 @@ class Submitter:
         for circuit in circuits:
             circuit.metadata = self.wrap({**circuit.metadata, "independent": True})
         return self.backend.run(circuits, **options)
+
+
+def hold_place(
+    error: Exception, program: Program, backend: Any, wrap: Callable[[dict], dict] | None
+) -> list[Any]:
+    """Return what stands for an experiment of a batch that could submit nothing, with a warning.
+
+    An error would leave the batch, and take with it the paid jobs of the earlier experiments. The
+    list is empty if there are none.
+    """
+    placeholder = metadata = (wrap or dict)(program.metadata(np.array([], int)))
+    while metadata.get("composite_index") == [0]:
+        metadata = metadata["composite_metadata"][0]
+    if "composite_index" not in metadata or is_simulator(backend):
+        return []
+    warnings.warn(
+        f"No job was submitted for one experiment of the batch ({_why(error)}). The jobs of the "
+        "others are kept and analysed; the data's job_ids lists them.",
+        stacklevel=2,
+    )
+    return [UnsubmittedJob(placeholder, f"its submission failed ({_why(error)})")]
+
+
+def _why(error: BaseException) -> str:
+    return " ".join([repr(error), *getattr(error, "__notes__", ())]).rstrip(".")
 
 
 def _prepared(sampler: Any, backend: Any, options: Mapping[str, Any]) -> Any:

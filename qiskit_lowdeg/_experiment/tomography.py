@@ -21,11 +21,13 @@ from qiskit_lowdeg._checks import as_int
 from qiskit_lowdeg._duals.designs import draw_cycle
 from qiskit_lowdeg._experiment import arguments, budget, record, run_options
 from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis
+from qiskit_lowdeg._experiment.job_details import describe_on_download
 from qiskit_lowdeg._experiment.local import Progress
 from qiskit_lowdeg._experiment.placement import place, runs_z_frames
 from qiskit_lowdeg._experiment.program import Program
 from qiskit_lowdeg._experiment.results import PackedData
 from qiskit_lowdeg._experiment.run_plan import RunPlan
+from qiskit_lowdeg._experiment.submit import hold_place
 from qiskit_lowdeg._layer import allows_z_frames, split_layer
 from qiskit_lowdeg._planning.forecast import Precision
 from qiskit_lowdeg._planning.hopeless import hopeless_variance
@@ -232,7 +234,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
         """
         qubits, interleave = tuple(range(self.num_qubits)), self.experiment_options.interleave
         layer = place(self._layer, qubits, None, {}, interleave)
-        return list(Program(layer, self._settings(), self._checksum()))
+        return Program(layer, self._settings(), self._checksum())[:]
 
     def _transpiled_circuits(self) -> Program:
         return Program(self._plan().placed, self._settings(), self._checksum())
@@ -298,8 +300,14 @@ class LowDegreeNoiseTomography(BaseExperiment):
             # A batch with separate_jobs=True hands back our bound circuits, with its metadata.
             wrap, circuits = arguments.wrapper(circuits[0].metadata), self._transpiled_circuits()
         plan = self._plan(**run_options.with_sampler_options(options, sampler))
-        plan.check(sampler)
-        return plan.submitter(circuits, sampler, wrap).submit_all(plan.job_ranges())
+        try:
+            plan.check(sampler)
+            submitter = plan.submitter(circuits, sampler, wrap)
+            return submitter.submit_all(plan.job_ranges(), plan.quote.seconds)
+        except Exception as error:
+            if placeholder := hold_place(error, circuits, self.backend, wrap):
+                return placeholder
+            raise
 
     def run(
         self,
@@ -375,6 +383,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
         ).device()
 
     def _metadata(self) -> dict[str, Any]:
+        describe_on_download()  # every ExperimentData comes here before it is given a job
         return {
             **super()._metadata(),
             "layer": self._layer,

@@ -44,12 +44,16 @@ _DAMAGE = (
 )
 
 
+class NewerFormat(ValueError):
+    """A file is from a later release, which is no sign of damage."""
+
+
 def check_version(version: Any, newest: int, name: str) -> None:
     """Refuse a stored format that this release does not know."""
     if type(version) is not int or version < 1:
         raise ValueError(f"{name} is damaged: its format version is {version!r}.")
     if version > newest:
-        raise ValueError(
+        raise NewerFormat(
             f"{name} has format version {version}, from a newer qiskit-lowdeg; this one reads up "
             f"to version {newest}. Upgrade the package."
         )

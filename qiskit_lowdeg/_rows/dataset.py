@@ -16,6 +16,7 @@ from qiskit_lowdeg._rows.frames import without_frames
 from qiskit_lowdeg._rows.options import Options
 from qiskit_lowdeg._rows.readout import Readout
 from qiskit_lowdeg._rows.sample import Sample
+from qiskit_lowdeg._rows.shot_order import places_in_time
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 from qiskit_lowdeg._statistics import Grouped, critical_score
 
@@ -49,8 +50,9 @@ class Dataset:
         if not snapshots.shots.any():
             raise ValueError("Every shot was discarded.")
         self.planes = BitPlanes(snapshots)
+        places = places_in_time(self.original)
         self.samples = {
-            depth: Sample(self.planes, blocks, depth, postselect or not depth)
+            depth: Sample(self.planes, blocks, depth, postselect or not depth, places)
             for depth in np.unique(snapshots.repetitions).tolist()
         }
         self.depths = [depth for depth in self.samples if depth]

@@ -59,12 +59,18 @@ class Sample:
         sources: Each row's index in the snapshots that were given.
         weights: Each row's share; they sum to 1.
         groups: Each row's group, ascending.
-        times: Each row's place in the run from 0 to 1, or None for a listed design.
+        times: Each row's place in time from 0 to 1, or None for a listed design. It follows
+            ``places``, the rank in time of every row of the snapshots.
         probabilities: For each block, the chance of each cell.
     """
 
     def __init__(
-        self, planes: BitPlanes, blocks: Sequence[Block], depth: int, postselect: bool
+        self,
+        planes: BitPlanes,
+        blocks: Sequence[Block],
+        depth: int,
+        postselect: bool,
+        places: np.ndarray,
     ) -> None:
         self.depth, self.blocks, snapshots = depth, blocks, planes.snapshots
         trials = snapshots.shots if postselect else snapshots.attempted
@@ -128,7 +134,8 @@ class Sample:
             order = np.argsort(units % NUM_GROUPS, kind="stable")
             self.rows, self.weights = rows[order], weights[order]
             self.groups, self.sources = units[order] % NUM_GROUPS, self.rows
-            self.times = None if self.listed else (order + 0.5) / len(rows)
+            ranks = np.argsort(np.argsort(places[self.rows]))
+            self.times = None if self.listed else (ranks + 0.5) / len(rows)
         self.snapshots, self.planes, self.trials = snapshots, planes, trials[self.rows]
         self.shares = np.bincount(self.groups, self.weights, NUM_GROUPS)
         self.dof = max(1 / np.sum(self.shares**2) - 1, 1.0)

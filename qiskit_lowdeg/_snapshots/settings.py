@@ -229,7 +229,7 @@ class Settings:
         return f"{self.num_qubits} qubits, repetitions {np.unique(self.repetitions).tolist()}{mode}"
 
 
-def join_settings(parts: Sequence[Settings]) -> Settings:
+def join_settings(parts: Sequence[Settings], *, of_one_run: bool = False) -> Settings:
     """Return the settings of several runs, one after another, if they were drawn alike."""
     if len(widths := {part.num_qubits for part in parts}) > 1:
         raise ValueError(f"The runs have different numbers of qubits: {sorted(widths)}.")
@@ -238,7 +238,8 @@ def join_settings(parts: Sequence[Settings]) -> Settings:
             f"The runs differ in interleave ({' and '.join(sorted(modes))}); analyse them "
             "separately."
         )
-    if len({bool(part.meas_sign.any()) for part in parts}) > 1:
+    # A small part of one run may by chance reverse no axis, which says nothing of its design.
+    if not of_one_run and len({bool(part.meas_sign.any()) for part in parts}) > 1:
         raise ValueError("Only some of the runs have a meas_sign; analyse them separately.")
     design = {key: table for part in parts for key, table in part.design.items()}
     for part in parts:

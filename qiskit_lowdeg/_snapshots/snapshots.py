@@ -62,6 +62,8 @@ class Snapshots:
     # One row per shot, setting by setting; qubit q is bit q % 8 of byte q // 8.
     _bits: np.ndarray
     _offsets: np.ndarray
+    # The snapshots of which these are some rows, and which, since the timing describes them all.
+    _part_of: tuple[Snapshots, np.ndarray] | None = None
 
     def __init__(
         self,
@@ -226,7 +228,7 @@ class Snapshots:
         part = self._from_packed(
             settings, *shots, jobs=self._jobs[rows], ordered=self._ordered, metadata=self.metadata
         )
-        part._from_detector = self._from_detector
+        part._from_detector, part._part_of = self._from_detector, (self, rows)
         return part
 
     def _with_reversed_outcomes(self, *, detector_bits: bool | None = None) -> Snapshots:

@@ -122,17 +122,6 @@ def test_only_a_failed_job_is_submitted_again(lowdeg, service):
     assert stored_settings() == 120
 
 
-def test_a_submission_that_broke_off_is_pointed_out(lowdeg, service):
-    service.trouble = failing("/jobs", [DROP], "POST")
-    status, _, err = lowdeg(THREE_JOBS)
-    assert status == 1
-    assert "Failed to run program" in err
-    assert service.requests.count(("POST", "/jobs")) == 1  # a second might be paid for twice
-    status, _, err = lowdeg("run --resume run --yes")
-    assert status == 0
-    assert "submission of settings 0 to 39 broke off" in err
-
-
 def test_a_failed_submission_does_not_disguise_another_jobs_failure(lowdeg, service):
     service.trouble = failing("/jobs", [None, None, DROP], "POST")
     service.status_of = lambda name: "Failed" if name == "job0" else "Completed"

@@ -9,12 +9,13 @@ import io
 import json
 import re
 import socket
+import threading
 import time
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cache, cached_property
 from pathlib import Path
-from urllib.parse import urlparse
+from urllib.parse import parse_qs, urlparse
 
 import numpy as np
 import requests
@@ -26,9 +27,10 @@ from qiskit_aer.noise import NoiseModel, coherent_unitary_error
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
 from qiskit_ibm_runtime.accounts import management
+from qiskit_ibm_runtime.api.session import STATUS_FORCELIST
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
-from qiskit_lowdeg._experiment import retrieval
+from qiskit_lowdeg._experiment import account, retrieval
 
 #: The only error of ``ibm_manila``, five qubits in a line, is this ZZ rotation after each cx.
 ANGLE = 0.3
@@ -36,6 +38,8 @@ DEVICES = "manila", "fez", "berlin", "sherbrooke", "fractional"
 #: When the first job starts, unless a test says otherwise.
 EPOCH = datetime(2030, 1, 1)
 DROP = "drop"
+#: The status of a job that the service stopped at its cap.
+CAPPED = "Ran too long"
 
 _URL = "https://cloud.stand-in.invalid"
 _INSTANCE = "crn:v1:bluemix:public:quantum-computing:us-east:a/account:instance::"
@@ -54,6 +58,10 @@ class Job:
     number: int
     request: dict
     size: int
+    #: When it was received, by the service's clock.
+    time: float = 0.0
+    cancelled: bool = False
+    downloads: int = 0
 
     @cached_property
     def _decoded(self):
@@ -73,12 +81,32 @@ class Job:
         return self.program.shots * sum(item.size() for item in self.program.items)
 
 
+class Clock:
+    """Takes the place of the module ``time``. It moves only when somebody sleeps, and at once."""
+
+    def __init__(self):
+        self.now = 0.0
+
+    def monotonic(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds
+
+
 class Service:
     """Keeps the jobs that it is sent. Tests replace its public methods to make trouble."""
+
+    #: The jobs that it takes in any minute.
+    jobs_per_minute = 5
+    #: The seconds of device time that the account has left, if it has a limit.
+    allowance = None
 
     def __init__(self):
         self.jobs = {}
         self.requests = []
+        self.clock = Clock()
+        self._lock = threading.Lock()
 
     def install(self, monkeypatch, folder):
         """Answer every request, and be the only saved account."""
@@ -100,6 +128,7 @@ class Service:
             token="made-up", url=_URL, instance=_INSTANCE, filename=accounts, set_as_default=True
         )
         monkeypatch.setattr(retrieval, "RETRY_PAUSES", (0, 0, 0))
+        monkeypatch.setattr(account, "time", self.clock)
         return self
 
     def backend(self, name="ibm_manila", **options):
@@ -108,6 +137,13 @@ class Service:
 
     def trouble(self, method, path):
         """Return DROP, or a status and a body, to give in place of the proper answer."""
+
+    def trouble_after(self, method, path):
+        """The same, but the request has had its effect, and only its answer is lost."""
+
+    def loops_of(self, job):
+        """Return the loops in which a job runs, each a list of (item, range of its settings)."""
+        return [[(index, range(item.size()))] for index, item in enumerate(job.program.items)]
 
     def on_submit(self, name):
         pass
@@ -138,16 +174,30 @@ class Service:
         url = urlparse(request.url)
         assert url.hostname.endswith(".invalid"), url
         path = url.path.removeprefix("/api/v1")
-        self.requests.append((request.method, path))
-        answer = self.trouble(request.method, path) or self._answer(request, path)
-        if answer == DROP:
-            raise requests.ConnectionError("The connection\nwas reset.")
+        answer = self._exchange(request, path)
+        # The client's adapter, which this replaces, repeats a POST up to five times after a 5xx.
+        for left in range(5, -1, -1):
+            if request.method != "POST" or answer[0] not in STATUS_FORCELIST:
+                break
+            if not left:
+                raise requests.exceptions.RetryError(f"too many {answer[0]} error responses")
+            answer = self._exchange(request, path)
         response = requests.Response()
-        response.status_code, body = answer
+        response.status_code, body, *headers = answer
+        response.headers.update(*headers)
         response.raw = io.BytesIO((body if isinstance(body, str) else json.dumps(body)).encode())
         response.headers["Content-Type"] = "application/json"
         response.request, response.url, response.encoding = request, request.url, "utf-8"
         return response
+
+    def _exchange(self, request, path):
+        self.requests.append((request.method, path))
+        if not (answer := self.trouble(request.method, path)):
+            proper = self._answer(request, path)
+            answer = self.trouble_after(request.method, path) or proper
+        if answer == DROP:
+            raise requests.ConnectionError("The connection\nwas reset.")
+        return answer
 
     def _answer(self, request, path):
         if path == "/identity/token":
@@ -158,6 +208,8 @@ class Service:
         if path.endswith("/resources/search"):
             instance = {"crn": _INSTANCE, "name": "lab", "service_plan_unique_id": "plan"}
             return 200, {"items": [{**instance, "doc": {"extensions": {"allocated": True}}}]}
+        if path == "/instances/usage" and self.allowance is not None:
+            return 200, {"usage_limit_seconds": 600, "usage_consumed_seconds": 600 - self.allowance}
         if path in ("/plan", "/instances/usage"):
             return 200, {}
         if path == "/backends":
@@ -166,13 +218,53 @@ class Service:
         if match := re.fullmatch(r"/backends/([a-z]+_(\w+))/(\w+)", path):
             return 200, self._about_backend(*match.groups())
         if (request.method, path) == ("POST", "/jobs"):
-            name = f"job{len(self.jobs)}"
-            self.on_submit(name)
-            self.jobs[name] = Job(len(self.jobs), json.loads(request.body), len(request.body))
-            return 200, {"id": name, "backend": self.jobs[name].request["backend"]}
-        if (match := re.fullmatch(r"/jobs/(\w+)(/results)?", path)) and match[1] in self.jobs:
-            return 200, (self._result if match[2] else self._about_job)(match[1])
+            return self._accept(request)
+        if path == "/jobs":
+            return 200, self._list(parse_qs(urlparse(request.url).query))
+        if (match := re.fullmatch(r"/jobs/(\w+)/?(\w*)", path)) and match[1] in self.jobs:
+            name, what = match.groups()
+            if what == "cancel":
+                if self._status(name) not in ("Queued", "Running"):
+                    return 409, {"errors": [{"message": "The job has ended."}]}
+                self.jobs[name].cancelled = True
+                return 204, ""
+            if what == "results":
+                return self._download(name)
+            if not what:
+                return 200, self._about_job(name, self._status(name))
         return 404, {"errors": [{"message": "Not found"}]}
+
+    def _accept(self, request):
+        now = self.clock.now
+        if sum(now - job.time < 60 for job in self.jobs.values()) >= self.jobs_per_minute:
+            return 429, {"errors": [{"message": "Too many requests"}]}
+        name = f"job{len(self.jobs)}"
+        self.on_submit(name)
+        self.jobs[name] = Job(len(self.jobs), json.loads(request.body), len(request.body), now)
+        return 200, {"id": name, "backend": self.jobs[name].request["backend"]}
+
+    def _list(self, query):
+        names = [
+            name
+            for name, job in self.jobs.items()
+            if set(query.get("tags", ())) <= set(job.request.get("tags", ()))
+            and ("include_mocks" in query or not job.request["backend"].startswith("mock_"))
+            and ("pending" not in query or self._status(name) in ("Queued", "Running"))
+        ][:: 1 if query.get("sort") == ["ASC"] else -1]
+        page = names[int(query.get("offset", [0])[0]) :][: int(query["limit"][0])]
+        # The client takes no status from a list, and tests count on who asks for one.
+        return {"jobs": [self._about_job(name, None) for name in page], "count": len(names)}
+
+    def _status(self, name):
+        return "Cancelled" if self.jobs[name].cancelled else self.status_of(name)
+
+    def _download(self, name):
+        job = self.jobs[name]
+        with self._lock:
+            job.downloads += 1
+            if job.request.get("private") and job.downloads > 1:
+                return 404, {"errors": [{"message": "The result has been read."}]}
+        return 200, self._result(name)
 
     def _about_backend(self, name, device, what):
         if what == "configuration":
@@ -181,26 +273,41 @@ class Service:
             return self.properties_of(device)
         return {"state": True, "status": "active"}
 
-    def _about_job(self, name):
-        state, request = {"status": self.status_of(name)}, self.jobs[name].request
-        if state["status"] == "Failed":
-            state["reason"] = "The fridge warmed up.\nTry later."
-        program = {"id": request["program_id"]}
-        return {"id": name, "backend": request["backend"], "program": program, "state": state}
+    def _about_job(self, name, status):
+        states = {
+            "Failed": {"reason": "The fridge warmed up.\nTry later."},
+            "Cancelled": {"reason": "The instance has reached its limit."},
+            CAPPED: {"status": "Cancelled", "reason": "Ran too long", "reason_code": 1305},
+        }
+        request = self.jobs[name].request
+        return {
+            "id": name,
+            "program": {"id": request["program_id"]},
+            "state": {"status": status, **states.get(status, {})},
+            **{key: request[key] for key in ("backend", "tags", "private") if key in request},
+        }
 
     def _result(self, name):
         job = self.jobs[name]
-        if self.status_of(name) != "Completed":
+        if self._status(name) != "Completed":
             return ""
         data, chunks = [], []
         for index, item in enumerate(job.program.items):
             bits = CompressedTensorModel.from_numpy(self.bits_of(job, index))
             data.append({"results": {item.circuit.cregs[0].name: bits}, "metadata": {}})
-            part = {"idx_item": index, "size": item.size(), "element_range": (0, item.size(), 1)}
-            part["permutation"] = list(range(len(item.shape)))
-            start = self.start_of(job) + timedelta(milliseconds=index)
+        for number, loop in enumerate(self.loops_of(job)):
+            parts = [
+                {
+                    "idx_item": index,
+                    "size": len(places),
+                    "element_range": (places.start, places.stop, places.step),
+                    "permutation": list(range(len(job.program.items[index].shape))),
+                }
+                for index, places in loop
+            ]
+            start = self.start_of(job) + timedelta(milliseconds=number)
             stop = start + timedelta(milliseconds=1)
-            chunks.append({"start": start, "stop": stop, "parts": [part]})
+            chunks.append({"start": start, "stop": stop, "parts": parts})
         sent = job.request["params"]["quantum_program"]
         return models.QuantumProgramResultModel(
             data=data,

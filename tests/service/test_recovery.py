@@ -17,6 +17,7 @@ from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2
 
 from qiskit_lowdeg import Snapshots
 from qiskit_lowdeg._experiment.results import read_snapshots
+from qiskit_lowdeg._experiment.retrieval import NoResult, fetch
 from tests.experiment.helpers import experiment_on, fake, layer_of, noise_of
 from tests.service.stand_in import ANGLE, DROP, EPOCH, failing
 
@@ -94,6 +95,36 @@ def test_jobs_collected_later_survive_a_dropped_request(service, experiment):
         "00:01",
         "00:02",
     ]
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_analysing_later_downloads_each_private_result_once(service, experiment, batch):
+    experiment.set_experiment_options(num_settings=80, max_circuits=40)
+    sampler = SamplerV2(experiment.backend, options={"environment": {"private": True}})
+    experiment = in_batch(experiment, separate_jobs=True) if batch else experiment
+    ids = [job.job_id() for job in experiment._run_jobs(experiment._transpiled_circuits(), sampler)]
+    data = ExperimentData(experiment=experiment)
+    data.add_jobs([QiskitRuntimeService().job(job_id) for job_id in ids])
+    [noise] = estimates(experiment.analysis.run(data))
+    assert [job.downloads for job in service.jobs.values()] == [1, 1]
+    assert all(job["chunks"] for job in noise.snapshots.metadata["timing"])
+    assert not any("could not be read" in warning for warning in noise.warnings)
+
+
+def test_a_cancellation_keeps_its_reason(service, experiment):
+    service.status_of = lambda name: "Cancelled"
+    [(_, job)] = experiment._submit([range(4)])
+    with pytest.raises(NoResult, match=r"cancelled \(The instance has reached its limit\)"):
+        fetch(job)
+
+
+@pytest.mark.parametrize(("code", "cause"), [(401, "credentials"), (400, "refused the request")])
+def test_a_refusal_is_not_taken_for_an_outage(service, experiment, code, cause):
+    [(_, job)] = experiment._submit([range(4)])
+    service.trouble = failing("/jobs/job0", repeat((code, "")))
+    with pytest.raises(NoResult, match=cause):
+        fetch(job)
+    assert service.requests.count(("GET", "/jobs/job0")) <= 2
 
 
 @pytest.mark.parametrize(
