@@ -1,4 +1,7 @@
-"""Every threshold of the analysis. Each is a false-alarm level or a limit, with its reason."""
+"""The false-alarm levels and the limits of the analysis, each with its reason.
+
+Constants that belong to one algorithm, such as its tolerances and batch sizes, stand beside it.
+"""
 
 # False-alarm levels: the chance that shot noise alone raises the alarm anywhere in one run.
 
@@ -59,7 +62,7 @@ LARGEST_PHASE_ERROR = 0.85
 CLOSE_PHASE = 0.25
 #: A depth is left out if its outcomes differ from the prediction of the shallower ones as much as a
 #: rotation by this angle would make them, in radians. The fit could settle on a wrong branch.
-LARGEST_SURPRISE = 1.3
+LARGEST_MISS_ANGLE = 1.3
 #: The scan of pairs is of first order in the crosstalk. It stops at the depth where a block's
 #: accumulated angle spreads by this many radians; a sine is then 8% below its argument.
 LARGEST_SCANNED_ANGLE = 0.7

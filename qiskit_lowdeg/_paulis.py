@@ -66,6 +66,16 @@ def weights(num_qubits: int) -> np.ndarray:
     return np.count_nonzero(digits(4, num_qubits), axis=1)
 
 
+def z_paulis(num_qubits: int) -> np.ndarray:
+    """Return the Z of each qubit."""
+    return 3 * 4 ** np.arange(num_qubits)
+
+
+def single_paulis(num_qubits: int) -> np.ndarray:
+    """Return the Paulis of weight one: X, Y and Z of each qubit in turn."""
+    return np.flatnonzero(weights(num_qubits) == 1)
+
+
 @cache
 def walsh(num_qubits: int) -> np.ndarray:
     """Return the parity (±1) of each subset of each bitstring; the matrix is symmetric."""

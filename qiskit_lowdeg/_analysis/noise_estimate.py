@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from qiskit import QuantumCircuit
 
+from qiskit_lowdeg._analysis import comparison
 from qiskit_lowdeg._checks import as_fraction
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports import lindblad
@@ -21,14 +22,14 @@ from qiskit_lowdeg._layer import check_interleave, check_repeatable, split_layer
 from qiskit_lowdeg._limits import FALSE_ALARM, MAX_MARGINAL_QUBITS
 from qiskit_lowdeg._paulis import parse_pauli
 from qiskit_lowdeg._report import summary
-from qiskit_lowdeg._results import comparison, tables
-from qiskit_lowdeg._results.physical import physical_estimate
-from qiskit_lowdeg._results.results import Results
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
+from qiskit_lowdeg._results import tables
+from qiskit_lowdeg._results.growth import growth_table
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._rows.options import Options, check_options, check_scan
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 from qiskit_lowdeg._threads import small_matrices
-from qiskit_lowdeg._whole_layer.cross_fit import hermitian, reconstruct
+from qiskit_lowdeg._whole_layer.cross_fit import reconstruct
 from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
 from qiskit_lowdeg._whole_layer.selection import Selection
 
@@ -66,7 +67,7 @@ class NoiseEstimate:
         check_interleave(blocks, repeated.settings.interleave)
         self.layer, self.snapshots, self._options = layer.copy(), snapshots, options
         self._data = Dataset(blocks, repeated, options)
-        self._results = Results(self.layer, self._data)
+        self._results = DiagnosedResults(self.layer, self._data)
 
     @property
     def degree(self) -> int:
@@ -142,14 +143,7 @@ class NoiseEstimate:
             )
         if physical and self._data.lossy:
             raise ValueError("physical=True fits a trace-preserving channel, but shots were lost.")
-        chi, bounded = self._results.marginal(qubits)
-        method = self._results.method(f"marginal on qubits {list(qubits)}")
-        result = hermitian(
-            chi.estimate(method, self._options.average, self._results.warning_on(qubits))
-        )
-        if physical:
-            result = hermitian(physical_estimate(result, bounded))
-        return replace(result, qubits=qubits)
+        return self._results.marginal_estimate(qubits, physical)
 
     def reconstruct(self, threshold: float | None = None) -> Reconstruction:
         """Return the whole layer's χ on the Paulis that carry weight (the paper's Algorithm 1).
@@ -182,12 +176,11 @@ class NoiseEstimate:
     @property
     def average_gate_fidelity(self) -> Estimate:
         """(2ⁿ F + s) / (2ⁿ + 1), with F the process fidelity and s the share not lost or leaked."""
-        fidelity, method, warning = self._results.fidelity
-        share = 1 / (2.0 ** min(self._data.num_qubits, 1000) + 1)
-        kept = self._results.trace
-        return (fidelity * (1 - share) + kept * share).estimate(
-            method, self._options.average, warning
-        )
+        results, share = self._results, 1 / (2.0 ** min(self._data.num_qubits, 1000) + 1)
+        fidelity = results.fidelity * (1 - share) + results.trace * share
+        words = results.process_fidelity
+        estimate = fidelity.estimate("", self._options.average, words.warning)
+        return replace(estimate, method=words.method)
 
     def errors(self, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:
         """Return every term of the error generator up to the degree, the most significant first.
@@ -253,7 +246,9 @@ class NoiseEstimate:
         Returns:
             A row for each qubit. A value is NaN where the data cannot tell it.
         """
-        return tables.qubit_table(self._results.fit, self._results.block_terms, self._results.flags)
+        return tables.qubit_table(
+            self._results.findings, self._results.block_terms, self._results.flags
+        )
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -331,7 +326,7 @@ class NoiseEstimate:
 
     @small_matrices
     def _growth(self) -> pd.DataFrame:
-        return tables.growth_table(self._results.fit)
+        return growth_table(self._results.findings)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.layer, self.snapshots, self._options)

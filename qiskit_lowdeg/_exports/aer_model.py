@@ -13,8 +13,8 @@ from qiskit_lowdeg._exports.aer_anchors import Anchors, LayerGate
 from qiskit_lowdeg._exports.aer_nonlocal import NonlocalError, NonlocalNoiseModel
 from qiskit_lowdeg._exports.parts import BlockNoise, Crosstalk, Parts, without_negatives
 from qiskit_lowdeg._paulis import matrices, ptm_to_chi
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._results.physical import fit_channel
-from qiskit_lowdeg._results.results import Results
 
 #: Aer turns each error into a superoperator of 16ⁿ entries.
 MAX_ERROR_QUBITS = 5
@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-12
 _Placed = tuple[list[np.ndarray], tuple[int, ...]]
 
 
-def noise_model(noise: Results) -> tuple[NoiseModel, list[str]]:
+def noise_model(noise: DiagnosedResults) -> tuple[NoiseModel, list[str]]:
     """Return the model, and what it leaves out."""
     parts = Parts(noise)
     anchors = Anchors(noise.layer, [part.block for part in parts.blocks])

@@ -10,16 +10,18 @@ from qiskit.quantum_info import PauliLindbladMap
 from scipy import linalg, optimize
 
 from qiskit_lowdeg._exports.parts import BlockNoise, Parts, without_negatives
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model.generator import signs
 from qiskit_lowdeg._paulis import LETTERS, digits
-from qiskit_lowdeg._results.results import Results
-from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 
 _NEGLIGIBLE = 1e-12
 _STIFFNESS = 1e4
 
 
-def pauli_lindblad_map(noise: Results, physical: bool) -> tuple[PauliLindbladMap, list[str]]:
+def pauli_lindblad_map(
+    noise: DiagnosedResults, physical: bool
+) -> tuple[PauliLindbladMap, list[str]]:
     """Return the map, and what the user should hear about it."""
     parts = Parts(noise)
     measured = [_block_rates(parts, part) for part in parts.blocks]
@@ -66,9 +68,9 @@ def _block_rates(parts: Parts, part: BlockNoise) -> Grouped:
     rates = _rates(parts, fidelities.value, part.block.qubits)
     # λ_b = Σ_a s_ab log f_a / 4ⁿ, with s_ab = ±1 as a and b commute or not; these are ∂λ_b/∂f_a.
     slopes = signs(part.block.width)[:, 1:] / size / fidelities.value[:, None]
-    hidden = np.linalg.norm(np.diag(np.broadcast_to(part.residual.floor, (size, size)))) / size
+    hidden = np.linalg.norm(np.diag(part.residual.floor)) / size
     least_error = np.hypot(hidden, parts.event)
-    return Grouped(rates, fidelities.deviations @ slopes, fidelities.dof, least_error)
+    return Grouped(rates, fidelities.deviations @ slopes, fidelities.dof).with_floor(least_error)
 
 
 def _nearest(rates: Grouped, total: float) -> np.ndarray:
@@ -82,7 +84,7 @@ def _nearest(rates: Grouped, total: float) -> np.ndarray:
     covariance = rates.deviations.T @ rates.deviations
     if count > rates.dof / 3:  # too few groups to tell so many correlations
         covariance = np.diag(np.diag(covariance))
-    root = np.linalg.cholesky(covariance + rates.floor**2 * np.eye(count))
+    root = np.linalg.cholesky(covariance + np.diag(rates.floor**2))
     whiten = linalg.solve_triangular(root, np.eye(count), lower=True)
     stiff = _STIFFNESS * np.abs(whiten).max()
     matrix = np.vstack([whiten, np.full(count, stiff)])

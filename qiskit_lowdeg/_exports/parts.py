@@ -1,33 +1,26 @@
 """The learned noise as a product of parts that count no error twice.
 
-One layer's noise is each block's channel, and then the significant crosstalk. A block's marginal
-also holds the crosstalk's reduced channel, which is what remains of it when the other blocks are
-traced out, so that channel is divided out. Insignificant crosstalk stays in the blocks' marginals.
+One layer's noise is each block's own channel, and then the significant terms between blocks. The
+model's other terms stay in their blocks, as the flips that each block sees of them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
 
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._layer import Block
-from qiskit_lowdeg._paulis import (
-    LETTERS,
-    digits,
-    embedded,
-    from_digits,
-    matrices,
-    unitary_ptm,
-)
-from qiskit_lowdeg._report.wording import Row, term_name
-from qiskit_lowdeg._results.channels import FittedChannel
-from qiskit_lowdeg._results.results import Results
-from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.fitted import ROTATION, LayerModel, Term, WideBlock
+from qiskit_lowdeg._paulis import LETTERS, matrices, single_paulis, unitary_ptm
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
+from qiskit_lowdeg._results.block_terms import block_terms
+from qiskit_lowdeg._results.channels import block_ptm
 
-_WIDEST_DENSE = 2
 _DISAGREEMENT, _RESOLVED = 3.5, 3.5
 _HOPELESS = 5.0  # a block whose error bar is this many times the median has no say in the total
 
@@ -44,15 +37,6 @@ class Crosstalk:
     def ptm(self) -> np.ndarray:
         """The transfer matrix."""
         return np.tensordot(self.chances, [unitary_ptm(u) for u in self.unitaries], 1)
-
-    def reduced_ptm(self, qubits: Sequence[int]) -> np.ndarray:
-        """Return the PTM on ``qubits``, with the link's others traced out."""
-        shared = [i for i, qubit in enumerate(qubits) if qubit in self.qubits]
-        letters = digits(4, len(qubits))
-        in_link = embedded([self.qubits.index(qubits[i]) for i in shared])
-        in_link = in_link[from_digits(letters[:, shared], 4)]
-        rest = from_digits(np.delete(letters, shared, axis=1), 4)
-        return self.ptm[np.ix_(in_link, in_link)] * (rest[:, None] == rest)
 
 
 @dataclass(frozen=True)
@@ -88,66 +72,29 @@ class Parts:
         omitted: What the parts leave out, and the estimate's warnings.
     """
 
-    def __init__(self, noise: Results) -> None:
-        self._noise, self._data = noise, noise.fit.data
-        rows = noise.significant.to_dict("records")
-        self.event = self._data.one_event
-        self.omitted = list(noise.warnings)
-        if noise.data.lossy:
+    def __init__(self, noise: DiagnosedResults) -> None:
+        self._noise, self._data, model = noise, noise.data, noise.model
+        self.event, self.omitted = model.one_event, list(noise.warnings)
+        if model.survival is not None:
             self.omitted.append("The loss of shots is left out: this is the noise of those kept.")
-        self.links = self._links([row for row in rows if row["crosstalk"]])
-        local = [row for row in rows if not row["crosstalk"]]
-        self.blocks = [self._block(block, local) for block in self._data.blocks]
+        terms = {
+            x: size for x, size in model.independent_terms().items() if size.score > model.critical
+        }
+        for term in [x for x, size in terms.items() if x.kind != ROTATION and size.value < 0]:
+            del terms[term]
+            pauli = dict(sorted(model.pauli_on_qubits(term).items()))
+            label = "".join(LETTERS[letter] for letter in pauli.values())
+            self.omitted.append(
+                f"The {label} flip on {self.name([[*pauli]])} is left out, "
+                "because its probability is negative."
+            )
+        self.links = _crosstalk(model, terms)
+        self.blocks = [_block_noise(model, index, terms) for index in range(len(model.blocks))]
         self._check_fidelity()
 
     def name(self, supports: Iterable[Sequence[int]]) -> str:
         """Return sets of qubits as a message lists them."""
         return self._data.names(supports)
-
-    def _links(self, rows: list[Row]) -> list[Crosstalk]:
-        rotations: dict[tuple[int, ...], list[Row]] = {}
-        pauli_errors = []
-        for row in rows:
-            qubits, chance = row["qubits"], row["value"]
-            if row["kind"] == "coherent":
-                rotations.setdefault(qubits, []).append(row)
-            elif chance > 0:
-                unitaries = np.eye(2 ** len(qubits)), _pauli(row, qubits)
-                pauli_errors.append(Crosstalk(qubits, (1 - chance, chance), unitaries))
-            else:
-                self.omitted.append(
-                    f"The {term_name(row)} on {self.name([qubits])} is left out, because its "
-                    "probability is negative."
-                )
-        return [
-            Crosstalk(on, (1.0,), (_rotation(terms, on),)) for on, terms in rotations.items()
-        ] + pauli_errors
-
-    def _block(self, block: Block, rows: list[Row]) -> BlockNoise:
-        terms = [row for row in rows if row["qubits"][0] in block.qubits]
-        half = _rotation([row for row in terms if row["kind"] == "coherent"], block.qubits, 0.5)
-        half_ptm, crosstalk = unitary_ptm(half), np.eye(4**block.width)
-        for link in self.links:
-            if set(link.qubits) & set(block.qubits):
-                crosstalk = link.reduced_ptm(block.qubits) @ crosstalk
-        # The marginal is H C H E, with H half the rotation, C the crosstalk's reduced channel and
-        # E the residual. H is orthogonal, so E = Hᵀ C⁻¹ Hᵀ × the marginal.
-        undo = half_ptm.T @ np.linalg.pinv(crosstalk) @ half_ptm.T
-        channel = self._noise.channels[self._data.blocks.index(block)]
-        # What leaks cannot leave a qubit channel, so it counts as Pauli errors of the same chance.
-        ptm, kept = channel.ptm(), np.arange(4**block.width)[:, None] > 0
-        lost = (ptm[0, 0] - 1.0).along(np.diag(kept[:, 0] / kept.sum()))
-        ptm = ptm * kept + lost + np.diag(~kept[:, 0])
-        if block.width > _WIDEST_DENSE:
-            nonunital = [row for row in terms if row["kind"] == "nonunital"]
-            return BlockNoise(
-                block, half, _pauli_errors_and_decay(block, ptm, undo, nonunital), None
-            )
-        assert isinstance(channel, FittedChannel)
-        on_entries = np.kron(undo[1:, 1:], np.eye(len(undo)))
-        covariance = on_entries @ channel.chi(range(block.width))[1].covariance @ on_entries.T
-        residual = ptm.linear(lambda x: undo @ x, ptm.floor)
-        return BlockNoise(block, half, residual, covariance)
 
     def _check_fidelity(self) -> None:
         """Say so if errors that span blocks carry weight, yet are not among the links."""
@@ -167,19 +114,83 @@ class Parts:
             )
 
 
+def _crosstalk(model: LayerModel, terms: dict[Term, Grouped]) -> list[Crosstalk]:
+    """Return one unitary for all rotations on the same qubits, and each flip alone."""
+    hamiltonians: dict[tuple[int, ...], np.ndarray] = {}
+    flips = []
+    for term, size in terms.items():
+        qubits, letters = zip(*sorted(model.pauli_on_qubits(term).items()), strict=True)
+        pauli = matrices(len(qubits))[np.dot(letters, 4 ** np.arange(len(qubits)))]
+        if term.kind == ROTATION:
+            hamiltonians[qubits] = hamiltonians.get(qubits, 0) + size.value * pauli
+        else:
+            chance = float(term.chance(size).value)
+            flips.append(Crosstalk(qubits, (1 - chance, chance), (np.eye(len(pauli)), pauli)))
+    return [
+        Crosstalk(on, (1.0,), (linalg.expm(-0.5j * h),)) for on, h in hamiltonians.items()
+    ] + flips
+
+
+def _block_noise(model: LayerModel, index: int, apart: dict[Term, Grouped]) -> BlockNoise:
+    """Return a block's noise without some of the terms that it shares."""
+    gate, block, terms = model.gates[index], model.blocks[index], block_terms(model, index)
+    angles = terms.angles.value * (terms.angles.score > model.critical)
+    half = linalg.expm(-0.25j * np.tensordot(angles, matrices(gate.width)[1:], 1))
+    undo, size = unitary_ptm(half @ half).T, 4**gate.width
+    shared = np.zeros(size)
+    for term, value in apart.items():
+        if index in term.blocks:
+            shared[term.paulis[term.blocks.index(index)]] += term.rate(value).value
+    if isinstance(block, WideBlock):
+        shifts = terms.shifts.value * (terms.shifts.score > model.critical)
+        return BlockNoise(gate, half, _pauli_errors_and_decay(block, undo, shared, shifts), None)
+
+    links = []
+    for link in block.links:
+        other = model.gates.index(link.neighbour.block)
+        ends = [sorted([(index, p), (other, q)]) for p, q in link.paulis.tolist()]
+        kept = [Term(ROTATION, (a, b), (p, q)) not in apart for (a, p), (b, q) in ends]
+        links.append(replace(link, angles=link.angles * kept))
+        gone = generator.rate_of_angle(link.angles - links[-1].angles)[0]
+        shared -= np.bincount(link.paulis[:, 0], gone, size)
+    own = replace(block, model=block.model.with_flips(np.arange(size), -shared), links=tuple(links))
+    ptm, slopes = block_ptm(own)
+    ptm, slopes = (
+        undo @ (_without_loss(ptm - np.eye(size)) + np.eye(size)),
+        undo @ _without_loss(slopes),
+    )
+    entries = block.uncertainty.root @ slopes[:, 1:].reshape(len(slopes), -1)
+    residual = block.uncertainty.function(ptm, slopes).with_independent_entries()
+    return BlockNoise(gate, half, residual, entries.T @ entries)
+
+
+def _without_loss(ptm: np.ndarray) -> np.ndarray:
+    """Return a change of a PTM with its first entry spread over the diagonal, and no first row.
+
+    What leaks cannot leave a qubit channel, so it counts as Pauli errors of the same chance.
+    """
+    rest = np.arange(ptm.shape[-1]) > 0
+    return ptm * rest[:, None] + ptm[..., :1, :1] * np.diag(rest / rest.sum())
+
+
 def _pauli_errors_and_decay(
-    block: Block, ptm: Grouped, undo: np.ndarray, nonunital: list[Row]
+    block: WideBlock, undo: np.ndarray, shared: np.ndarray, shifts: np.ndarray
 ) -> Grouped:
-    """Return a wide block's residual from its Pauli errors and significant non-unital terms.
+    """Return a wide block's residual from its Pauli errors, less the ``shared`` rates, and shifts.
 
     Its thousands of other entries are nearly all shot noise.
     """
-    paulis, pattern = np.arange(4**block.width), np.eye(4**block.width)
-    for row in nonunital:
-        place = 4 ** block.qubits.index(row["qubits"][0])
-        inputs = paulis[paulis // place % 4 == 0]
-        pattern[inputs + place * LETTERS.index(row["pauli"]), inputs] = row["value"]
-    return ptm.linear(lambda x: pattern * np.einsum("ab,...ba->...a", undo, x)[..., None, :])
+    paulis, width = np.arange(len(undo)), len(shifts) // 3
+    pattern, signs = np.eye(len(undo)), generator.signs(width)
+    for single, place, shift in zip(
+        single_paulis(width), np.arange(width).repeat(3), shifts, strict=True
+    ):
+        inputs = paulis[paulis // 4**place % 4 == 0]
+        pattern[inputs + single, inputs] = np.sign(shift) * -np.expm1(-abs(shift))
+    errors = block.diagonal.linear(lambda chances: chances @ signs)
+    scale = np.exp((1 - signs) @ shared)
+    kept = errors.apply(scale * np.einsum("ab,ba->a", undo, block.ptm), scale)
+    return kept.linear(lambda x: pattern * x[..., None, :])
 
 
 def without_negatives(values: np.ndarray, stderrs: np.ndarray) -> np.ndarray:
@@ -200,15 +211,3 @@ def without_negatives(values: np.ndarray, stderrs: np.ndarray) -> np.ndarray:
     if excess(_RESOLVED) >= 0:
         return moved(_RESOLVED)
     return moved(optimize.brentq(excess, 0, _RESOLVED))
-
-
-def _pauli(row: Row, qubits: Sequence[int]) -> np.ndarray:
-    letters = zip(row["pauli"], row["qubits"], strict=True)
-    return matrices(len(qubits))[sum(LETTERS.index(p) * 4 ** qubits.index(q) for p, q in letters)]
-
-
-def _rotation(rows: list[Row], qubits: Sequence[int], share: float = 1.0) -> np.ndarray:
-    hamiltonian = np.zeros((2 ** len(qubits),) * 2, complex)
-    for row in rows:
-        hamiltonian += row["value"] * _pauli(row, qubits)
-    return linalg.expm(-0.5j * share * hamiltonian)

@@ -36,15 +36,15 @@ def drift_scores(fit: BlockFit, shapes: dict[int, np.ndarray], ordered_shots: bo
     """Return the score of each watched direction's change with each shape in time."""
     data = fit.data
     sums: dict[str, np.ndarray] = {}
-    for depth in filter(None, fit.likelihoods):
-        likelihood, sample = fit.likelihoods[depth], data.samples[depth]
+    for depth in filter(None, fit.problem.likelihoods):
+        likelihood, sample = fit.problem.likelihoods[depth], data.samples[depth]
         if ordered_shots:
             sums["shots"] = sums.get("shots", 0) + _along_shots(fit, depth)
         if depth in shapes:
             residuals = detector_parities(data, depth, fit.index)
-            residuals -= likelihood.means.take(likelihood.kind, axis=0)
+            residuals -= likelihood.means.take(likelihood.classes, axis=0)
             residuals *= sample.trials[:, None]
-            pulls = _pulls(residuals, likelihood.responses, likelihood.kind)
+            pulls = _pulls(residuals, likelihood.responses, likelihood.classes)
             pulls -= np.outer(sample.weights, np.ones(len(pulls)) @ pulls)
             moments = np.array([pulls.T @ shapes[depth], pulls.T**2 @ shapes[depth] ** 2])
             sums["settings"] = sums.get("settings", 0) + moments
@@ -60,7 +60,7 @@ def _along_shots(fit: BlockFit, depth: int) -> np.ndarray:
     If nothing changes, every order of a setting's shots is equally likely. That gives the variance
     whether or not the model fits.
     """
-    data, qubits, likelihood = fit.data, fit.model.block.qubits, fit.likelihoods[depth]
+    data, qubits, likelihood = fit.data, fit.model.block.qubits, fit.problem.likelihoods[depth]
     rows, first = np.unique(data.samples[depth].sources, return_index=True)
     return _shuffled_moments(
         data.planes.tally(rows, qubits, _PERIODS),
@@ -68,17 +68,17 @@ def _along_shots(fit: BlockFit, depth: int) -> np.ndarray:
         np.ascontiguousarray(walsh(len(qubits))[:, 1:]),
         axis_signs(data.snapshots.settings, rows, qubits),
         likelihood.responses,
-        likelihood.kind[first],
+        likelihood.classes[first],
     ).mT
 
 
 @compiled
-def _pulls(residuals: np.ndarray, responses: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """Return each row's residuals times the responses of its kind."""
-    result = np.zeros((len(kinds), responses.shape[2]))
-    for row in range(len(kinds)):
+def _pulls(residuals: np.ndarray, responses: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Return each row's residuals times the responses of its class."""
+    result = np.zeros((len(classes), responses.shape[2]))
+    for row in range(len(classes)):
         for subset in range(responses.shape[1]):
-            residual, kind = residuals[row, subset], kinds[row]
+            residual, kind = residuals[row, subset], classes[row]
             for direction in range(responses.shape[2]):
                 result[row, direction] += residual * responses[kind, subset, direction]
     return result
@@ -91,7 +91,7 @@ def _shuffled_moments(
     parities: np.ndarray,
     signs: np.ndarray,
     responses: np.ndarray,
-    kinds: np.ndarray,
+    classes: np.ndarray,
 ) -> np.ndarray:
     """Return Σ_shots shape × pull, and its variance under shuffling: (2, shapes, directions).
 
@@ -107,7 +107,7 @@ def _shuffled_moments(
             for outcome in range(outcomes):
                 totals[outcome] += counts[row, period, outcome]
                 lengths[period] += counts[row, period, outcome]
-        shots, kind = lengths.sum(), kinds[row]
+        shots, kind = lengths.sum(), classes[row]
         if shots < 2:
             continue
         for outcome in range(outcomes):

@@ -19,6 +19,7 @@ class Elimination:
 
     Attributes:
         covariance: That of x at fixed θ: the inverse of its information, priors included.
+        root: R, such that Rᵀ R is that covariance.
         precision: The priors' part of that information.
         information: What the block then knows of θ.
         target: That information times the θ which the block prefers.
@@ -27,6 +28,7 @@ class Elimination:
     solution: np.ndarray
     coupling: np.ndarray
     covariance: np.ndarray
+    root: np.ndarray
     precision: sparse.coo_array
     information: np.ndarray
     target: np.ndarray
@@ -60,7 +62,7 @@ class NormalEquations:
         self._precision, self._shared = precision, slice(len(start) - links, None)
         self._sides = np.column_stack([gradient, information[:, self._shared]])
         np.add.at(information, precision.coords, precision.data)
-        self._root = inverse_root(information, free)
+        self._root = inverse_root(information, free)[free]
         solved = self._root.T @ (self._root @ self._sides)
         self._reduced = self._sides[self._shared] - self._sides[:, 1:].T @ solved
         self.solution, self.coupling = start + solved[:, 0], solved[:, 1:]
@@ -75,7 +77,13 @@ class NormalEquations:
         """Return the solution, with the covariance of all parameters."""
         covariance, reduced = self._root.T @ self._root, self._reduced
         return Elimination(
-            self.solution, self.coupling, covariance, self._precision, reduced[:, 1:], reduced[:, 0]
+            self.solution,
+            self.coupling,
+            covariance,
+            self._root,
+            self._precision,
+            reduced[:, 1:],
+            reduced[:, 0],
         )
 
 

@@ -1,168 +1,149 @@
-"""The fitted parameters with their errors.
-
-Two things measure an error here. The scatter between groups of settings assumes nothing, and
-carries the correlations between blocks. The model's own covariance holds where settings are too few
-to show a scatter, and includes the priors. Each result gets the larger of the two.
-"""
+"""From a block's solution to its parameters with their errors."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_lowdeg._fit.block_fit import BlockFit
-from qiskit_lowdeg._fit.solver import Solver
-from qiskit_lowdeg._model import averages
+from qiskit_lowdeg._fit.elimination import Elimination
+from qiskit_lowdeg._fit.posterior import BlockProblem
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model.environment import Link
-from qiskit_lowdeg._rows.sample import NUM_GROUPS
-from qiskit_lowdeg._statistics import Grouped
-from qiskit_lowdeg._threads import lazy
+from qiskit_lowdeg._model.fitted import FittedBlock, Uncertainty, angle_places
+from qiskit_lowdeg._model.parameters import BlockModel
+from qiskit_lowdeg._row_kinds import RowKind
 
 
-def shared_angles(solver: Solver) -> Grouped:
-    """Return the angles of the rotations between blocks."""
-    gradients = np.zeros((NUM_GROUPS, len(solver.terms)))
-    for fit in solver.fits.values():
-        if len(fit.terms):
-            gradients[:, fit.terms] -= _scores(fit) @ fit.elimination.coupling
-    deviations = gradients @ solver.covariance
-    missing = np.maximum(np.diag(solver.covariance) - np.sum(deviations**2, axis=0), 0)
-    return Grouped(solver.angles, deviations, _degrees_of_freedom(solver), np.sqrt(missing))
+class LinearStep(NamedTuple):
+    """The solution, one linear step from the pilot, with the errors that ``Uncertainty`` holds."""
+
+    point: np.ndarray
+    deviations: np.ndarray
+    root: np.ndarray
 
 
-def _scores(fit: BlockFit) -> np.ndarray:
-    parts = [fit.weight(depth) * part.deviations for depth, part in fit.likelihoods.items()]
-    return sum(parts[1:], parts[0].astype(float))
-
-
-def _degrees_of_freedom(solver: Solver) -> float:
-    return min(sample.dof for sample in solver.data.samples.values())
-
-
-class BlockEstimate:
-    """One block's parameters, followed by the angles that it shares.
+@dataclass(frozen=True, eq=False)
+class BlockSolution:
+    """A block, solved together with its neighbours.
 
     Attributes:
-        fit: The state in which the solver left the block.
+        problem: What was solved.
+        elimination: The block's parameters as a function of the angles that it shares.
         links: Its rotations with each neighbour, at the angles of the pilot.
-        model: The block, corrected for the bias that noisy angles cause.
-        deviations: Each group's part in the parameters' errors.
-        covariance: The model's covariance of the parameters.
-        squared_noise: For each angle, the variance by which its square is too large on average.
-        unabsorbed: For each angle, the share of its θ²/4 that the rates do not give way to.
+        angles: The solution for those angles.
+        angle_covariance: The model's covariance of them.
+        kind: The kind of the rows.
     """
 
-    def __init__(self, solver: Solver, fit: BlockFit, angles: Grouped) -> None:
-        self.fit, self.data, self.dof = fit, fit.data, angles.dof
-        self.links: list[Link] = solver.links(fit.index)
-        places, elimination = fit.model.layout, fit.elimination
-        #: The solution of the linear step.
-        self.point = elimination.point(solver.angles[fit.terms])
-        self._elimination, self.covariance = elimination, elimination.covariance
-        self.deviations = _scores(fit) @ elimination.covariance
-        shared, moves = places.size + np.arange(len(fit.terms)), -elimination.coupling
-        if len(shared):
-            of_angles = solver.covariance[np.ix_(fit.terms, fit.terms)]
-            self.covariance = self.covariance + moves @ of_angles @ moves.T
-            self.deviations += angles.deviations[:, fit.terms] @ moves.T
+    problem: BlockProblem
+    elimination: Elimination
+    links: tuple[Link, ...]
+    angles: Grouped
+    angle_covariance: np.ndarray
+    kind: RowKind
 
-        #: The places of all angles, and the Pauli of this block that each one acts on.
-        self.angles = np.append(places.angles, shared)
-        self.paulis = np.concatenate([places.angles, *(link.paulis[:, 0] for link in self.links)])
-        self.squared_noise = np.diag(self.covariance)[self.angles]
-        self._correct_for_squared_angles()
+    def linear_step(self) -> LinearStep:
+        """Return all parameters, with the errors of the block's data and of the shared angles."""
+        solved, moves = self.elimination, -self.elimination.coupling.T
+        return LinearStep(
+            solved.point(self.angles.value),
+            self.problem.scores() @ solved.covariance + self.angles.deviations @ moves,
+            np.vstack([solved.root, np.linalg.cholesky(self.angle_covariance).T @ moves]),
+        )
 
-    def is_current(self, fit: BlockFit | None) -> bool:
-        """Whether this still is the estimate from a block's fit, whatever the others have done."""
-        return fit is self.fit and not self.links and self._elimination is self.fit.elimination
+    def phase_error(self, depth: int) -> float:
+        """Return the root mean square error of the angles that add up over some depth."""
+        places, model = self.problem.model.layout, self.problem.model
+        own = self.elimination.covariance[np.ix_(places.angles, places.angles)]
+        covariance = np.zeros((len(own) + len(self.angle_covariance),) * 2)
+        covariance[: len(own), : len(own)] = own
+        covariance[len(own) :, len(own) :] = self.angle_covariance
+        variances = [
+            np.sum(sums @ covariance[part, part] * sums, axis=(1, 2, 3)).max()
+            for part, sums in _accumulations(model, self.links, depth, self.kind)
+        ]
+        return float(np.sqrt(sum(variances)))
 
-    def _correct_for_squared_angles(self) -> None:
-        """Set ``model`` and ``unabsorbed``.
 
-        At depth k, an angle that is δ from the pilot adds up to a = S δ, whose square acts like
-        flips at the rate a²/4k. The linear step leaves that out, so the other parameters have taken
-        it up, by as much as that depth determines them. a² less its variance estimates it without
-        bias.
-        """
-        fit, places, interleave = self.fit, self.fit.model.layout, self.data.interleave
-        covariance = self.covariance[np.ix_(self.angles, self.angles)]
-        values, self.unabsorbed = self.point[: places.size].copy(), np.ones(len(self.angles))
-        #: How the correction moves with each angle.
-        self._correction = np.zeros((places.size, len(self.angles)))
-        for depth in filter(None, fit.depths):
-            likelihood = fit.likelihoods[depth]
-            information = fit.weight(depth) * likelihood.information[places.rates].T
-            absorbed = self.covariance[: places.size] @ information
-            distance = (self.point - likelihood.point)[self.angles]
-            if depth == 1 or interleave == "twirl":  # the squares add, rather than the angles
-                self.unabsorbed -= absorbed[places.rates][:, self.paulis].sum(axis=0)
-            for part, sums in self._accumulations(1 if interleave == "twirl" else depth):
-                added = sums @ distance[part]
-                squares = added**2 - np.sum(sums @ covariance[part, part] * sums, axis=3)
-                scale = 1 / len(sums) / (1 if interleave == "twirl" else depth)
-                values -= scale * absorbed @ squares.sum(axis=(0, 2)) / 4
-                slopes = np.sum(added[..., None] * sums, axis=(0, 2))
-                self._correction[:, part] -= scale * absorbed @ slopes / 2
-        self.model = replace(fit.model, values=values)
+def fitted_block(solution: BlockSolution) -> FittedBlock:
+    """Return a block's share of the fitted model."""
+    problem, step = solution.problem, solution.linear_step()
+    places, angles = problem.model.layout, angle_places(problem.model, solution.links)[0]
+    values, correction, unabsorbed = _without_squared_angles(solution, step)
 
-    def _accumulations(self, depth: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield the block's and each link's places among the angles, with their maps to sums.
+    def corrected(errors: np.ndarray) -> np.ndarray:
+        errors[:, : places.size] += errors[:, angles] @ correction.T
+        return errors
 
-        The maps are laid out as in ``Link.accumulation``, and act at the site of the noise.
-        """
-        model, interleave = self.fit.model, self.data.interleave
-        maps = [model.accumulation(depth, interleave)[:, :, None]]
-        maps += [link.accumulation(model, depth, interleave) for link in self.links]
-        start, back = 0, model.to_output[1:, 1:].T
-        for sums in maps:
-            yield (
-                slice(start, start + sums.shape[3]),
-                np.moveaxis(np.tensordot(back, sums, (1, 1)), 0, 1),
+    def block(values: np.ndarray, step: LinearStep, solved: Elimination) -> FittedBlock:
+        gains = corrected(solved.covariance.copy())
+        errors = corrected(step.deviations), solution.angles.dof, corrected(step.root)
+        uncertainty = Uncertainty.of(*errors, gains.T @ (solved.precision @ gains))
+        model, deepest = replace(problem.model, values=values), max(problem.likelihoods)
+        return FittedBlock(model, links, uncertainty, problem.priors.free, deepest, unabsorbed)
+
+    ends = np.cumsum([len(link.angles) for link in solution.links], dtype=int)
+    shared = zip(solution.links, np.split(solution.angles.value, ends), strict=False)
+    links = tuple(replace(link, angles=fitted) for link, fitted in shared)
+    # Only the coherences move when they are freed, so every other result stays as it is.
+    solved = problem.equations(unbounded=True).eliminate()
+    freed = replace(solution, elimination=solved).linear_step()
+    coherences, freed_values = np.append(places.coherences, places.shifts), values.copy()
+    freed_values[coherences] = freed.point[coherences]
+    unbounded = block(freed_values, freed, solved)
+    return replace(block(values, step, solution.elimination), unbounded=unbounded)
+
+
+def _without_squared_angles(
+    solution: BlockSolution, step: LinearStep
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Correct the parameters for the bias that noisy angles cause.
+
+    At depth k, an angle that is δ from the pilot adds up to a = S δ, whose square acts like flips
+    at the rate a²/4k. The linear step leaves that out, so the other parameters have taken it up, by
+    as much as that depth determines them. a² less its variance estimates it without bias.
+
+    Returns:
+        The values, how their correction moves with each angle, and ``FittedBlock.unabsorbed``.
+    """
+    problem, model, places = solution.problem, solution.problem.model, solution.problem.model.layout
+    angles, paulis = angle_places(model, solution.links)
+    whole = step.root.T @ step.root
+    covariance, values = whole[np.ix_(angles, angles)], step.point[: places.size].copy()
+    correction, unabsorbed = np.zeros((places.size, len(angles))), np.ones(len(angles))
+    for depth in filter(None, problem.likelihoods):
+        likelihood, adding_up = problem.likelihoods[depth], solution.kind.periodic_depth(depth)
+        absorbed = (
+            problem.weight(depth) * whole[: places.size] @ likelihood.information[places.rates].T
+        )
+        absorbed = np.insert(absorbed, 0, 0, axis=1)  # a column for each Pauli
+        distance = (step.point - likelihood.point)[angles]
+        if adding_up == 1:  # the squares add, rather than the angles
+            unabsorbed -= absorbed[places.rates][:, paulis].sum(axis=0)
+        for part, sums in _accumulations(model, solution.links, adding_up, solution.kind):
+            added, scale = sums @ distance[part], 1 / len(sums) / adding_up
+            squares = added**2 - np.sum(sums @ covariance[part, part] * sums, axis=3)
+            values -= scale * absorbed @ squares.sum(axis=(0, 2)) / 4
+            correction[:, part] -= (
+                scale * absorbed @ np.sum(added[..., None] * sums, axis=(0, 2)) / 2
             )
-            start += sums.shape[3]
+    return values, correction, unabsorbed
 
-    def function(self, value: np.ndarray | float, slopes: np.ndarray) -> Grouped:
-        """Return a function of the parameters from its value and derivatives, those on axis 0."""
-        flat = slopes.reshape(len(slopes), -1).copy()
-        flat[self.angles] += self._correction.T @ flat[: len(self._correction)]
-        deviations = self.deviations @ flat
-        gains = self._elimination.covariance @ flat
-        modelled = np.sum(flat * (self.covariance @ flat), axis=0)
-        from_priors = np.sum(gains * (self._elimination.precision @ gains), axis=0)
-        missing = np.maximum(modelled - np.sum(deviations**2, axis=0), from_priors)
-        shape = slopes.shape[1:]
-        floor = np.sqrt(np.maximum(missing, 0)).reshape(shape)
-        return Grouped(value, deviations.reshape(NUM_GROUPS, *shape), self.dof, floor)
 
-    def linear(self, slopes: np.ndarray) -> Grouped:
-        """Return linear functions of the block's first parameters, one per row of ``slopes``."""
-        value = np.tensordot(self.model.values[: len(slopes)], slopes, 1)
-        padding = [(0, len(self.point) - len(slopes))] + [(0, 0)] * (slopes.ndim - 1)
-        return self.function(value, np.pad(slopes, padding))
+def _accumulations(
+    model: BlockModel, links: Sequence[Link], depth: int, kind: RowKind
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield the block's and each link's places among the angles, with their maps to sums.
 
-    def parameters(self, places: np.ndarray) -> Grouped:
-        """Return some of the block's parameters."""
-        return self.linear(np.equal.outer(np.arange(self.model.layout.size), places) * 1.0)
-
-    @lazy
-    def reduced(self) -> averages.BlockModel:
-        """The block with its neighbours traced out, as the fit saw it."""
-        return averages.reduced(self.fit.model, self.links)
-
-    def entrywise(self) -> BlockEstimate:
-        """Return the estimate with the coherences c_PQ freed from their prior, to first order.
-
-        The other parameters stay as they are, and so does every result that rests on them.
-        """
-        places, elimination = self.model.layout, self.fit.equations(entrywise=True).eliminate()
-        freed, values = np.append(places.coherences, places.shifts), self.model.values.copy()
-        values[freed] = elimination.point(self.point[places.size :])[freed]
-        other = object.__new__(BlockEstimate)
-        vars(other).update(vars(self))
-        other.model, other._elimination = replace(self.model, values=values), elimination
-        other.covariance, other.deviations = elimination.covariance, self.deviations.copy()
-        free = self.fit.free
-        other.deviations[:, free] = _scores(self.fit) @ elimination.covariance[:, free]
-        return other
+    The maps are laid out as in ``Link.accumulation``, and act at the site of the noise.
+    """
+    maps = [model.accumulation(depth, kind)[:, :, None, 1:]]
+    maps += [link.accumulation(model, depth, kind) for link in links]
+    start = 0
+    for sums in maps:
+        at_site = np.moveaxis(np.tensordot(model.to_output.T, sums, (1, 1)), 0, 1)
+        yield slice(start, start + sums.shape[3]), at_site
+        start += sums.shape[3]

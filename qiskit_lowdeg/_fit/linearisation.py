@@ -13,14 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_lowdeg._compiler import compiled
+from qiskit_lowdeg._grouped import NUM_GROUPS
+from qiskit_lowdeg._model.layout import layout
 from qiskit_lowdeg._model.outcomes import OutcomeModel
-from qiskit_lowdeg._model.parameters import BlockModel, layout
+from qiskit_lowdeg._model.parameters import BlockModel
 from qiskit_lowdeg._paulis import digits, from_digits, walsh
 from qiskit_lowdeg._rows.dataset import Dataset
-from qiskit_lowdeg._rows.sample import NUM_GROUPS
 from qiskit_lowdeg._snapshots.settings import Settings
 
-_KINDS_AT_ONCE = 4096
+_CLASSES_AT_ONCE = 4096
 # A rotation by φ moves the parities by about this times (2 sin(φ/2))², in the sum of their squares:
 # two settings in nine are prepared across its axis and measured at a right angle to the state.
 _SQUARED_MOVE = 2 / 9
@@ -45,10 +46,11 @@ class Linearisation:
         gradient: Σ n Jᵀ W (y - μ).
         deviations: Each group of settings' part in the gradient's error.
         discrepancy: How far the counts are from the model.
-        surprise: The angle of a rotation that would take the outcomes as far from the model.
-        kind: For each row, its index in ``means`` and ``responses``.
+        miss_angle: The angle of a rotation that would take the outcomes as far from the model.
+        classes: For each row, its index in ``means`` and ``responses``.
         means: μ.
         responses: W J along :func:`watched_directions`; empty in calibration.
+        drawn: Whether the settings were drawn, and so can scatter beyond their shot noise.
     """
 
     point: np.ndarray
@@ -56,10 +58,11 @@ class Linearisation:
     gradient: np.ndarray
     deviations: np.ndarray
     discrepancy: Discrepancy
-    surprise: float
-    kind: np.ndarray
+    miss_angle: float
+    classes: np.ndarray
     means: np.ndarray
     responses: np.ndarray
+    drawn: bool
 
     @property
     def seen(self) -> slice:
@@ -84,7 +87,7 @@ class Linearisation:
     def dispersion_at(self, point: np.ndarray) -> float:
         """Return by what factor the settings clearly scatter beyond their shot noise, or 1."""
         least = self.discrepancy_at(point) - 2 * np.sqrt(self.discrepancy.variance)
-        return max(least / max(self.discrepancy.mean, 1), 1.0)
+        return max(least / max(self.discrepancy.mean, 1), 1.0) if self.drawn else 1.0
 
     def distance(self, point: np.ndarray) -> float:
         """Return the χ² by which this depth's predictions differ between the two points."""
@@ -138,7 +141,7 @@ def least_chance(model: BlockModel, depth: int, shots: float) -> float:
     It is two in all the shots, plus half of what an even spread of the block's flips would give.
     Otherwise a rate that is low by chance would claim a large weight.
     """
-    flips = depth * max(model.values[model.layout.rates].sum(), 0)
+    flips = depth * max(model["rates"].sum(), 0)
     return 2 / shots + min(flips, 1) / 2**model.width / 2
 
 
@@ -154,27 +157,28 @@ def outcome_weights(means: np.ndarray, least: float) -> tuple[np.ndarray, np.nda
 def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> Linearisation:
     """Compare a block's rows of one depth with the model."""
     sample, settings = data.samples[depth], data.original.settings
-    examples, kind = outcomes.kinds(settings, sample.sources)
+    examples, classes = outcomes.alike(settings, sample.sources)
     parities, trials = detector_parities(data, depth, block), sample.trials
-    shots = np.bincount(kind, trials)
+    shots = np.bincount(classes, trials)
     seen = (
-        np.array([np.bincount(kind, trials * column) for column in parities.T]).T / shots[:, None]
+        np.array([np.bincount(classes, trials * column) for column in parities.T]).T
+        / shots[:, None]
     )
     model, least = outcomes.model, least_chance(outcomes.model, depth, sample.num_shots)
-    point = np.concatenate([model.values, *(link.angles for link in outcomes.links)])
+    point = outcomes.point
     watched = watched_directions(model.width, len(point))[:, : None if depth else 0]
     means, responses = np.zeros_like(seen), np.zeros((*seen.shape, watched.shape[1]), np.float32)
     information: Any = 0.0
     scores: Any = 0.0
-    for start in range(0, len(examples), _KINDS_AT_ONCE):
-        part = slice(start, start + _KINDS_AT_ONCE)
+    for start in range(0, len(examples), _CLASSES_AT_ONCE):
+        part = slice(start, start + _CLASSES_AT_ONCE)
         means[part], slopes = outcomes.predict(settings, examples[part])
         roots, weights = outcome_weights(means[part], least)
         information += slopes.information(roots * np.sqrt(shots[part, None, None]))
         if depth:
             responses[part] = weights.astype(np.float32) @ slopes.along(watched)
-        rows = np.flatnonzero((kind >= start) & (kind < part.stop))
-        local = kind[rows] - start
+        rows = np.flatnonzero((classes >= start) & (classes < part.stop))
+        local = classes[rows] - start
         residuals = (parities[rows] - means[part][local]) * trials[rows, None]
         pulls = np.einsum("rab,rb->ra", weights[local], residuals)
         scores += slopes.pulled(pulls, local, sample.groups[rows], NUM_GROUPS)
@@ -186,17 +190,25 @@ def linearise(data: Dataset, block: int, depth: int, outcomes: OutcomeModel) -> 
         gradient.value,
         gradient.deviations.astype(np.float32),
         _discrepancy(chances_of(seen), chances_of(means), shots, least),
-        _surprise(seen, means, shots),
-        kind.astype(np.int32),
+        _miss_angle(seen, means, shots),
+        classes.astype(np.int32),
         means,
         responses,
+        not sample.listed,
     )
+
+
+def expected_linearisation(point: np.ndarray, information: np.ndarray) -> Linearisation:
+    """Return the likelihood of data that follow the model exactly, as a planner expects them."""
+    none, size, perfect = np.zeros(0), len(point), Discrepancy(0, 0, 0, 0)
+    scores = np.zeros(size), np.zeros((NUM_GROUPS, size))
+    return Linearisation(point, information, *scores, perfect, 0, none, none, none, drawn=False)
 
 
 def _discrepancy(
     seen: np.ndarray, expected: np.ndarray, shots: np.ndarray, least: float
 ) -> Discrepancy:
-    """Return χ² over the kinds of setting that have at least two shots.
+    """Return χ² over the classes of alike settings that have at least two shots.
 
     Each square is centred on the counts' own shot noise, and is divided by at least two expected
     counts. That keeps the tail close to the χ² distribution's where errors are rare events.
@@ -214,7 +226,7 @@ def _discrepancy(
     return Discrepancy(float(value), float(mean), float(variance), seen.size - len(seen))
 
 
-def _surprise(seen: np.ndarray, means: np.ndarray, shots: np.ndarray) -> float:
+def _miss_angle(seen: np.ndarray, means: np.ndarray, shots: np.ndarray) -> float:
     noise = (1 - np.minimum(means**2, 1)) / shots[:, None]
     squared_chord = (
         shots @ np.sum((seen - means) ** 2 - noise, axis=1) / shots.sum() / _SQUARED_MOVE

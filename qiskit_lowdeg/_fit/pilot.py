@@ -17,7 +17,8 @@ from qiskit_lowdeg._limits import (
     PILOT_SCORES,
     PILOT_TWIRL_SCORES,
 )
-from qiskit_lowdeg._model.parameters import Layout
+from qiskit_lowdeg._model.layout import Layout
+from qiskit_lowdeg._row_kinds import RowKind
 
 
 def pilot_point(
@@ -25,7 +26,7 @@ def pilot_point(
     estimate: np.ndarray,
     covariance: Callable[[np.ndarray], np.ndarray],
     sampling_variance: np.ndarray,
-    twirled: bool,
+    kind: RowKind,
     accumulation: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the estimate, with insignificant errors at zero and similar rates made equal.
@@ -35,16 +36,16 @@ def pilot_point(
         estimate: Their values.
         covariance: Gives the covariance of the parameters in some places.
         sampling_variance: The part of each one's variance that is due to the shots.
-        twirled: Whether the repetitions are twirled.
+        kind: What stands between the repetitions.
         accumulation: Before a new depth is added, the maps from the angles to their sums there.
     """
     point = estimate.copy()
     # Repetition fixes some combinations far better than others, so each is judged on its own.
     variances, axes = np.linalg.eigh(covariance(places.angles))
     along = estimate[places.angles] @ axes
-    kept = _ramp(along, variances, PILOT_TWIRL_SCORES if twirled else PILOT_SCORES)
+    kept = _ramp(along, variances, PILOT_SCORES if kind.periodic else PILOT_TWIRL_SCORES)
     if accumulation is not None:
-        sums = along * np.linalg.norm(accumulation @ axes, axis=1).max(axis=0)
+        sums = along * np.linalg.norm(accumulation[:, :, 1:] @ axes, axis=1).max(axis=0)
         kept = np.maximum(kept, _ramp(sums, 1.0, PILOT_ANGLES))
     point[places.angles] = axes @ (kept * along)
 
@@ -80,9 +81,9 @@ def pilot_point(
     return point
 
 
-def pilot_angles(angles: np.ndarray, variances: np.ndarray, twirled: bool) -> np.ndarray:
+def pilot_angles(angles: np.ndarray, variances: np.ndarray, kind: RowKind) -> np.ndarray:
     """Return the shared angles about which to expand: under a twirl, only the clear ones."""
-    return angles * _ramp(angles, variances, PILOT_TWIRL_SCORES) if twirled else angles
+    return angles if kind.periodic else angles * _ramp(angles, variances, PILOT_TWIRL_SCORES)
 
 
 def _ramp(

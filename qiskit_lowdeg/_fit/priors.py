@@ -18,8 +18,9 @@ from scipy import sparse
 
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import LEAST_TILT_SEPARATION
-from qiskit_lowdeg._model.parameters import BlockModel, z_of
-from qiskit_lowdeg._paulis import weights
+from qiskit_lowdeg._model.parameters import BlockModel
+from qiskit_lowdeg._paulis import single_paulis, z_paulis
+from qiskit_lowdeg._row_kinds import RowKind
 
 #: The width of the prior of any angle. Like the other wide ones, it matters only without data.
 ANGLE_WIDTH = np.pi
@@ -31,26 +32,43 @@ class Design:
 
     Attributes:
         depths: The depths, with 0 if there is calibration.
-        interleave: The mode of the Paulis between repetitions.
+        kind: What stands between the repetitions.
         random_signs: Whether measured axes were reversed, which tells leakage from other errors.
         by_basis: For each qubit, whether each measured basis can be calibrated separately.
         both_signs: For each qubit, whether calibration shows the detector both values.
         preparation_error: The value for each qubit, if the user knows it.
         slow_noise: Whether the user allows for slow noise.
+        one_event: What one unexpected outcome adds to an amplified error.
         neighbour_errors: For each qubit that a link acts on, the most its preparation error can be.
     """
 
     depths: Sequence[int]
-    interleave: str | None
+    kind: RowKind
     random_signs: bool
     by_basis: Sequence[bool]
     both_signs: Sequence[bool]
     preparation_error: Sequence[float] | None
     slow_noise: bool
+    one_event: float
     neighbour_errors: Sequence[float] = ()
 
 
-def free_parameters(block: Block, design: Design) -> np.ndarray:
+@dataclass(frozen=True, eq=False)
+class BlockPriors:
+    """The places of the parameters that are fitted, their wide prior, and ``Design.one_event``."""
+
+    free: np.ndarray
+    wide: sparse.coo_array
+    one_event: float
+
+    @classmethod
+    def of(cls, block: Block, design: Design) -> BlockPriors:
+        """Return what a design lets the fit tell of a block."""
+        free = np.flatnonzero(_free_parameters(block, design))
+        return cls(free, _wide_prior(block, design), design.one_event)
+
+
+def _free_parameters(block: Block, design: Design) -> np.ndarray:
     """Return which of a block's parameters the design can tell apart."""
     ideal = BlockModel.ideal(block, "after")
     places, deepest = ideal.layout, max(design.depths)
@@ -68,15 +86,15 @@ def free_parameters(block: Block, design: Design) -> np.ndarray:
     free[places.polarisation[: len(design.neighbour_errors)]] = design.preparation_error is None
     free[places.leakage] = design.random_signs
     free[places.tilt] = np.count_nonzero(design.depths) > 2
-    if design.slow_noise and design.interleave != "twirl" and deepest > 1:
+    if design.slow_noise and design.kind.periodic and deepest > 1:
         # A gate that echoes Z away hides its slow noise, whose angle then stays that of one layer.
-        sums = ideal.accumulation(deepest, design.interleave)
-        sums = sums[:, :, [z_of(place) for place in range(block.width)]]
+        sums = ideal.accumulation(deepest, design.kind)
+        sums = sums[:, :, z_paulis(block.width)]
         free[places.slow_noise] = np.linalg.norm(sums, axis=1).max(axis=0) > deepest / 2
     return free
 
 
-def wide_prior(block: Block, design: Design) -> sparse.coo_array:
+def _wide_prior(block: Block, design: Design) -> sparse.coo_array:
     """Return the precision matrix that keeps parameters finite where the data say nothing."""
     places = BlockModel.ideal(block, "after").layout
     widths = np.full(places.size, 0.1)
@@ -108,11 +126,11 @@ def _mimicked_tilts(block: Block, design: Design) -> np.ndarray:
     At odd depths alone, for example, an X gate's error about Z shows exactly once, as a tilted
     measurement does. Such a rotation is left to count as the gate's.
     """
-    singles = np.eye(4**block.width - 1)[:, weights(block.width)[1:] == 1]
-    if design.interleave == "twirl":
+    singles = np.eye(4**block.width)[:, single_paulis(block.width)]
+    if not design.kind.periodic:
         return np.zeros((singles.shape[1],) * 2)
     ideal = BlockModel.ideal(block, "after")
-    sums = np.concatenate([ideal.accumulation(k, design.interleave) for k in design.depths if k])
+    sums = np.concatenate([ideal.accumulation(k, design.kind) for k in design.depths if k])
     constant, sums = np.tile(singles, (len(sums), 1)), sums.reshape(-1, len(singles))
     rest = constant - sums @ np.linalg.lstsq(sums, constant)[0]
     _, sizes, axes = np.linalg.svd(rest, full_matrices=False)
@@ -125,9 +143,14 @@ def bounded_parameters(model: BlockModel) -> np.ndarray:
     return np.concatenate([places.rates, places.contrast[:, 0], places.slow_noise])
 
 
-def count_bounds(model: BlockModel) -> int:
+def _count_bounds(model: BlockModel) -> int:
     """Return the number of limits that :func:`bounds` gives."""
     return len(model.layout.rates) + model.width + 2
+
+
+def first_limits(model: BlockModel) -> np.ndarray:
+    """Return generous limits, from which those of :func:`bounds` are found by iteration."""
+    return np.full(_count_bounds(model), 0.01 + 2 * model["rates"].sum())
 
 
 def bounds(model: BlockModel, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -142,7 +165,7 @@ def bounds(model: BlockModel, values: np.ndarray, covariance: np.ndarray) -> np.
         covariance: Their covariance. Each limit lies two standard errors above its estimate.
     """
     count, width = len(model.layout.rates), model.width
-    sums = np.zeros((count_bounds(model), len(values)))
+    sums = np.zeros((_count_bounds(model), len(values)))
     sums[0, :count], sums[1 : 1 + count, :count] = 1, np.eye(count) + _image_of_rates(model)
     sums[1 + count : -1, count:-width] = -np.eye(width) / 2  # the error is (1 - contrast) / 2
     sums[-1, -width:] = 1
@@ -153,20 +176,20 @@ def bounds(model: BlockModel, values: np.ndarray, covariance: np.ndarray) -> np.
 
 
 def positivity_prior(
-    model: BlockModel, limits: np.ndarray, entrywise: bool = False
+    model: BlockModel, limits: np.ndarray, unbounded: bool = False
 ) -> tuple[sparse.coo_array, np.ndarray]:
     """Return the precision matrix and the centre that the limits from :func:`bounds` imply.
 
     Args:
         model: The block.
         limits: The limits.
-        entrywise: The coherences' squares sum to at most the total rate's, which is the bound that
+        unbounded: The coherences' squares sum to at most the total rate's, which is the bound that
             matters for their effect on other parameters. To report them, a bound far wider than
             any one of them can be leaves them without bias.
     """
     places, count = model.layout, len(model.layout.rates)
     diagonal, centre = np.zeros(places.size), np.zeros(places.size)
-    width = limits[0] * (3 if entrywise else 2 / np.sqrt(len(places.coherences)))
+    width = limits[0] * (3 if unbounded else 2 / np.sqrt(len(places.coherences)))
     diagonal[places.coherences] = width**-2
     # Each difference occurs twice, once from either rate.
     differences = (np.eye(count) - _image_of_rates(model)) / limits[1 : 1 + count, None]

@@ -10,23 +10,25 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.block_fit import BlockFit
+from qiskit_lowdeg._fit.estimates import BlockSolution
 from qiskit_lowdeg._fit.linearisation import Linearisation, linearise
 from qiskit_lowdeg._fit.pilot import pilot_angles
+from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
+from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import (
     CLOSE_PHASE,
-    LARGEST_MODEL_ERROR,
+    LARGEST_MISS_ANGLE,
     LARGEST_PHASE_ERROR,
-    LARGEST_SURPRISE,
     LINEAR_RANGE,
     MAX_STEPS,
 )
-from qiskit_lowdeg._model.environment import Link, polarised_places, unmodelled_spread
+from qiskit_lowdeg._model.environment import Link, polarised_places, spoiled_by_neighbours
+from qiskit_lowdeg._model.fitted import Term
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._threads import in_threads
@@ -35,15 +37,6 @@ from qiskit_lowdeg._threads import in_threads
 # χ² of more than one per shot.
 _LARGEST_STEP = 0.5
 _FULL_STEPS = 8  # later steps are halved, which ends oscillations
-
-
-class Term(NamedTuple):
-    """A Pauli on two blocks: their indices, ascending, and the Pauli on each, counted from 1."""
-
-    first: int
-    second: int
-    first_pauli: int
-    second_pauli: int
 
 
 class Solver:
@@ -55,6 +48,7 @@ class Solver:
         angles: Their angles.
         pilot: The angles about which the likelihoods are expanded.
         covariance: The model's covariance of the angles.
+        estimates: The angles with their errors.
     """
 
     def __init__(self, data: Dataset) -> None:
@@ -63,13 +57,14 @@ class Solver:
         self.terms: list[Term] = []
         self.angles, self.pilot = np.zeros(0), np.zeros(0)
         self.covariance: np.ndarray = np.zeros((0, 0))
+        self.estimates = Grouped.of(self.angles, 0.0)
 
     def fit(self, added: Mapping[Term, float]) -> None:
         """Add rotations with first guesses of their angles, and fit what is new or touched."""
         self.terms += added
         self.angles = np.append(self.angles, list(added.values()))
         self.pilot = np.append(self.pilot, list(added.values()))
-        touched = {block for term in added for block in term[:2]}
+        touched = {block for term in added for block in term.blocks}
         fresh = [
             self._start(index)
             for index, block in enumerate(self.data.blocks)
@@ -77,18 +72,37 @@ class Solver:
         ]
         self.fits |= {fit.index: fit for fit in fresh}
         self._converge()
-        waiting, leaping = self.data.depths[1:], self.data.interleave != "twirl"
+        waiting, leaping = self.data.depths[1:], self.data.kind.periodic
         while waiting and (fresh := [fit for fit in fresh if not (fit.left_out or fit.given_up)]):
             count = self._closely_predicted(fresh, waiting) if leaping else 1
             if count > 1 and not self._leap(fresh, waiting[:count]):
                 count, leaping = 1, False
             if count == 1:
                 self._deepen(fresh, waiting[0])
-            in_threads(lambda fit: fit.elimination, fresh)
             self._step()
             self._converge()
             waiting = waiting[count:]
         self._step()  # the last steps may have been halved
+        self.estimates = self._angles_with_errors()
+
+    def _angles_with_errors(self) -> Grouped:
+        gradients = np.zeros((NUM_GROUPS, len(self.terms)))
+        for fit in self.fits.values():
+            if len(fit.terms):
+                gradients[:, fit.terms] -= fit.problem.scores() @ fit.elimination.coupling
+        deviations = gradients @ self.covariance
+        missing = np.maximum(np.diag(self.covariance) - np.sum(deviations**2, axis=0), 0)
+        dof = min(sample.dof for sample in self.data.samples.values())
+        return Grouped(self.angles, deviations, dof).with_floor(np.sqrt(missing))
+
+    def solutions(self) -> dict[int, BlockSolution]:
+        """Return each block's share of the solution."""
+        return {index: self._solution(fit, self.estimates) for index, fit in self.fits.items()}
+
+    def _solution(self, fit: BlockFit, angles: Grouped) -> BlockSolution:
+        problem, links = replace(fit.problem, model=fit.model), tuple(self.links(fit.index))
+        shared = angles[fit.terms], self.covariance[np.ix_(fit.terms, fit.terms)]
+        return BlockSolution(problem, fit.elimination, links, *shared, self.data.kind)
 
     def _start(self, index: int) -> BlockFit:
         shared, qubits = self._shared(index, range(len(self.terms))), []
@@ -102,10 +116,10 @@ class Solver:
         """Return, for each neighbour, each rotation's Pauli here, Pauli there and place."""
         shared: dict[int, list[tuple[int, int, int]]] = {}
         for place in places:
-            a, b, p, q = self.terms[place]
+            _, (a, b), (p, q) = self.terms[place]
             if index in (a, b):
                 neighbour, here, there = (b, p, q) if a == index else (a, q, p)
-                shared.setdefault(neighbour, []).append((here - 1, there - 1, place))
+                shared.setdefault(neighbour, []).append((here, there, place))
         return {neighbour: np.array(rows) for neighbour, rows in shared.items()}
 
     def links(self, index: int) -> list[Link]:
@@ -120,7 +134,7 @@ class Solver:
         return np.append(fit.model.values, self.pilot[fit.terms])
 
     def _outcomes(self, fit: BlockFit, deepest: int) -> OutcomeModel:
-        design = deepest, self.data.interleave, 0 in self.data.samples
+        design = deepest, self.data.kind, 0 in self.data.samples
         return OutcomeModel(fit.model, self.links(fit.index), *design)
 
     def _stale_depths(self, fit: BlockFit) -> list[int]:
@@ -134,10 +148,10 @@ class Solver:
         return [
             depth
             for depth in fit.depths
-            if depth not in fit.likelihoods
-            or fit.weight(depth) * fit.likelihoods[depth].distance(point)
+            if depth not in fit.problem.likelihoods
+            or fit.problem.weight(depth) * fit.problem.likelihoods[depth].distance(point)
             > LINEAR_RANGE**2 + np.sqrt(self.data.samples[depth].num_shots) / 8
-            or (self.data.interleave == "twirl" and self._missed_squares(fit, depth) > 1)
+            or (not self.data.kind.periodic and self._missed_squares(fit, depth) > 1)
         ]
 
     def _missed_squares(self, fit: BlockFit, depth: int) -> float:
@@ -145,22 +159,21 @@ class Solver:
 
         Under a twirl these show far more clearly than the step itself.
         """
-        likelihood, places = fit.likelihoods[depth], fit.model.layout
+        likelihood, places = fit.problem.likelihoods[depth], fit.model.layout
         squares = (self.point(fit) - likelihood.point) ** 2 / 4
         paulis = [table[:, 0] for table in self._shared(fit.index, fit.terms).values()]
         moved = likelihood.point.copy()
         moved[places.rates] += squares[places.angles]
         np.add.at(
-            moved, places.rates[np.concatenate([[], *paulis]).astype(int)], squares[places.size :]
+            moved, places.rate_of(np.concatenate([[], *paulis]).astype(int)), squares[places.size :]
         )
-        return fit.weight(depth) * likelihood.distance(moved)
+        return fit.problem.weight(depth) * likelihood.distance(moved)
 
     def _converge(self) -> None:
         def expand(task: tuple[BlockFit, list[int]]) -> None:
             fit, depths = task
             outcomes = self._outcomes(fit, depths[-1])
             fit.update({k: linearise(self.data, fit.index, k, outcomes) for k in depths})
-            _ = fit.elimination
 
         for count in range(MAX_STEPS + 1):
             stale = {fit: self._stale_depths(fit) for fit in self.fits.values()}
@@ -182,12 +195,12 @@ class Solver:
             target[fit.terms] += parts[index].target
             deepest[fit.terms] = np.maximum(deepest[fit.terms], fit.depths[-1])
         self.covariance = np.linalg.inv(information)
-        largest = _LARGEST_STEP / (np.sqrt(deepest) if self.data.interleave == "twirl" else deepest)
+        largest = _LARGEST_STEP / (deepest if self.data.kind.periodic else np.sqrt(deepest))
         angles = self.angles + share * np.clip(
             self.covariance @ target - self.angles, -largest, largest
         )
         self.angles = angles
-        self.pilot = pilot_angles(angles, np.diag(self.covariance), self.data.interleave == "twirl")
+        self.pilot = pilot_angles(angles, np.diag(self.covariance), self.data.kind)
 
         for fit in self.fits.values():
             if fit.given_up or fit.settled:
@@ -196,7 +209,7 @@ class Solver:
             padded = np.append(step, np.zeros(len(fit.terms)))
             distances = [
                 part.distance(part.point + padded) / self.data.samples[depth].num_shots
-                for depth, part in fit.likelihoods.items()
+                for depth, part in fit.problem.likelihoods.items()
             ]
             reach = max(np.abs(step).max() / _LARGEST_STEP, np.sqrt(np.abs(distances)).max(), 1)
             fit.model = replace(fit.model, values=fit.model.values + share * step / reach)
@@ -206,18 +219,17 @@ class Solver:
         """Return how many of the depths the shallower ones predict closely in all blocks, or 1."""
         for count in range(len(depths), 1, -1):
             if all(self._phase_error(fit, depths[count - 1]) < CLOSE_PHASE for fit in fits):
-                spreads = self._unmodelled_spreads(depths[count - 1])
-                if all(spreads.get(fit.index, 0) <= LARGEST_MODEL_ERROR for fit in fits):
+                spoiled = self._spoiled(depths[count - 1])
+                if spoiled.isdisjoint(fit.model.block for fit in fits):
                     return count
         return 1
 
     def _leap(self, fits: list[BlockFit], depths: list[int]) -> bool:
         """Add several depths at once, unless the outcomes of some block belie the prediction."""
         pilots, found = [fit.model for fit in fits], self._expand_at(fits, depths)
-        surprises = [likelihood.surprise for parts in found for likelihood in parts.values()]
-        if all(found) and max(surprises) < 2 * CLOSE_PHASE:
-            for fit, parts in zip(fits, found, strict=True):
-                fit.add_depths(parts)
+        misses = [likelihood.miss_angle for parts in found for likelihood in parts.values()]
+        if all(found) and max(misses) < 2 * CLOSE_PHASE:
+            in_threads(lambda task: task[0].update(task[1]), zip(fits, found, strict=True))
             return True
         for fit, pilot in zip(fits, pilots, strict=True):
             fit.model = pilot
@@ -225,26 +237,25 @@ class Solver:
 
     def _deepen(self, fits: list[BlockFit], depth: int) -> None:
         """Add a depth to each block for which the shallower ones predict it."""
-        interleave = self.data.interleave
-        spreads = self._unmodelled_spreads(depth)
+        periodic, spoiled = self.data.kind.periodic, self._spoiled(depth)
         for fit in fits:
-            if spreads.get(fit.index, 0) > LARGEST_MODEL_ERROR:
-                fit.left_out = "tangled"
-            elif interleave != "twirl" and self._phase_error(fit, depth) > LARGEST_PHASE_ERROR:
+            if fit.model.block in spoiled:
+                fit.left_out = "too much crosstalk"
+            elif periodic and self._phase_error(fit, depth) > LARGEST_PHASE_ERROR:
                 fit.left_out = "unpredictable"
         fits = [fit for fit in fits if not fit.left_out]
-        for fit, parts in zip(fits, self._expand_at(fits, [depth]), strict=True):
+        found = list(zip(fits, self._expand_at(fits, [depth]), strict=True))
+        for fit, parts in found:
             if not parts:
-                fit.left_out = "tangled"
-            elif interleave != "twirl" and parts[depth].surprise > LARGEST_SURPRISE:
+                fit.left_out = "too much crosstalk"
+            elif periodic and parts[depth].miss_angle > LARGEST_MISS_ANGLE:
                 fit.left_out = "contradicted"
-            else:
-                fit.add_depths(parts)
+        in_threads(lambda task: task[0].update(task[1]), [x for x in found if not x[0].left_out])
 
     def _expand_at(self, fits: list[BlockFit], depths: list[int]) -> list[dict[int, Linearisation]]:
         """Return each block's likelihoods at new depths; none if its neighbours are too many."""
-        for fit in fits if self.data.interleave != "twirl" else ():
-            sums = fit.model.accumulation(depths[-1], self.data.interleave)
+        for fit in fits if self.data.kind.periodic else ():
+            sums = fit.model.accumulation(depths[-1], self.data.kind)
             fit.model = replace(fit.model, values=fit.pilot(self.angles[fit.terms], sums))
             fit.settled = False
 
@@ -257,26 +268,8 @@ class Solver:
         return in_threads(expand, fits)
 
     def _phase_error(self, fit: BlockFit, depth: int) -> float:
-        """Return the root mean square error of the angles that a block accumulates at a depth."""
-        covariance = fit.covariance(fit.model.layout.angles)
-        sums = fit.model.accumulation(depth, self.data.interleave)
-        variance = np.sum(sums @ covariance * sums, axis=(1, 2)).max()
-        start = 0
-        for link in self.links(fit.index):
-            terms, start = fit.terms[start : start + len(link.angles)], start + len(link.angles)
-            sums = link.accumulation(fit.model, depth, self.data.interleave)
-            variance += np.sum(
-                sums @ self.covariance[np.ix_(terms, terms)] * sums, axis=(1, 2, 3)
-            ).max()
-        return float(np.sqrt(variance))
+        return self._solution(fit, Grouped.of(self.angles, 0.0)).phase_error(depth)
 
-    def _unmodelled_spreads(self, depth: int) -> dict[int, float]:
-        """Return, for each block, how far its neighbours' other links could move its outcomes."""
-        totals: dict[int, float] = {}
-        for index, fit in self.fits.items():
-            if len(links := self.links(index)) > 1:
-                spreads = unmodelled_spread(fit.model, links, depth, self.data.interleave)
-                for link, spread in zip(links, spreads, strict=True):
-                    neighbour = int(self.data.block_of[link.neighbour.block.qubits[0]])
-                    totals[neighbour] = totals.get(neighbour, 0) + spread
-        return totals
+    def _spoiled(self, depth: int) -> set[Block]:
+        blocks = ((fit.model, self.links(index)) for index, fit in self.fits.items())
+        return spoiled_by_neighbours(blocks, depth, self.data.kind)

@@ -43,7 +43,7 @@ def detectors(model: BlockModel, leaked: np.ndarray) -> np.ndarray:
     for qubit in range(width):
         length = 1 - 2 * values[:, places.preparation[qubit]]
         contrast = (_BY_BASIS @ values[:, places.contrast[qubit]].T / length)[:, :, None]
-        tilt = np.tensordot(values[:, places.tilt[qubit]], generator.rotations(1), 1)
+        tilt = generator.rotation(values[:, places.tilt[qubit]])
         axes = (_AXES @ (np.eye(4) + tilt + tilt @ tilt / 2)).swapaxes(0, 1)
         single = np.zeros((6, len(values), 2, 2, 4))
         single[:, :, 0, 0, 0] = 1

@@ -9,9 +9,10 @@ any angle. The leaked share of a qubit is carried in the same way.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from math import isqrt
 
 import numpy as np
@@ -20,8 +21,10 @@ from scipy import linalg
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, MAX_ENVIRONMENT
 from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.noise_kind import Mode
 from qiskit_lowdeg._model.parameters import BlockModel
 from qiskit_lowdeg._paulis import digits
+from qiskit_lowdeg._row_kinds import BARE, RowKind
 
 # An entry of one step's matrix is left out if all steps together move no outcome by this much.
 _NEGLIGIBLE = 1e-5
@@ -34,7 +37,7 @@ class Link:
 
     Attributes:
         neighbour: The other block.
-        paulis: Each rotation's Pauli here and there, as indices among those other than I.
+        paulis: Each rotation's Pauli here and there.
         angles: The angle of each.
     """
 
@@ -44,54 +47,30 @@ class Link:
 
     def matrix(self, model: BlockModel, angles: np.ndarray | None = None) -> np.ndarray:
         """Return the angles, by default the link's, as a matrix over both blocks' Paulis."""
-        matrix = np.zeros((4**model.width - 1, 4**self.neighbour.width - 1))
+        matrix = np.zeros((4**model.width, 4**self.neighbour.width))
         matrix[tuple(self.paulis.T)] = self.angles if angles is None else angles
         return matrix
 
-    def accumulation(self, model: BlockModel, depth: int, interleave: str | None) -> np.ndarray:
+    def accumulation(self, model: BlockModel, depth: int, kind: RowKind) -> np.ndarray:
         """Return the map from the link's angles to their sums after ``depth`` layers.
 
         The shape is (patterns of Z frames, Paulis here, Paulis there, angles).
         """
         seeds = np.array([self.matrix(model, unit) for unit in np.eye(len(self.angles))])
-        seeds = model.to_output[1:, 1:] @ seeds @ self.neighbour.to_output[1:, 1:].T
-        here, there = (block.turns(interleave) for block in (model, self.neighbour))
+        seeds = model.to_output @ seeds @ self.neighbour.to_output.T
+        here, there = (block.turns(kind) for block in (model, self.neighbour))
         seeds = np.broadcast_to(seeds, (len(here), len(there), *seeds.shape))
         sums = generator.accumulated(here[:, None, None], seeds, there[None, :, None], depth)
         return np.moveaxis(sums.reshape(-1, *seeds.shape[2:]), 1, -1)
 
 
-@dataclass(frozen=True, eq=False)
-class Mode:
-    """One factor of the environment: a neighbouring block, or the leak of one qubit.
-
-    Attributes:
-        levels: The neighbour's Paulis that are carried, or 0 and 1 for whole and leaked.
-        amplitudes: About how large each level's part can become; 1 for the first.
-        before: The matrix on (the block's Pauli, level) that acts before the block's noisy gate.
-        after: The one that acts after it.
-        slopes: For each of the mode's parameters, what a change of it inserts before the gate.
-    """
-
-    levels: np.ndarray
-    amplitudes: np.ndarray
-    before: np.ndarray
-    after: np.ndarray
-    slopes: list[np.ndarray]
-
-
-def coherent_depth(depth: int, interleave: str | None) -> float:
-    """Return how many times a small angle can add up. Under a twirl it walks at random."""
-    return min(depth, 2 * np.sqrt(depth)) if interleave == "twirl" else depth
-
-
-def reach(model: BlockModel, depth: int, interleave: str | None) -> np.ndarray:
+def reach(model: BlockModel, depth: int, kind: RowKind) -> np.ndarray:
     """Return the most of each Pauli (row) that some repetition turns into each other one."""
-    turns = model.turns(interleave)
+    turns = model.turns(kind)
     powers = [np.broadcast_to(np.eye(turns.shape[1]), turns.shape)]
     for _ in range(min(depth, _SAMPLED_POWERS)):
         powers.append(powers[-1] @ turns)
-    if depth > _SAMPLED_POWERS and interleave != "twirl":
+    if depth > _SAMPLED_POWERS and kind.periodic:
         powers += list(powers[:2] @ np.linalg.matrix_power(turns, depth // 2))
     return np.abs(powers).max(axis=(0, 1))
 
@@ -99,22 +78,26 @@ def reach(model: BlockModel, depth: int, interleave: str | None) -> np.ndarray:
 def polarised_places(neighbour: Block, paulis: np.ndarray) -> list[int]:
     """Return the places of a neighbour's qubits that these Paulis hold, in any repetition."""
     reached = _ideal_reach(neighbour)[paulis].max(axis=0) > 0.5
-    return np.flatnonzero(digits(4, neighbour.width)[1:][reached].any(axis=0)).tolist()
+    return np.flatnonzero(digits(4, neighbour.width)[reached].any(axis=0)).tolist()
 
 
 @lru_cache(maxsize=4096)
 def _ideal_reach(block: Block) -> np.ndarray:
-    return reach(BlockModel.ideal(block, "after"), _SAMPLED_POWERS, None)
+    return reach(BlockModel.ideal(block, "after"), _SAMPLED_POWERS, BARE)
 
 
-def link_mode(model: BlockModel, link: Link, depth: int, interleave: str | None) -> Mode:
-    """Return the mode of a neighbour. Half of the rotation acts on either side of the noise."""
+def link_mode(model: BlockModel, link: Link, first_place: int, depth: int, kind: RowKind) -> Mode:
+    """Return the mode of a neighbour, whose angles are the parameters from ``first_place`` on.
+
+    Half of the rotation acts on either side of the noise.
+    """
     neighbour = link.neighbour
-    at_output = np.abs(neighbour.to_output[1:, 1:].T[link.paulis[:, 1]])
-    reached = np.max(at_output[:, :, None] * reach(neighbour, depth, interleave), axis=1)
-    amplitudes = np.append(1, coherent_depth(depth, interleave) * np.abs(link.angles) @ reached)
+    at_output = np.abs(neighbour.to_output.T[link.paulis[:, 1]])
+    reached = np.max(at_output[:, :, None] * reach(neighbour, depth, kind), axis=1)
+    amplitudes = kind.angle_gain(depth) * np.abs(link.angles) @ reached
+    amplitudes[0] = 1
     # A level that a derivative needs is carried even if the angle is zero.
-    needed = np.append(True, reached.max(axis=0) > np.sqrt(LARGEST_MODEL_ERROR))
+    needed = reached.max(axis=0) > np.sqrt(LARGEST_MODEL_ERROR)
     amplitudes = np.clip(amplitudes, needed * LARGEST_MODEL_ERROR, 1)
     paulis = np.arange(len(amplitudes))
     for _ in range(2):  # the product of two Paulis has the exclusive or of their indices
@@ -129,7 +112,9 @@ def link_mode(model: BlockModel, link: Link, depth: int, interleave: str | None)
     halves = linalg.expm(np.array([x.T @ link.angles / 2 for x in (before, after)]).mT)
     gate = neighbour.noisy_gate[levels[:, None], levels]
     with_gate = (halves[1].reshape(-1, len(levels)) @ gate).reshape(halves[1].shape)
-    return Mode(levels, amplitudes[levels], halves[0], with_gate, list(before))
+    return Mode(
+        levels, amplitudes[levels], halves[0], with_gate, dict(enumerate(before, first_place))
+    )
 
 
 @lru_cache(maxsize=64)
@@ -138,41 +123,10 @@ def _unit_rotations(
 ) -> np.ndarray:
     """Return the generator of each of a link's rotations, carried through the blocks' two PTMs."""
     left, right = (np.frombuffer(ptm) for ptm in (here, there))
-    left, right = (ptm.reshape(isqrt(len(ptm)), -1)[1:, 1:] for ptm in (left, right))
+    left, right = (ptm.reshape(isqrt(len(ptm)), -1) for ptm in (left, right))
     kept = np.array(levels)
     return np.array(
         [generator.joint_rotation(np.outer(left[:, p], right[:, q]), kept) for p, q in paulis]
-    )
-
-
-def leak_mode(model: BlockModel, place: int, depth: int) -> Mode:
-    """Return the mode of one qubit's leak: |1⟩ leaks, and what has leaked is held in |1⟩."""
-    gain, hold = _leak_matrices(model.width, place)
-    identity, leakage = np.eye(len(gain)), model.values[model.layout.leakage[place]]
-    jump, to_input = identity + leakage * gain, model.to_input
-    slope = (to_input @ gain.reshape(len(to_input), -1)).reshape(len(gain), -1, 2)
-    before, after = (jump, identity) if model.site == "before" else (identity, jump)
-    return Mode(
-        np.arange(2),
-        # Unlike a rotation's, this part does not average out, so it counts several times over.
-        np.array([1, np.clip(5 * abs(leakage) * depth, LARGEST_MODEL_ERROR, 1)]),
-        before @ (identity + hold),
-        after,
-        [(to_input @ slope).reshape(gain.shape)],
-    )
-
-
-@cache
-def _leak_matrices(width: int, place: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return what unit leakage adds to the leaked part, and what holds that part in |1⟩."""
-
-    def on_qubit(matrix: np.ndarray) -> np.ndarray:
-        return np.kron(np.kron(np.eye(4 ** (width - 1 - place)), matrix), np.eye(4**place))
-
-    one = np.array([1.0, 0, 0, -1])  # the Pauli means of |1⟩
-    return (
-        np.kron(on_qubit(np.outer(one, one)), [[0, 0], [1, -1]]),
-        np.kron(on_qubit(np.outer(one, np.eye(4)[0]) - np.eye(4)), [[0, 1], [0, 1]]),
     )
 
 
@@ -230,8 +184,8 @@ class Environment:
         )
 
 
-def unmodelled_spread(
-    model: BlockModel, links: Sequence[Link], depth: int, interleave: str | None
+def _unmodelled_spread(
+    model: BlockModel, links: Sequence[Link], depth: int, kind: RowKind
 ) -> np.ndarray:
     """Return, for each link, how far the block's other links move the Paulis that it acts on.
 
@@ -240,14 +194,26 @@ def unmodelled_spread(
     """
     ideal = _ideal_reach(model.block) ** 2
     ideal /= ideal.sum(axis=1, keepdims=True)
-    turned = coherent_depth(depth, interleave)
+    turned = kind.angle_gain(depth)
     squares = np.array([(turned * link.angles) ** 2 @ ideal[link.paulis[:, 0]] for link in links])
     sizes = squares.sum(axis=1)
-    clashes = squares @ (generator.signs(model.width)[1:, 1:] < 0) @ squares.T
+    clashes = squares @ (generator.signs(model.width) < 0) @ squares.T
     np.fill_diagonal(clashes, 0)
     # A Pauli keeps cos φ of itself after a rotation by φ, and on average 1 - φ²/6 on the way there.
     spread = np.minimum(clashes.sum(axis=1) / np.maximum(sizes, 1e-300) / 6, 1)
     return spread * np.minimum(np.sqrt(sizes), 1)
+
+
+def spoiled_by_neighbours(
+    blocks: Iterable[tuple[BlockModel, Sequence[Link]]], depth: int, kind: RowKind
+) -> set[Block]:
+    """Return the blocks whose outcomes their neighbours' other links could move too far."""
+    totals: Counter[Block] = Counter()
+    for model, links in blocks:
+        if len(links) > 1:
+            spreads = _unmodelled_spread(model, links, depth, kind)
+            totals.update({x.neighbour.block: s for x, s in zip(links, spreads, strict=True)})
+    return {block for block, total in totals.items() if total > LARGEST_MODEL_ERROR}
 
 
 def swapped_bits(paulis: np.ndarray, width: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from scipy import linalg
 from qiskit_lowdeg._paulis import chi_to_ptm, digits, matrices, ptm_to_chi, width
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_LEAST_COSINE = 0.01  # a quarter turn would dephase at an infinite rate
 
 
 @cache
@@ -46,31 +47,49 @@ def rates(num_qubits: int) -> slice:
     return slice(4**num_qubits - 1, 2 * (4**num_qubits - 1))
 
 
+@cache
 def rotations(num_qubits: int) -> np.ndarray:
-    """Return the generator G_P of a unit angle, ρ → (-i/2)[P, ρ], for each Pauli but I."""
-    return basis(num_qubits)[angles(num_qubits)]
+    """Return the generator G_P of a unit angle, ρ → (-i/2)[P, ρ], for each Pauli."""
+    return np.insert(basis(num_qubits)[angles(num_qubits)], 0, 0, axis=0)
 
 
+@cache
 def flips(num_qubits: int) -> np.ndarray:
-    """Return the generator of a unit rate, ρ → PρP - ρ, for each Pauli but I."""
-    return basis(num_qubits)[rates(num_qubits)]
+    """Return the generator of a unit rate, ρ → PρP - ρ, for each Pauli."""
+    return np.insert(basis(num_qubits)[rates(num_qubits)], 0, 0, axis=0)
 
 
 @cache
 def anticommutators(num_qubits: int) -> np.ndarray:
-    """Return the PTM A_P of ρ → {P, ρ}/2, for each Pauli but I."""
+    """Return the PTM A_P of ρ → {P, ρ}/2, for each Pauli."""
     paulis = matrices(num_qubits)
-    return np.einsum("aij,pjk,bki->pab", paulis, paulis[1:], paulis).real / 2**num_qubits
+    return np.einsum("aij,pjk,bki->pab", paulis, paulis, paulis).real / 2**num_qubits
+
+
+def rotation(angles: np.ndarray) -> np.ndarray:
+    """Return Σ θ_P G_P, from the coordinates θ on the last axis."""
+    return np.tensordot(angles, rotations(angles.shape[-1].bit_length() // 2)[1:], 1)
+
+
+def coordinates(generators: np.ndarray) -> np.ndarray:
+    """Return the coordinates of generators, from their PTMs below the first row."""
+    return generators[..., 1:, :].reshape(*generators.shape[:-2], -1) @ _inverse(width(generators))
+
+
+@cache
+def _inverse(num_qubits: int) -> np.ndarray:
+    rows = basis(num_qubits)[:, 1:]
+    return np.linalg.inv(rows.reshape(len(rows), -1)).round(12)
 
 
 def joint_rotation(angles: np.ndarray, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Return the generator of Σ θ_PQ P⊗Q on two blocks, which is Σ θ_PQ (G_P⊗A_Q + A_P⊗G_Q).
 
     Args:
-        angles: θ_PQ, for the Paulis other than I of the first and of the second block.
+        angles: θ_PQ, for the Paulis of the first and of the second block.
         kept: The Paulis of the second block to which the matrix is restricted.
     """
-    first, second = ((size.bit_length()) // 2 for size in angles.shape)
+    first, second = (size.bit_length() // 2 for size in angles.shape)
     parts = []
     for left, right in (rotations, anticommutators), (anticommutators, rotations):
         mixed = np.tensordot(angles, right(second)[:, kept][:, :, kept], 1)
@@ -81,7 +100,7 @@ def joint_rotation(angles: np.ndarray, kept: np.ndarray | slice = slice(None)) -
 
 def dephasing(covariance: np.ndarray) -> np.ndarray:
     """Return ½ Σ C_PQ G_P G_Q, which generates random rotations whose angles have covariance C."""
-    turns = rotations(len(covariance).bit_length() // 2)
+    turns = rotations(width(covariance))
     return np.sum(turns @ np.tensordot(covariance, turns, 1), axis=0) / 2
 
 
@@ -129,6 +148,12 @@ def nearest_angles(ptm: np.ndarray) -> np.ndarray:
         -2 * (vectors * ((np.angle(np.diag(form)) - cut) % (2 * np.pi))) @ vectors.conj().T
     )
     return np.einsum("pij,ji->p", paulis[1:], hamiltonian).real / len(kraus)
+
+
+def rate_of_angle(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rate -ln(cos θ)/2 of the flip that equals a rotation by ±θ, and its derivative."""
+    cosine = np.maximum(np.abs(np.cos(angle)), _LEAST_COSINE)
+    return -np.log(cosine) / 2, np.sin(angle) / cosine / 2
 
 
 def flip_probability(rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ t, and b_t the measured operator carried back to just after it, ∂⟨parity⟩/
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,76 @@ class Sparse(NamedTuple):
     columns: np.ndarray
     values: np.ndarray
     starts: np.ndarray
+
+
+class Repetition(NamedTuple):
+    """One repetition of a block with its environment.
+
+    Attributes:
+        gate: The PTM M of the block's noisy gate.
+        before: The factors before M, each less the identity.
+        after: Those after M.
+        insertions: Changes of the state before M, by each of which a derivative is wanted.
+        leading: How many products of the environment count in the derivative by M.
+        masks: For each row of the state, the bits of a frame that reverse its sign.
+    """
+
+    gate: np.ndarray
+    before: Sparse
+    after: Sparse
+    insertions: Sparse
+    leading: int
+    masks: np.ndarray
+
+
+class Preparations(NamedTuple):
+    """The initial states of some settings.
+
+    Attributes:
+        prepared: For each prepared state, its Pauli means and then their derivatives.
+        states: Each setting's row of ``prepared``.
+        environment: Each setting's initial mean of each product of the environment.
+        scalings: For each further derivative, that of the logarithm of those means.
+    """
+
+    prepared: np.ndarray
+    states: np.ndarray
+    environment: np.ndarray
+    scalings: np.ndarray
+
+
+class Measurements(NamedTuple):
+    """What the detectors read in some settings.
+
+    Attributes:
+        detectors: Shape (axes, 1 + derivatives, subsets, measured rows).
+        axes: Each setting's row of ``detectors``.
+        measured: The rows of the state that the detectors read.
+    """
+
+    detectors: np.ndarray
+    axes: np.ndarray
+    measured: np.ndarray
+
+
+class Columns(NamedTuple):
+    """Where each kind of derivative starts in a result, whose first column is the mean."""
+
+    detectors: int
+    preparation: int
+    scalings: int
+    insertions: int
+    gate: int
+
+
+def arranged(**parameters: Sequence[int]) -> tuple[Columns, np.ndarray]:
+    """Return the columns, and the parameter of each between the mean and those of the gate.
+
+    Each keyword is a field of :class:`Columns`, with the parameters of those derivatives.
+    """
+    groups = [parameters[name] for name in Columns._fields[:-1]]
+    starts = np.cumsum([1, *map(len, groups)]).tolist()
+    return Columns(*starts), np.concatenate(groups).astype(int)
 
 
 @compiled
@@ -68,52 +139,24 @@ def _apply_frames(frames: np.ndarray, masks: np.ndarray, state: np.ndarray) -> N
 
 @compiled
 def evolve(
+    repetition: Repetition,
     depth: int,
-    gate: np.ndarray,
-    before: Sparse,
-    after: Sparse,
-    insertions: Sparse,
-    leading: int,
-    prepared: np.ndarray,
-    states: np.ndarray,
-    environment: np.ndarray,
-    scalings: np.ndarray,
-    detectors: np.ndarray,
-    axes: np.ndarray,
-    measured: np.ndarray,
     frames: np.ndarray,
-    masks: np.ndarray,
+    preparations: Preparations,
+    measurements: Measurements,
+    starts: Columns,
 ) -> np.ndarray:
-    """Return each setting's mean parities and their derivatives.
+    """Return each setting's mean parities and their derivatives: (settings, subsets, columns).
 
-    Args:
-        depth: The number of repetitions.
-        gate: The PTM M of the block's noisy gate.
-        before: The factors before M, each less the identity.
-        after: Those after M.
-        insertions: Changes of the state before M, by each of which a derivative is wanted.
-        leading: How many products of the environment count in the derivative by M.
-        prepared: For each prepared state, its Pauli means and then their derivatives.
-        states: Each setting's row of ``prepared``.
-        environment: Each setting's initial mean of each product of the environment.
-        scalings: For each further derivative, that of the logarithm of those means.
-        detectors: Shape (axes, 1 + derivatives, subsets, measured rows).
-        axes: Each setting's row of ``detectors``.
-        measured: The rows of the state that the detectors read.
-        frames: Shape (depth, settings): the frames' Paulis, two bits a qubit. May be empty.
-        masks: For each row of the state, the bits of a frame that reverse its sign.
-
-    Returns:
-        An array of shape (settings, subsets, columns). The columns are the mean; then its
-        derivatives by the detectors, by the preparation, by each scaling and insertion, and by M
-        below its first row.
+    ``frames`` has the shape (depth, settings), with two bits a qubit, or is empty. The last columns
+    are the derivatives by M below its first row.
     """
+    gate, before, after, insertions, leading, masks = repetition
+    prepared, states, environment, scalings = preparations
+    detectors, axes, measured = measurements
     count, products = environment.shape
     size, subsets, real = len(gate), detectors.shape[2], gate.dtype
-    first_state = detectors.shape[1]
-    first_scaling = first_state + prepared.shape[1] - 1
-    first_insertion = first_scaling + len(scalings)
-    first_entry = first_insertion + len(insertions.starts) - 1
+    first_state, first_insertion, first_entry = starts.preparation, starts.insertions, starts.gate
     result = np.empty((count, subsets, first_entry + size * size - size), real)
     lanes, height = min(count, _SETTINGS_AT_ONCE), size * products
     history = np.zeros((depth + 1, height, lanes), real)
@@ -196,7 +239,10 @@ def evolve(
                     for lane in range(lanes):
                         target[which - 1, lane] += carried[lane] * initial[which, row, lane]
                 for which in range(len(scalings)):
-                    column, scale = len(initial) - 1 + which, scalings[which, row % products]
+                    column, scale = (
+                        starts.scalings - first_state + which,
+                        scalings[which, row % products],
+                    )
                     for lane in range(lanes):
                         target[column, lane] += scale * carried[lane] * initial[0, row, lane]
             for lane in range(lanes):

@@ -14,17 +14,26 @@ from qiskit_lowdeg._model.detectors import detectors, varied_parameters
 from qiskit_lowdeg._model.environment import (
     Environment,
     Link,
-    leak_mode,
     link_mode,
     polarised_places,
     swapped_bits,
 )
-from qiskit_lowdeg._model.kernel import Sparse, evolve
-from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes, layout
+from qiskit_lowdeg._model.kernel import (
+    Columns,
+    Measurements,
+    Preparations,
+    Repetition,
+    Sparse,
+    arranged,
+    evolve,
+)
+from qiskit_lowdeg._model.leakage import leak_mode
+from qiskit_lowdeg._model.parameters import BlockModel, generator_slopes
 from qiskit_lowdeg._model.shared_evolution import carry_back, read_out
 from qiskit_lowdeg._model.slopes import Slopes
 from qiskit_lowdeg._model.slow_noise import slow_noise_average
 from qiskit_lowdeg._paulis import digits, from_digits
+from qiskit_lowdeg._row_kinds import RowKind
 from qiskit_lowdeg._snapshots.settings import Settings
 from qiskit_lowdeg._threads import lazy
 
@@ -41,7 +50,7 @@ class OutcomeModel:
         model: The block.
         links: Its rotations with other blocks.
         deepest: The greatest depth that will be asked for.
-        interleave: The mode of the Paulis between repetitions.
+        kind: The kind of the rows.
         calibrated: Whether the run has calibration rows. Without them, the data may leave wide open
             how the gate's errors trade against the detectors'. Derivatives that neglect weak
             neighbours would pass for information on that, so they are then worked out in full.
@@ -52,14 +61,18 @@ class OutcomeModel:
         model: BlockModel,
         links: Sequence[Link],
         deepest: int,
-        interleave: str | None,
+        kind: RowKind,
         calibrated: bool = True,
     ) -> None:
-        self.model, self.links, self.interleave = model, links, interleave
+        self.model, self.links, self.kind = model, links, kind
         self._calibrated = calibrated
         self._real = np.float32 if deepest <= _DEEPEST_IN_SINGLE_PRECISION else np.float64
-        modes = [link_mode(model, link, deepest, interleave) for link in links]
-        modes += [leak_mode(model, place, deepest) for place in range(model.width)]
+        starts = np.cumsum([model.layout.size, *(len(link.angles) for link in links)]).tolist()
+        modes = [link_mode(model, *x, deepest, kind) for x in zip(links, starts, strict=False)]
+        for place, leakage in enumerate(model["leakage"]):
+            modes.append(leak_mode(leakage, place, model.to_input, model.site, deepest))
+        #: The values of all parameters.
+        self.point = np.concatenate([model.values, *(link.angles for link in links)])
         self.environment = Environment(modes, 4**model.width, max(deepest, 1))
         columns = self.environment.columns
         #: For each link, the neighbour's Pauli in each product of the environment.
@@ -76,16 +89,16 @@ class OutcomeModel:
         self._initial = (self._leaked == 0) * np.where(self._scalings, lengths, 1).prod(axis=0)
         self._read = np.flatnonzero(~columns[:, : len(links)].any(axis=1))
 
-    def kinds(self, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sort rows of one depth into kinds with equal predictions.
+    def alike(self, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sort rows of one depth into classes with equal predictions.
 
         Returns:
-            One row of each kind, in the order of the prepared states; and the kind of every row.
+            One row of each class, in the order of the prepared states; and the class of every row.
         """
         depth, qubits = settings.repetitions[rows[0]], self.model.block.qubits
-        if depth and self.interleave == "twirl":
+        if depth and not self.kind.periodic:
             return rows, np.arange(len(rows))
-        parts = [self._frames(settings, rows, 1)[0]] if depth and self.interleave else []
+        parts = [self._frames(settings, rows, 1)[0]] if depth and self.kind.letters else []
         for link, paulis in zip(self.links, self._paulis, strict=True) if depth else ():
             alike = np.sign(link.neighbour.prepared[:, 0, np.unique(paulis)]).astype(np.int16) + 1
             alike = np.unique(from_digits(alike, 3), return_inverse=True)[1].astype(np.int16)
@@ -94,9 +107,9 @@ class OutcomeModel:
         parts.append(own.astype(np.int16))  # small integers sort fastest
         order = np.lexsort(parts)
         new = np.append(True, np.diff(np.take(parts, order, axis=1)).any(axis=0))
-        kind = np.empty(len(rows), np.int64)
-        kind[order] = np.cumsum(new) - 1
-        return rows[order[new]], kind
+        classes = np.empty(len(rows), np.int64)
+        classes[order] = np.cumsum(new) - 1
+        return rows[order[new]], classes
 
     def predict(self, settings: Settings, rows: np.ndarray) -> tuple[np.ndarray, Slopes]:
         """Return the mean parities in some rows of one depth, and their derivatives.
@@ -111,48 +124,40 @@ class OutcomeModel:
             environment *= link.neighbour.prepared[:, 0, paulis].astype(self._real)[states]
         states, axes = _states(settings, rows, qubits), settings._choices("axis", qubits, rows)
         frames = np.zeros((0, 0), np.int64)
-        if depth and self.interleave:
+        if depth and self.kind.letters:
             frames = self._frames(settings, rows, depth)
-        if depth and self.interleave == "z":
-            pattern = from_digits(digits(4, len(qubits))[frames[0] % size] // 3, 2)
-            axes = (axes + 6 ** len(qubits) * pattern).astype(axes.dtype)
+            if self.kind.periodic:
+                pattern = np.searchsorted(self.kind.patterns(model.width), frames[0] % size)
+                axes = (axes + 6**model.width * pattern).astype(axes.dtype)
         measured = (self._read[:, None] + products * np.arange(size)).ravel()
-        repetition = depth, model.noisy_gate.astype(self._real), *self._factors
-        prepared, readers = model.prepared.astype(self._real, order="C"), self._detectors_at(depth)
-        per_setting = prepared, states, environment, self._scalings, readers, axes
-        leading = int(np.sum(self.environment.amplitudes**2 > LARGEST_MODEL_ERROR / 2))
+        prepared = model.prepared.astype(self._real, order="C")
+        preparations = Preparations(prepared, states, environment, self._scalings)
+        measurements = Measurements(self._detectors_at(depth), axes, measured)
+        repetition, (starts, of_direct) = self._repetition, self._columns
         edges, inputs, of_entries = np.array([0, len(rows)]), np.ones((1, 1)), np.zeros((0, 0))
-        if frames.size or (depth and leading > 1):
-            leading = leading if self._calibrated else products
-            columns = evolve(*repetition, leading, *per_setting, measured, frames, self._masks)
+        if frames.size or (depth and repetition.leading > 1):
+            if not self._calibrated:
+                repetition = repetition._replace(leading=products)
+            columns = evolve(repetition, depth, frames, preparations, measurements, starts)
             of_entries = self._of_noisy_gate
         else:
-            carried, powers = carry_back(*repetition, products, measured)
-            columns = read_out(carried, *per_setting, size if depth else 0)
+            carried, powers = carry_back(repetition, depth, measured)
+            columns = read_out(carried, preparations, measurements, starts, size if depth else 0)
             if depth:
                 edges = np.flatnonzero(np.diff(states, prepend=-1, append=-1))
                 inputs, of_entries = model.prepared[states[edges[:-1]], 0], _of_power(model, powers)
-        slopes = Slopes(columns, edges, inputs, self._of_direct, of_entries)
-        return columns[:, :, 0].astype(float), slopes
+        return columns[:, :, 0].astype(float), Slopes(columns, edges, inputs, of_direct, of_entries)
 
     @lazy
-    def _of_direct(self) -> np.ndarray:
-        """The matrix from the mean and the direct derivatives that follow it to the parameters."""
-        places = self.model.layout
-        angles = places.size + np.arange(sum(len(link.angles) for link in self.links))
-        direct = np.concatenate(
-            [
-                varied_parameters(self.model),
-                places.slow_noise,
-                places.preparation,
-                self._polarised,
-                angles,
-                places.leakage,
-            ]
+    def _columns(self) -> tuple[Columns, np.ndarray]:
+        """The kernels' columns, and the matrix from those before the gate's to the parameters."""
+        starts, parameters = arranged(
+            detectors=[*varied_parameters(self.model), *self.model.layout.slow_noise],
+            preparation=self.model.layout.preparation.tolist(),
+            scalings=self._polarised.tolist(),
+            insertions=[place for mode in self.environment.modes for place in mode.slopes],
         )
-        matrix = np.zeros((1 + len(direct), places.size + len(angles)))
-        matrix[1 + np.arange(len(direct)), direct] = 1
-        return matrix
+        return starts, np.equal.outer(np.append(-1, parameters), range(len(self.point))) * 1.0
 
     @lazy
     def _of_noisy_gate(self) -> np.ndarray:
@@ -162,13 +167,12 @@ class OutcomeModel:
         return slopes.swapaxes(0, 1)[1:].reshape(size**2 - size, -1)
 
     @lazy
-    def _factors(self) -> tuple[Sparse, Sparse, Sparse]:
-        """The factors before and after the noisy gate, and the insertions."""
+    def _repetition(self) -> Repetition:
         modes = list(enumerate(self.environment.modes))
         groups = (
             [(i, mode.before - np.eye(len(mode.before))) for i, mode in modes[::-1]],
             [(i, mode.after - np.eye(len(mode.after))) for i, mode in modes],
-            [(i, slope) for i, mode in modes for slope in mode.slopes],
+            [(i, slope) for i, mode in modes for slope in mode.slopes.values()],
         )
         packed = []
         for group in groups:
@@ -181,7 +185,10 @@ class OutcomeModel:
                     np.cumsum([0, *map(len, rows)]),
                 )
             )
-        return packed[0], packed[1], packed[2]
+        leading = int(np.sum(self.environment.amplitudes**2 > LARGEST_MODEL_ERROR / 2))
+        before, after, insertions = packed
+        gate = self.model.noisy_gate.astype(self._real)
+        return Repetition(gate, before, after, insertions, leading, self._masks())
 
     @lazy
     def _detectors(self) -> np.ndarray:
@@ -189,10 +196,11 @@ class OutcomeModel:
 
     def _detectors_at(self, depth: int) -> np.ndarray:
         """Return the detectors behind the slow noise, for each pattern of Z frames."""
-        size = 4**self.model.width
+        model, kind, size = self.model, self.kind, 4**self.model.width
+        # Where the frames do not repeat, slow noise acts as Z flips, which the rates hold.
+        repeating = model.turns(kind), model.framed(model.to_output, kind), depth * kind.periodic
         decay, slopes = (
-            part.astype(self._real)
-            for part in slow_noise_average(self.model, depth, self.interleave)
+            part.astype(self._real) for part in slow_noise_average(model["slow_noise"], *repeating)
         )
         count, _, subsets = self._detectors.shape[:3]
         plain = (self._detectors.reshape(-1, size) @ decay).reshape(len(decay), count, -1, size)
@@ -200,7 +208,6 @@ class OutcomeModel:
         joined = np.concatenate([plain, slopes.reshape(len(decay), count, -1, size)], axis=2)
         return joined.reshape(len(decay) * count, -1, subsets, len(self._read) * size)
 
-    @lazy
     def _masks(self) -> np.ndarray:
         size, masks = 4**self.model.width, np.zeros(len(self._leaked), np.int64)
         for index, (link, paulis) in enumerate(zip(self.links, self._paulis, strict=True)):
@@ -227,8 +234,8 @@ def _of_power(model: BlockModel, powers: np.ndarray) -> np.ndarray:
 
 @cache
 def _transposed_slopes(width: int) -> sparse.csr_array:
-    slopes = generator_slopes(width)[: layout(width).leakage[-1] + 1]
-    return sparse.csr_array(slopes.mT.reshape(-1, 16**width))
+    slopes = generator_slopes(width).mT.reshape(-1, 16**width)
+    return sparse.csr_array(slopes[: np.flatnonzero(slopes.any(axis=1))[-1] + 1])
 
 
 def _states(settings: Settings, rows: np.ndarray, qubits: Sequence[int]) -> np.ndarray:

@@ -2,66 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._layer import Block
-from qiskit_lowdeg._limits import MAX_POLARISED_NEIGHBOURS
 from qiskit_lowdeg._model import generator
-from qiskit_lowdeg._paulis import digits, weights
+from qiskit_lowdeg._model.layout import Layout, layout
+from qiskit_lowdeg._model.leakage import LEAKAGE
+from qiskit_lowdeg._model.slow_noise import SLOW_NOISE
+from qiskit_lowdeg._paulis import digits
+from qiskit_lowdeg._row_kinds import RowKind
 from qiskit_lowdeg._threads import lazy
 
-
-class Layout:
-    """Where each kind of parameter stands in a block's vector. Every attribute holds indices.
-
-    Attributes:
-        generator: The coordinates of the error generator; the next four kinds are among them.
-        angles: θ_P, for each Pauli but I.
-        rates: c_PP.
-        shifts: One Im c_PQ for each qubit and axis, which moves the Bloch vector along that axis.
-        shifting: Not indices, but the matrix from the generator to those Bloch vectors' drift.
-        coherences: The other c_PQ with P ≠ Q.
-        slow_noise: For each qubit, the variance σ² of a Z angle that is constant within a shot.
-        leakage: For each qubit, the population that the maximally mixed state loses in one layer.
-        preparation: For each qubit, the chance of starting in the opposite state.
-        readout: All parameters of the measurement, which are the next four kinds.
-        contrast: Shape (qubits, 3). The first is the contrast that calibration sees, so it includes
-            preparation error. The others are how far the X and the Y basis differ from it.
-        offset: Shape (qubits, 3), in the same form: the mean ±1 of a detector fed with noise.
-        tilt: Shape (qubits, 3): a rotation between the axes of preparation and of measurement.
-        joint: The relative rise of the two detectors' parity from errors that they share.
-        polarisation: For each neighbouring qubit that a link acts on, the relative change of its
-            prepared Bloch vector. Its own block knows its preparation error only within bounds.
-    """
-
-    def __init__(self, width: int) -> None:
-        basis = generator.basis(width)
-        self.generator = np.arange(len(basis))
-        self.angles = self.generator[generator.angles(width)]
-        self.rates = self.generator[generator.rates(width)]
-        singles = np.flatnonzero(weights(width) == 1)
-        self.shifts = np.argmax(np.abs(basis[:, singles, 0]) > 0.5, axis=0)
-        self.shifting = basis[:, singles, 0].T.round(9)
-        self.coherences = np.setdiff1d(self.generator[self.rates[-1] + 1 :], self.shifts)
-        by_qubit = len(basis) + np.arange(12 * width)
-        self.slow_noise, self.leakage, self.preparation = by_qubit[: 3 * width].reshape(3, width)
-        self.contrast, self.offset, self.tilt = by_qubit[3 * width :].reshape(3, width, 3)
-        self.joint = by_qubit[-1:] + 1
-        self.readout = np.append(by_qubit[3 * width :], self.joint)
-        self.polarisation = self.joint + 1 + np.arange(MAX_POLARISED_NEIGHBOURS)
-        self.size = int(self.polarisation[-1]) + 1
-
-
-layout = cache(Layout)
-
-
-def z_of(place: int) -> int:
-    """Return the index of one qubit's Z among a block's Paulis other than I."""
-    return 3 * 4**place - 1
+#: The kinds of noise that the error generator does not hold.
+NOISE_KINDS = LEAKAGE, SLOW_NOISE
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +35,30 @@ class BlockModel:
     site: str
     values: np.ndarray
 
+    def __post_init__(self) -> None:
+        self.values.flags.writeable = False
+
     @classmethod
     def ideal(cls, block: Block, site: str) -> BlockModel:
         """Return the block without any error."""
         values = np.zeros(layout(block.width).size)
         values[layout(block.width).contrast[:, 0]] = 1
         return cls(block, site, values)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return the parameters that :class:`Layout` gives this name."""
+        return self.values[self.layout[name]]
+
+    def with_values(self, **named: np.ndarray | float) -> BlockModel:
+        """Return the block with some parameters replaced."""
+        values = self.values.copy()
+        for name, value in named.items():
+            values[self.layout[name]] = value
+        return replace(self, values=values)
+
+    def with_flips(self, paulis: np.ndarray, rates: np.ndarray) -> BlockModel:
+        """Return the block with further flips of some Paulis."""
+        return self.with_values(rates=self["rates"] + np.bincount(paulis, rates, 4**self.width)[1:])
 
     @property
     def width(self) -> int:
@@ -97,7 +72,7 @@ class BlockModel:
 
     @lazy
     def generator(self) -> np.ndarray:
-        """The PTM of the error generator, with the dephasing that leakage causes."""
+        """The PTM of the error generator, with what other noise adds to each repetition."""
         return np.tensordot(self.values, generator_slopes(self.width), 1)
 
     @lazy
@@ -108,7 +83,7 @@ class BlockModel:
     @lazy
     def rotation(self) -> np.ndarray:
         """The generator's coherent part."""
-        return np.tensordot(self.values[self.layout.angles], generator.rotations(self.width), 1)
+        return generator.rotation(self["angles"])
 
     @lazy
     def half_rotation(self) -> np.ndarray:
@@ -134,18 +109,21 @@ class BlockModel:
         """The PTM that carries an operator from the site of the noise to after the gate."""
         return self.block.ptm if self.site == "before" else np.eye(4**self.width)
 
-    def turns(self, interleave: str | None) -> np.ndarray:
-        """Return one repetition's action on the Paulis other than I, for each pattern of Z frames.
+    def framed(self, ptm: np.ndarray, kind: RowKind) -> np.ndarray:
+        """Return a PTM followed by each of the frames that repeat with the gate."""
+        return generator.signs(self.width)[kind.patterns(self.width), :, None] * ptm
 
-        Pattern Σ_i z_i 2^i has a Z on the qubits with z_i = 1. Other modes have the one pattern 0.
+    def turns(self, kind: RowKind) -> np.ndarray:
+        """Return one repetition's action on the Paulis, for each pattern of frames."""
+        return self.framed(self.unitary, kind)
+
+    def accumulation(self, depth: int, kind: RowKind) -> np.ndarray:
+        """Return each pattern's map from small angles to their sum after ``depth`` layers.
+
+        Both axes run over all Paulis, and the entries for the identity are zero.
         """
-        return (z_frame_signs(self.width, interleave)[:, :, None] * self.unitary)[:, 1:, 1:]
-
-    def accumulation(self, depth: int, interleave: str | None) -> np.ndarray:
-        """Return each pattern's map from small angles to their sum after ``depth`` layers."""
-        framed = z_frame_signs(self.width, interleave)[:, :, None] * self.to_output
-        identity = np.eye(4**self.width - 1)
-        return generator.accumulated(self.turns(interleave), framed[:, 1:, 1:], identity, depth)
+        seed = self.framed(self.to_output, kind) * (np.arange(4**self.width) > 0)
+        return generator.accumulated(self.turns(kind), seed, np.eye(4**self.width), depth)
 
     @lazy
     def prepared(self) -> np.ndarray:
@@ -155,7 +133,7 @@ class BlockModel:
         """
         states, letters = digits(6, self.width)[:, None], digits(4, self.width)
         signs = (letters == states // 2 + 1) * (1 - 2 * (states % 2))
-        lengths = 1 - 2 * self.values[self.layout.preparation]
+        lengths = 1 - 2 * self["preparation"]
         means = np.where(letters > 0, signs * lengths, 1).prod(axis=2)
         slopes = means[:, None] * (letters.T > 0) * (-2 / lengths)[:, None]
         return np.concatenate([means[:, None], slopes], axis=1)
@@ -163,54 +141,39 @@ class BlockModel:
 
 @cache
 def generator_slopes(width: int) -> np.ndarray:
-    """Return the derivative of ``BlockModel.generator`` by each parameter.
-
-    Leaking from |1⟩ with the chance 2λ shrinks a qubit's coherences by λ, as Z flips at λ/2 do.
-    """
+    """Return the derivative of ``BlockModel.generator`` by each parameter."""
     places = layout(width)
     slopes = np.zeros((places.size, 4**width, 4**width))
     slopes[places.generator] = generator.basis(width)
-    slopes[places.leakage] = generator.flips(width)[[z_of(i) for i in range(width)]] / 2
+    for kind in NOISE_KINDS:
+        slopes[places[kind.name]] = kind.in_each_repetition(width)
     return slopes
 
 
 @cache
-def z_frame_signs(width: int, interleave: str | None) -> np.ndarray:
-    """Return the sign that each pattern of Z frames gives each Pauli."""
-    patterns = digits(2, width) @ (3 * 4 ** np.arange(width)) if interleave == "z" else [0]
-    return generator.signs(width)[patterns]
-
-
-@cache
-def _kept_by_frames(width: int, interleave: str | None, gate: bytes) -> np.ndarray:
-    if interleave is None:
-        return np.ones((4**width, 4**width), dtype=bool)
-    frames = np.ones(4**width, dtype=bool)
-    if interleave == "z":
-        frames = np.all(digits(4, width) % 3 == 0, axis=1)
-        mixing = np.abs(np.frombuffer(gate).reshape(4**width, -1)) > 0.5
-        for _ in range(4**width):
-            frames = frames | (mixing @ frames)
+def _kept_by_frames(width: int, kind: RowKind, gate: bytes) -> np.ndarray:
+    frames = np.isin(np.arange(4**width), kind.frames(width))
+    mixing = np.abs(np.frombuffer(gate).reshape(4**width, -1)) > 0.5
+    for _ in range(4**width):
+        frames = frames | (mixing @ frames)
     signs = generator.signs(width)[frames]
     return signs.T @ signs == len(signs)
 
 
-def kept_by_frames(block: Block, interleave: str | None) -> np.ndarray:
+def kept_by_frames(block: Block, kind: RowKind) -> np.ndarray:
     """Return which entries of the noise's PTM no frame reverses, even when carried through gates.
 
     The first column marks the Paulis that commute with all frames.
     """
-    return _kept_by_frames(block.width, interleave, block.ptm.tobytes())
+    return _kept_by_frames(block.width, kind, block.ptm.tobytes())
 
 
-def amplified_angles(block: Block, interleave: str | None) -> np.ndarray:
-    """Return which angles repetition determines with an error that falls as 1 / depth.
+def amplified_angles(block: Block, kind: RowKind) -> np.ndarray:
+    """Return the Paulis whose angles repetition determines with an error that falls as 1 / depth.
 
     They lie in the span of what the gate leaves in place, together with some pattern of frames.
     """
-    if interleave == "twirl":
-        return np.zeros(4**block.width - 1, dtype=bool)
-    turns = BlockModel.ideal(block, "after").turns(interleave)
+    turns = BlockModel.ideal(block, "after").turns(kind)
     _, changes, axes = np.linalg.svd(turns - np.eye(turns.shape[1]))
     kept = axes[changes < 1e-6]
-    return np.diag(np.linalg.pinv(kept, rtol=1e-6) @ kept) > 1 - 1e-6
+    return (np.diag(np.linalg.pinv(kept, rtol=1e-6) @ kept) > 1 - 1e-6) & kind.periodic

@@ -10,18 +10,18 @@ from __future__ import annotations
 import numpy as np
 
 from qiskit_lowdeg._compiler import compiled, inlined
-from qiskit_lowdeg._model.kernel import Sparse, apply_factors
+from qiskit_lowdeg._model.kernel import (
+    Columns,
+    Measurements,
+    Preparations,
+    Repetition,
+    apply_factors,
+)
 
 
 @compiled
 def carry_back(
-    depth: int,
-    gate: np.ndarray,
-    before: Sparse,
-    after: Sparse,
-    insertions: Sparse,
-    products: int,
-    measured: np.ndarray,
+    repetition: Repetition, depth: int, measured: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the measured rows as functions of the initial state, and the block's own evolution.
 
@@ -29,6 +29,8 @@ def carry_back(
         An array of shape (Paulis, products, 1 + insertions, measured rows); and the block's PTM,
         between maximally mixed neighbours, after each number of repetitions below ``depth``.
     """
+    gate, before, after, insertions, _, masks = repetition
+    products = len(masks) // len(gate)
     size, count, wanted = len(gate), len(measured), len(insertions.starts)
     back = np.zeros((size * products, wanted * count), gate.dtype)
     moved, scratch = np.zeros_like(back), np.zeros_like(back)
@@ -55,12 +57,9 @@ def carry_back(
 @compiled
 def read_out(
     carried: np.ndarray,
-    prepared: np.ndarray,
-    states: np.ndarray,
-    environment: np.ndarray,
-    scalings: np.ndarray,
-    detectors: np.ndarray,
-    axes: np.ndarray,
+    initial: Preparations,
+    measurements: Measurements,
+    starts: Columns,
     outputs: int,
 ) -> np.ndarray:
     """Return each setting's mean parities and their derivatives; fastest in the order of states.
@@ -71,12 +70,13 @@ def read_out(
     too. Otherwise the mismatch would pass for information on what these can trade with M.
     """
     size, products, wanted, count = carried.shape
-    _, first_state, subsets, _ = detectors.shape
+    prepared, states, environment, scalings = initial
+    detectors, axes, _ = measurements
+    first_state, first_scaling, first_output = starts.preparation, starts.scalings, starts.gate
+    subsets = detectors.shape[2]
     preparations, real = prepared.shape[1], carried.dtype
-    first_scaling = first_state + preparations - 1
     # The final state, then its derivatives by the scalings and the insertions.
     finals = np.zeros((len(scalings) + wanted, count), real)
-    first_output = first_scaling + len(finals) - 1
     result = np.empty((len(states), subsets, first_output + outputs), real)
     of_state = np.zeros((preparations, products, wanted, count), real)
     for row in range(len(states)):

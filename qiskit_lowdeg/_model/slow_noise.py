@@ -1,12 +1,13 @@
-"""The average over shots of a Z angle that is constant within each shot.
+"""Slow noise: a normal Z angle δ per layer, of variance σ², that is constant within each shot.
 
-With U one repetition of a block with its coherent errors, and G the generator of rotations about a
-qubit's Z, slow noise multiplies the evolution of k layers by
+Averaged over the shots, one use has a Z flip at the rate σ²/4. In a row the angle adds up. With U
+one repetition of a block with its coherent errors, and G the generator of rotations about a qubit's
+Z, slow noise multiplies the evolution of k layers by
 
-    A = ⟨(exp(δG) U)ᵏ⟩ U⁻ᵏ,
+    A = ⟨(exp(δG) U)ᵏ⟩ U⁻ᵏ.
 
-where δ is normal with the variance σ². If U commutes with G, A shrinks coherences by exp(-σ²k²/2).
-The average is a Gauss-Hermite sum, which also holds where they do not commute.
+If U commutes with G, A shrinks coherences by exp(-σ²k²/2). The average is a Gauss-Hermite sum,
+which also holds where they do not commute.
 """
 
 from __future__ import annotations
@@ -16,35 +17,47 @@ from functools import cache
 import numpy as np
 
 from qiskit_lowdeg._model import generator
-from qiskit_lowdeg._model.parameters import BlockModel, z_frame_signs, z_of
+from qiskit_lowdeg._model.noise_kind import NoiseKind
+from qiskit_lowdeg._paulis import z_paulis
 
 # The sum needs some spread of σk, in radians; below this one, A is linear in σ².
 _LEAST_SPREAD = 1e-3
 # Beyond this spread no coherence is left, and a greater one would only need more nodes.
 _GREATEST_SPREAD = 6.0
 
+SLOW_NOISE = NoiseKind(
+    "slow_noise",
+    in_one_use=lambda width: generator.flips(width)[z_paulis(width)] / 4,
+    in_each_repetition=lambda width: np.zeros((width, 4**width, 4**width)),
+)
+
 
 def slow_noise_average(
-    model: BlockModel, depth: int, interleave: str | None
+    variances: np.ndarray, unitary: np.ndarray, to_output: np.ndarray, depth: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the product of the qubits' A, and its derivative by each qubit's σ².
 
-    The shapes are (patterns of Z frames, Paulis, Paulis) and (patterns, qubits, Paulis, Paulis).
-    A twirl turns slow noise into Z flips, which the rates hold, so A is then the identity.
+    Args:
+        variances: Each qubit's σ².
+        unitary: U, for each pattern of frames.
+        to_output: For each pattern, the PTM from the site of the noise to after the frame.
+        depth: The number of repetitions over which the angle adds up.
+
+    Returns:
+        Arrays of the shapes (patterns, Paulis, Paulis) and (patterns, qubits, Paulis, Paulis).
     """
-    signs, size = z_frame_signs(model.width, interleave)[:, :, None], 4**model.width
-    average = np.tile(np.eye(size), (len(signs), 1, 1))
-    slopes = np.zeros((len(signs), model.width, size, size))
-    if not depth or interleave == "twirl":
-        return average, slopes
-    framed, unitary = signs * model.to_output, signs * model.unitary
+    width, (patterns, size, _) = len(variances), unitary.shape
+    average, slopes = (
+        np.tile(np.eye(size), (patterns, 1, 1)),
+        np.zeros((patterns, width, size, size)),
+    )
     back = np.linalg.matrix_power(unitary, depth).mT
-    for place, variance in enumerate(model.values[model.layout.slow_noise]):
+    for place, variance in enumerate(variances) if depth else ():
         spread = np.clip(depth * np.sqrt(max(variance, 0)), _LEAST_SPREAD, _GREATEST_SPREAD)
         nodes, weights = _normal_nodes(3 + int(4 * spread + spread**2 / 2))
         sigma = spread / depth
         angles = sigma * nodes[:, None, None, None]
-        turn = framed @ generator.rotations(model.width)[z_of(place)] @ framed.mT
+        turn = to_output @ generator.rotations(width)[z_paulis(width)[place]] @ to_output.mT
         steps = np.sin(angles) * (turn @ unitary) + (1 - np.cos(angles)) * (turn @ turn @ unitary)
         powers = np.linalg.matrix_power(unitary + steps, depth)
         # For a normal δ = σx, the derivative of ⟨f(δ)⟩ by σ² is ⟨f(δ) (x² - 1)⟩ / 2σ².
@@ -54,6 +67,12 @@ def slow_noise_average(
         slopes = single[:, None] @ slopes
         slopes[:, place], average = slope @ average, single @ average
     return average, slopes
+
+
+def accumulated_covariance(variances: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Return the covariance of a row's angles, given the map from one layer's angles to those."""
+    of_z = sums[:, z_paulis(len(variances))]
+    return of_z * np.maximum(variances, 0) @ of_z.T
 
 
 @cache

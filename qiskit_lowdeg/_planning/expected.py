@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
 
 import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._layer import MAX_BLOCK_QUBITS, MAX_REPEATED_BLOCK_QUBITS, Block
 from qiskit_lowdeg._limits import MAX_NEIGHBOURS
-from qiskit_lowdeg._model import averages, generator
+from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.environment import Link
-from qiskit_lowdeg._model.parameters import BlockModel
+from qiskit_lowdeg._model.fitted import ROTATION, Term
+from qiskit_lowdeg._model.pair import mixed_with
+from qiskit_lowdeg._model.parameters import NOISE_KINDS, BlockModel
 from qiskit_lowdeg._paulis import digits, embedded
 from qiskit_lowdeg.simulation._clusters import Channel, Leakage, Mixture, SlowNoise
 from qiskit_lowdeg.simulation._noise import PlantedNoise
@@ -35,8 +36,7 @@ class ExpectedNoise:
         channels: Each block's noise as a PTM, the others being traced out, without slow noise and
             leakage.
         models: The parameters of each block of at most two qubits, by its index.
-        angles: For each block and neighbouring block, the angle of each pair of Paulis, which count
-            from 0 for the first X.
+        angles: For each block and neighbouring block, the angle of each pair of Paulis.
         contrast: For each qubit, 1 less the two chances of misreading it.
         offset: For each qubit, the mean ±1 of its detector when fed with noise.
     """
@@ -54,7 +54,7 @@ class ExpectedNoise:
         self.angles: dict[int, dict[int, dict[tuple[int, int], float]]] = {
             index: {} for index, x in enumerate(blocks) if x.width <= MAX_REPEATED_BLOCK_QUBITS
         }
-        self._slow_noise, self._leakage = np.zeros(n), np.zeros(n)
+        self._of_kind = {kind.name: np.zeros(n) for kind in NOISE_KINDS}
         self.contrast, self.offset = np.ones(n), np.zeros(n)
         for coupler in couplers:
             self._add_rotation(dict.fromkeys(coupler, 3), 0.0)
@@ -76,8 +76,13 @@ class ExpectedNoise:
     def infidelity(self, index: int) -> float:
         """Return a block's process infidelity, with the others traced out."""
         qubits, channel = list(self.blocks[index].qubits), self.channels[index]
-        further = np.sum(self._slow_noise[qubits] / 4 + self._leakage[qubits])
-        return float(1 - np.trace(channel) / len(channel) * np.exp(-further))
+        kept = [
+            kind.fidelity(size)[0]
+            for kind in NOISE_KINDS
+            for size in self._of_kind[kind.name][qubits]
+            if size
+        ]
+        return float(1 - np.trace(channel) / len(channel) * np.prod(kept))
 
     def without_crosstalk(self) -> PlantedNoise:
         """Return noise that gives each block the same reduced channel, and joins no two."""
@@ -89,9 +94,9 @@ class ExpectedNoise:
 
     def _add(self, operation: Channel | Mixture) -> None:
         if isinstance(operation, SlowNoise):
-            self._slow_noise[operation.qubits[0]] += operation.sigma**2
+            self._of_kind["slow_noise"][operation.qubits[0]] += operation.sigma**2
         elif isinstance(operation, Leakage):
-            self._leakage[operation.qubits[0]] += operation.probability / 2
+            self._of_kind["leakage"][operation.qubits[0]] += operation.probability / 2
         else:
             touched = {self._home[qubit][0] for qubit in operation.qubits}
             for index in touched:
@@ -130,25 +135,27 @@ class ExpectedNoise:
         if b in self.angles[a] or not crowded:
             forth, back = self.angles[a].setdefault(b, {}), self.angles[b].setdefault(a, {})
             # The fit also holds the rotations that repeating the gates mixes with this one.
-            for key in averages.mixed_with((self.blocks[a], self.blocks[b]), p - 1, q - 1):
-                total = forth.get(key, 0.0) + angle * (key == (p - 1, q - 1))
-                forth[key] = back[key[::-1]] = total
+            for _, _, (here, there) in mixed_with(self.blocks, Term(ROTATION, (a, b), (p, q))):
+                total = forth.get((here, there), 0.0) + angle * ((here, there) == (p, q))
+                forth[here, there] = back[there, here] = total
 
     def _model(self, index: int, site: str) -> BlockModel:
         block, channel = self.blocks[index], self.channels[index]
         model, qubits = BlockModel.ideal(block, site), list(block.qubits)
-        places, values = model.layout, model.values
-        values[places.generator] = _coordinates(channel / max(channel[0, 0], _LEAST_SIGNAL))
+        channel = channel / max(channel[0, 0], _LEAST_SIGNAL)
+        logarithm = linalg.logm(channel + _LEAST_SIGNAL * (np.eye(len(channel)) - channel)).real
+        polarisation = np.maximum(self.noise._polarisation[qubits], _LEAST_SIGNAL)
+        model = model.with_values(
+            generator=generator.coordinates(logarithm),
+            preparation=(1 - polarisation) / 2,
+            contrast=np.outer(self.contrast[qubits] * polarisation, [1, 0, 0]),
+            offset=np.outer(self.offset[qubits], [1, 0, 0]),
+            **{name: sizes[qubits] for name, sizes in self._of_kind.items()},
+        )
         # The reduced channel holds each shared rotation as a flip, and the model holds it itself.
         for terms in self.angles[index].values():
-            for (pauli, _), angle in terms.items():
-                values[places.rates[pauli]] -= averages.rate_of_angle(np.array(angle))[0]
-        values[places.slow_noise] = self._slow_noise[qubits]
-        values[places.leakage] = self._leakage[qubits]
-        polarisation = np.maximum(self.noise._polarisation[qubits], _LEAST_SIGNAL)
-        values[places.preparation] = (1 - polarisation) / 2
-        values[places.contrast[:, 0]] = self.contrast[qubits] * polarisation
-        values[places.offset[:, 0]] = self.offset[qubits]
+            rates = generator.rate_of_angle(np.array([*terms.values()]))[0]
+            model = model.with_flips(np.array([*terms])[:, 0], -rates)
         return model
 
 
@@ -159,16 +166,3 @@ def _rotations(channel: Channel) -> Iterator[tuple[dict[int, int], float]]:
         for pauli in np.flatnonzero(np.abs(angles) > _LEAST_ANGLE):
             on = zip(channel.qubits, letters[pauli].tolist(), strict=True)
             yield {qubit: letter for qubit, letter in on if letter}, float(angles[pauli])
-
-
-def _coordinates(channel: np.ndarray) -> np.ndarray:
-    """Return the coordinates of a channel's generator."""
-    width = len(channel).bit_length() // 2
-    logarithm = linalg.logm(channel + _LEAST_SIGNAL * (np.eye(len(channel)) - channel)).real
-    return _to_coordinates(width) @ logarithm[1:].ravel()
-
-
-@cache
-def _to_coordinates(width: int) -> np.ndarray:
-    basis = generator.basis(width)[:, 1:]
-    return np.linalg.inv(basis.reshape(len(basis), -1).T)

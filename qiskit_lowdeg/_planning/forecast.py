@@ -13,12 +13,13 @@ from scipy.cluster import hierarchy
 
 from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
-from qiskit_lowdeg._layer import check_interleave
-from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR, LARGEST_PHASE_ERROR
-from qiskit_lowdeg._model.environment import unmodelled_spread
+from qiskit_lowdeg._layer import Block, check_interleave
+from qiskit_lowdeg._limits import LARGEST_PHASE_ERROR
+from qiskit_lowdeg._model.environment import spoiled_by_neighbours
 from qiskit_lowdeg._planning.block_information import BlockForecast, BlockInformation
 from qiskit_lowdeg._planning.expected import ExpectedNoise
 from qiskit_lowdeg._planning.variance import EntryVariance, Model
+from qiskit_lowdeg._row_kinds import ROW_KINDS
 from qiskit_lowdeg._snapshots.settings import Settings, draw
 from qiskit_lowdeg._threads import small_matrices
 from qiskit_lowdeg.simulation._clusters import Channel
@@ -34,7 +35,7 @@ _SHALLOW_SAMPLE, _DEEP_SAMPLE = (512, 4096), (192, 768)
 _TWIRLED_SAMPLE = (640, 2048)
 # A run's error bars differ from their forecast by up to this factor.
 _ACCURACY = 1.3
-_ZZ = 14  # among the Paulis of two qubits other than I
+_ZZ = 15
 
 
 @dataclass(frozen=True)
@@ -74,15 +75,16 @@ class Forecaster:
         if not isinstance(slow_noise, (bool, np.bool_)):
             raise ValueError(f"slow_noise must be True or False, not {slow_noise!r}.")
         self.expected, self.interleave = expected, interleave
+        self.kind = ROW_KINDS[interleave]
         self.design = as_choice(design, "design", DESIGNS)
         self._blocks = {
-            index: BlockInformation(model, expected.links(index), interleave, slow_noise)
+            index: BlockInformation(model, expected.links(index), self.kind, slow_noise)
             for index, model in expected.models.items()
         }
         self._kinds = {index: self._link_kinds(index) for index in self._blocks}
         self._groups = {most: self._representatives(most) for most in (GROUPS, FEW_GROUPS)}
         self._samples: dict[tuple[int, bytes], Settings] = {}
-        self._spreads: dict[int, Counter[int]] = {}
+        self._spoiled: dict[int, set[Block]] = {}
         self._wide: dict[tuple[int, bool], EntryVariance] = {}
 
     @small_matrices
@@ -115,10 +117,10 @@ class Forecaster:
         if (deepest := max(depths)) <= 1:
             return True
         for index, block in self._blocks.items():
-            tangled = self.untangled(index, [deepest]) < deepest
-            if tangled or block.outcomes(deepest).environment.truncated:
+            spoiled = self.deepest_followed(index, [deepest]) < deepest
+            if spoiled or block.outcomes(deepest).environment.truncated:
                 return False
-        if self.interleave == "twirl":  # it has no phase to unwrap
+        if not self.kind.periodic:  # it has no phase to unwrap
             return True
         totals = {k: n * num_settings * shots / len(depths) for k, n in Counter(depths).items()}
         sample = partial(self._sample, deepest=deepest)
@@ -148,7 +150,7 @@ class Forecaster:
         samples = {depth: self._sample(depth, deepest) for depth in shots}
         worked_out = {
             index: self._blocks[index].forecast(
-                shots, samples.__getitem__, self.untangled(index, sorted(shots))
+                shots, samples.__getitem__, self.deepest_followed(index, sorted(shots))
             )
             for index in sorted(set(chosen.values()))
         }
@@ -163,24 +165,21 @@ class Forecaster:
         }
         key = depth, b"".join(table.tobytes() for table in tables.values())
         if key not in self._samples:
-            deep = _TWIRLED_SAMPLE if self.interleave == "twirl" else _DEEP_SAMPLE
+            deep = _DEEP_SAMPLE if self.kind.periodic else _TWIRLED_SAMPLE
             least, shared = _SHALLOW_SAMPLE if depth <= 1 else deep
             count = max(least, shared // max(len(set(self._groups[GROUPS].values())), 1))
             width = self.expected.noise.num_qubits
             self._samples[key] = draw(width, count, [depth], depth, tables, self.interleave)
         return self._samples[key]
 
-    def untangled(self, index: int, depths: Sequence[int]) -> int:
+    def deepest_followed(self, index: int, depths: Sequence[int]) -> int:
         """Return the last depth before the neighbours' other links spoil a block's model."""
         usable = 1
         for depth in filter(lambda depth: depth > 1, depths):
-            if depth not in self._spreads:
-                totals = self._spreads[depth] = Counter()
-                for other, block in self._blocks.items():
-                    if len(block.links) > 1:
-                        spread = unmodelled_spread(block.model, block.links, depth, self.interleave)
-                        totals.update(dict(zip(self.expected.angles[other], spread, strict=True)))
-            if self._spreads[depth][index] > LARGEST_MODEL_ERROR:
+            if depth not in self._spoiled:
+                blocks = ((block.model, block.links) for block in self._blocks.values())
+                self._spoiled[depth] = spoiled_by_neighbours(blocks, depth, self.kind)
+            if self.expected.blocks[index] in self._spoiled[depth]:
                 break
             usable = depth
         return usable
@@ -189,7 +188,7 @@ class Forecaster:
         """Return, for each neighbour and pair of Paulis, whether either gate keeps its Pauli."""
         gates = [block.ptm for block in self.expected.blocks]
         return {
-            (other, p, q): (gates[index][p + 1, p + 1] > 0.5, gates[other][q + 1, q + 1] > 0.5)
+            (other, p, q): (gates[index][p, p] > 0.5, gates[other][q, q] > 0.5)
             for other, terms in self.expected.angles[index].items()
             for p, q in terms
         }
@@ -244,8 +243,8 @@ class Forecaster:
             1 / (information(a, (b, p, q)) + information(b, (a, q, p)))
             for a, kinds in self._kinds.items()
             for b, p, q in kinds
-            if a < b and {p, q} <= {2, 11}  # the Z of a block's first or second qubit
-        ] or [x.angle_variances[_ZZ] for x in forecasts.values() if len(x.angle_variances) > _ZZ]
+            if a < b and {p, q} <= {3, 12}  # the Z of a block's first or second qubit
+        ] or [x.angle_variances[-1] for x in forecasts.values() if len(x.angle_variances) == _ZZ]
         return float(np.median(np.sqrt(variances))) if variances else None
 
     def _wide_variance(self, index: int, settings: dict[int, float], shots: int) -> float:

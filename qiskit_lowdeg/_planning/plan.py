@@ -15,6 +15,7 @@ from scipy import special
 
 from qiskit_lowdeg._checks import as_choice, as_fraction, as_int
 from qiskit_lowdeg._file_formats.limits import MAX_FRAME_ENTRIES
+from qiskit_lowdeg._grouped import MEDIAN_GROUPS
 from qiskit_lowdeg._layer import (
     MAX_REPEATED_BLOCK_QUBITS,
     check_interleave,
@@ -30,7 +31,6 @@ from qiskit_lowdeg._planning.qubits import layer_on_qubits
 from qiskit_lowdeg._planning.sizing import DEEPEST
 from qiskit_lowdeg._planning.variance import EntryVariance, Model
 from qiskit_lowdeg._snapshots.settings import MAX_SETTING_ENTRIES, as_repetitions
-from qiskit_lowdeg._statistics import MEDIAN_GROUPS
 from qiskit_lowdeg.simulation._backend import ReportedDevice
 from qiskit_lowdeg.simulation._clusters import MAX_CLUSTER_QUBITS, Channel, widest_cluster
 
@@ -307,7 +307,7 @@ def recommend_repetitions(
 
 def suitable_depths(forecaster: Forecaster) -> tuple[int, ...]:
     """Return the depths that :func:`recommend_repetitions` describes."""
-    expected, twirl = forecaster.expected, forecaster.interleave == "twirl"
+    expected, twirl = forecaster.expected, not forecaster.kind.periodic
     widths = np.array([block.width * (block.name != "idle") for block in expected.blocks])
     if widths.max() > MAX_REPEATED_BLOCK_QUBITS:
         return 0, 1
@@ -316,8 +316,8 @@ def suitable_depths(forecaster: Forecaster) -> tuple[int, ...]:
     limit = _TWIRLED_INFIDELITY if twirl else _ACCUMULATED_INFIDELITY
     depths = [0, 1]
     while (depth := 2 * depths[-1]) <= (DEEPEST if twirl else _DEEPEST_UNTWIRLED):
-        tangled = [forecaster.untangled(index, [depth]) < depth for index in gates]
-        if depth * infidelity > limit or np.mean(tangled) > 0.5:
+        spoiled = [forecaster.deepest_followed(index, [depth]) < depth for index in gates]
+        if depth * infidelity > limit or np.mean(spoiled) > 0.5:
             break
         depths.append(depth)
     return (0, 1, *depths[-1:] * 3) if twirl and depths[-1] > 1 else tuple(depths)

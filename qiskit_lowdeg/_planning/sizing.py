@@ -12,6 +12,7 @@ import numpy as np
 
 from qiskit_lowdeg._layer import MAX_REPEATED_BLOCK_QUBITS
 from qiskit_lowdeg._planning.forecast import FEW_GROUPS, Forecaster
+from qiskit_lowdeg._row_kinds import ROW_KINDS
 
 #: The fewest settings at a depth. Their scatter gives the error bars, and it needs a hundred.
 LEAST_SETTINGS = 128
@@ -67,7 +68,7 @@ class TimeBudget:
             size = self._most_shots(size)
             # More settings are better than more shots, unless they need further jobs.
             total, jobs = size.num_settings * size.shots, self.cost(size)[1]
-            most = _MOST_TWIRLED_SETTINGS if self.interleave == "twirl" else _MOST_SETTINGS
+            most = _MOST_SETTINGS if ROW_KINDS[self.interleave].periodic else _MOST_TWIRLED_SETTINGS
             counts = range(size.num_settings, min(most * cycle, total // _USUAL_SHOTS) + 1, cycle)
             fitting = bisect_right(
                 counts, jobs, key=lambda count: self.cost(Size(depths, count, total // count))[1]
@@ -120,7 +121,7 @@ def best_size(
     widest = max(block.width for block in forecaster.expected.blocks)
     if depths is not None or widest > MAX_REPEATED_BLOCK_QUBITS:
         return size
-    twirl = budget.interleave == "twirl"
+    twirl = not forecaster.kind.periodic
 
     @cache
     def score(shape: _Shape) -> float:

@@ -10,10 +10,10 @@ from pandas import DataFrame
 
 from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._report import reported, wording
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._report.document import Picture
 from qiskit_lowdeg._report.wording import Row
 from qiskit_lowdeg._results.budget import ErrorBudget, error_budget
-from qiskit_lowdeg._results.results import Results
 
 
 @dataclass
@@ -29,7 +29,7 @@ class LayerReport:
         notes: Warnings that do not come from the data, and so do not touch the verdict.
     """
 
-    noise: Results
+    noise: DiagnosedResults
     source: dict[str, str] = field(default_factory=dict)
     false_alarm: float = FALSE_ALARM
     qubits: DataFrame = field(default_factory=DataFrame)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._report.wording import Row
 from qiskit_lowdeg._results.budget import above_zero
-from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._threads import small_matrices
 
 #: The flags under which a block's error bars do not hold.
@@ -23,7 +23,7 @@ UNRELIABLE = ("misfit", "not converged")
 
 
 @small_matrices
-def gates_beside_reported(noise: Results) -> pd.DataFrame:
+def gates_beside_reported(noise: DiagnosedResults) -> pd.DataFrame:
     """Return ``gates()`` with two more columns, the gates that need attention first.
 
     ``reported`` is the backend's error as a process infidelity, or NaN. For an idle qubit it is
@@ -56,7 +56,7 @@ def gates_beside_reported(noise: Results) -> pd.DataFrame:
     return table.iloc[np.lexsort([-table.infidelity, ~table.worse, table.flag == ""])]
 
 
-def shown_gates(noise: Results, gates: pd.DataFrame) -> list[Row]:
+def shown_gates(noise: DiagnosedResults, gates: pd.DataFrame) -> list[Row]:
     """Return the rows of a table of gates, with each directed gate's qubits in its own order."""
     directions = {block.qubits: block.direction for block in noise.data.blocks}
     rows, physical = gates.to_dict("records"), noise.options.physical_qubits
@@ -73,18 +73,18 @@ def unreliable(flag: str) -> bool:
     return any(name in flag for name in UNRELIABLE)
 
 
-def is_calibrated(noise: Results) -> bool:
+def is_calibrated(noise: DiagnosedResults) -> bool:
     """Whether the design tells the layer's errors from those of preparation and readout."""
     return len(noise.data.samples) > 1
 
 
-def qubit_figure(noise: Results, qubit: int, name: str) -> float:
+def qubit_figure(noise: DiagnosedResults, qubit: int, name: str) -> float:
     """Return a qubit's reported ``t1``, ``t2`` or ``readout_error``, or NaN."""
     entries = _entries(noise, "qubits")
     return _number(entries[qubit].get(name)) if len(entries) == noise.data.num_qubits else math.nan
 
 
-def device_seconds(noise: Results) -> float | None:
+def device_seconds(noise: DiagnosedResults) -> float | None:
     """Return the device time that was quoted for these data, if it is known."""
     snapshots = noise.data.original
     runs = snapshots.metadata.get("runs")
@@ -96,7 +96,7 @@ def device_seconds(noise: Results) -> float | None:
     return float(np.fmax(seconds, _number(figures[0].get("rep_delay")) * snapshots.shots.sum()))
 
 
-def _gate_infidelity(noise: Results, qubits: Sequence[int]) -> float:
+def _gate_infidelity(noise: DiagnosedResults, qubits: Sequence[int]) -> float:
     """Combine the block's native gates, and its qubits' wait for the end of the layer.
 
     An average gate error r on d levels is the process infidelity (d + 1) r / d.
@@ -113,7 +113,7 @@ def _gate_infidelity(noise: Results, qubits: Sequence[int]) -> float:
     return 1 - fidelity * float(np.nanprod(np.subtract(1, idling)))
 
 
-def _idle_infidelity(noise: Results, qubit: int, duration: float) -> float:
+def _idle_infidelity(noise: DiagnosedResults, qubit: int, duration: float) -> float:
     t1, t2 = (qubit_figure(noise, qubit, name) for name in ("t1", "t2"))
     if not (t1 > 0 and t2 > 0):
         return math.nan
@@ -125,7 +125,7 @@ def _backend(metadata: Any) -> Mapping[str, Any]:
     return figures if isinstance(figures, Mapping) else {}
 
 
-def _entries(noise: Results, name: str) -> list[Mapping[str, Any]]:
+def _entries(noise: DiagnosedResults, name: str) -> list[Mapping[str, Any]]:
     entries = _backend(noise.data.original.metadata).get(name)
     valid = isinstance(entries, list) and all(isinstance(entry, Mapping) for entry in entries)
     return list(entries or ()) if valid else []

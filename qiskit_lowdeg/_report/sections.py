@@ -11,6 +11,7 @@ from pandas import DataFrame
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._limits import FALSE_ALARM, FLAG_LEVEL
 from qiskit_lowdeg._report import wording
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._report.document import Bar, Bullets, Element, Facts, Paragraph, Section, Table
 from qiskit_lowdeg._report.layer_report import LayerReport
 from qiskit_lowdeg._report.reported import device_seconds, qubit_figure, shown_gates
@@ -28,7 +29,6 @@ from qiskit_lowdeg._report.wording import (
     share,
     size,
 )
-from qiskit_lowdeg._results.results import Results
 
 _SHOWN_ENTRIES = 40
 _TRUST = {"good": "yes", "caution": "see its warnings", "bad": "no"}
@@ -305,7 +305,7 @@ def term_table(report: LayerReport, limit: int) -> Table:
     return Table(rows, len(report.terms))
 
 
-def chi_entries(noise: Results, entries: DataFrame) -> Section:
+def chi_entries(noise: DiagnosedResults, entries: DataFrame) -> Section:
     """Return the largest entries of the noisy gates' χ matrices, beside the ideal ones."""
     largest = np.argsort(-np.hypot(entries.real, entries.imag).to_numpy(), kind="stable")
     rows = []

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._report import sections
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._report.document import WIDTH, Element, Paragraph, Section, as_html, as_text
 from qiskit_lowdeg._report.layer_report import LayerReport
 from qiskit_lowdeg._report.longer_run import longer_run_advice
 from qiskit_lowdeg._report.verdict import judge
 from qiskit_lowdeg._report.wording import share
-from qiskit_lowdeg._results.results import Results
 
 _TERMINAL_TERMS, _TERMINAL_GATES = 20, 10
 _SUMMARY_TERMS, _SUMMARY_GATES, _SUMMARY_WIDTH = 6, 3, 88
@@ -58,7 +58,7 @@ class Summary:
         return _NOTEBOOK_STYLE + as_html(self.parts, "lowdeg tex2jax_ignore mathjax_ignore")
 
 
-def summarise(noise: Results) -> Summary:
+def summarise(noise: DiagnosedResults) -> Summary:
     """Return what is known. A result that the data cannot give becomes a warning."""
     report, site, count = LayerReport(noise), noise.options.site, noise.data.num_qubits
     what = "Noisy gate" if site == "gate" else f"Noise {site} a layer"

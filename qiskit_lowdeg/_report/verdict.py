@@ -85,7 +85,7 @@ def _trust(report: LayerReport) -> tuple[str, str]:
     failed = [row for row in report.gate_rows if reported.unreliable(row["flag"])]
     if not noise.process_fidelity.value > 0 or len(strong) == len(gates):
         return "bad", "No. The outcomes bear little resemblance to those of this layer."
-    if noise._bit_order or len(failed) == len(gates):
+    if noise.bit_order_warning or len(failed) == len(gates):
         return "bad", "No. The model does not describe these data; the warnings say why."
     if failed:
         return "caution", (

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from qiskit_lowdeg._fit.layer_fit import LayerFit
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import DECAY_LEVEL
-from qiskit_lowdeg._model import averages, generator
+from qiskit_lowdeg._model.fitted import LayerModel, WideBlock
 from qiskit_lowdeg._paulis import digits, weights
-from qiskit_lowdeg._results.channels import Channel, FittedChannel, SolvedChannel
-from qiskit_lowdeg._statistics import Grouped, critical_score
+from qiskit_lowdeg._statistics import critical_score
 
 _DECAY_SCORE = critical_score(DECAY_LEVEL, 1)
 
@@ -32,37 +32,30 @@ class BlockTerms:
     rates: Grouped
     shifts: Grouped
 
+    def angle(self, pauli: Any) -> Grouped:
+        """Return the angle of one Pauli, or of several. The identity has none."""
+        return self.angles[pauli - 1]
 
-def single_paulis(width: int) -> np.ndarray:
-    """Return the Paulis of weight one: X, Y and Z of each qubit in turn."""
-    return np.flatnonzero(weights(width) == 1)
+    def rate(self, pauli: Any) -> Grouped:
+        """Return the rate of one Pauli, or of several."""
+        return self.rates[pauli - 1]
 
 
-def block_terms(fit: LayerFit, index: int, channel: Channel) -> BlockTerms:
+def block_terms(model: LayerModel, index: int) -> BlockTerms:
     """Return the terms of a block."""
-    terms = _fitted_terms(channel) if isinstance(channel, FittedChannel) else _solved_terms(channel)
-    rates = terms.rates
-    for key, pair in fit.pairs.items():
-        for (kind, *places), term in pair.modelled.items() if index in key else ():
-            if kind == 0 and pair.blocks:
-                continue  # the solver has kept this rotation apart from the block's rates
-            pauli = pair.sides[key.index(index)].paulis[places[key.index(index)]]
-            rate = term if kind else term.apply(*averages.rate_of_angle(term.value))
-            rates -= rate.along(np.eye(len(rates.value))[pauli - 1])
+    if isinstance(block := model.blocks[index], WideBlock):
+        terms = _solved_terms(block)
+    else:
+        shifts = block.linear(block.model.layout.shifting.T)
+        terms = BlockTerms(block.model.width, block["angles"], block["rates"], shifts)
+    rates, paulis = terms.rates, np.arange(1, 4**terms.width)
+    for term, size in model.independent_terms().items():
+        if index in term.blocks and model.is_in_rates(term):
+            rates -= term.rate(size).along(paulis == term.paulis[term.blocks.index(index)])
     return _net_of_decay(replace(terms, rates=rates))
 
 
-def _fitted_terms(channel: FittedChannel) -> BlockTerms:
-    block, width = channel.block, channel.block.model.width
-    return BlockTerms(
-        width,
-        block.parameters(block.model.layout.angles),
-        block.parameters(block.model.layout.rates),
-        block.linear(generator.basis(width)[:, single_paulis(width), 0]),
-    )
-
-
-def _solved_terms(channel: SolvedChannel) -> BlockTerms:
+def _solved_terms(channel: WideBlock) -> BlockTerms:
     """Return the terms from χ, to second order in the errors."""
     count = len(channel.diagonal.value) - 1
     width, fidelity = count.bit_length() // 2, channel.diagonal[np.zeros(count, int)]
@@ -80,7 +73,7 @@ def _solved_terms(channel: SolvedChannel) -> BlockTerms:
 
 def may_be_decay(terms: BlockTerms, qubit: int, critical: float) -> bool:
     """Whether a qubit has significant X and Y flips that an undetected decay could explain."""
-    flips, shift = terms.rates[np.array([1, 2]) * 4**qubit - 1], terms.shifts[3 * qubit + 2]
+    flips, shift = terms.rate(np.array([1, 2]) * 4**qubit), terms.shifts[3 * qubit + 2]
     if shift.score > _DECAY_SCORE or flips.score.min() < critical:
         return False
     return bool(0 < 4 * flips.value.min() < abs(shift.value) + _DECAY_SCORE * shift.stderr)

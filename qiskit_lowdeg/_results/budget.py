@@ -6,24 +6,26 @@ that its fitted parameters would have alone, and the infidelity 1 - F is shared 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from qiskit_lowdeg._grouped import Grouped, total_of
 from qiskit_lowdeg._limits import DECAY_LEVEL, FLAG_LEVEL
 from qiskit_lowdeg._model import generator
-from qiskit_lowdeg._model.parameters import z_of
-from qiskit_lowdeg._paulis import digits, weights
-from qiskit_lowdeg._results.block_terms import single_paulis
+from qiskit_lowdeg._model.fitted import FLIP, FittedBlock, LayerModel
+from qiskit_lowdeg._model.parameters import NOISE_KINDS
+from qiskit_lowdeg._paulis import digits, single_paulis, weights, z_paulis
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._results.tables import rotation_infidelity
-from qiskit_lowdeg._statistics import Grouped, critical_score
+from qiskit_lowdeg._statistics import critical_score
 from qiskit_lowdeg._threads import small_matrices
 
-CAUSES = ("rotations", "ZZ", "decay", "dephasing", "slow noise", "leakage", "rest")
+_OF_KINDS = {kind.name.replace("_", " "): kind for kind in NOISE_KINDS[::-1]}
+CAUSES = ("rotations", "ZZ", "decay", "dephasing", *_OF_KINDS, "rest")
 
 
 class Contribution(NamedTuple):
@@ -76,32 +78,32 @@ def error_budget(noise: Results) -> ErrorBudget | None:
     Raises:
         ValueError: If the data give no error rates.
     """
-    fidelity, value = noise.fidelity[0], noise.process_fidelity.value
+    fidelity, value = noise.fidelity, noise.fidelity.estimate("", noise.options.average).value
     if not value > 0:
         return None
     total = fidelity.apply(-np.log(value), -1 / value)
-    parts = [part for index in range(len(noise.fit.blocks)) for part in _in_block(noise, index)]
-    parts += _between_blocks(noise)
-    if noise.data.lossy:
-        parts.append(Contribution("leakage", (), _cost(noise.survival * -1.0 + 1.0)))
+    parts = [part for index in range(len(noise.model.blocks)) for part in _in_block(noise, index)]
+    parts += _between_blocks(noise.model)
+    if noise.model.survival is not None:
+        parts.append(Contribution("leakage", (), _cost(1 - noise.model.survival)))
     costs = {
-        cause: _sum(chosen)
+        cause: total_of(chosen)
         for cause in CAUSES
         if (chosen := [part.cost for part in parts if part.cause == cause])
     }
     costs.setdefault("ZZ", total * 0.0)  # one qubit, or no pair in the model
     # The rest also takes what is of second order in the causes, so that the budget closes. Where
     # the fidelity is not the model's, its error is not that of the model's rates either.
-    remainder = total - _sum(cost for cause, cost in costs.items() if cause != "rest")
+    remainder = total - total_of(cost for cause, cost in costs.items() if cause != "rest")
     rest = costs["rest"]
-    costs["rest"] = rest.apply(remainder.value, 1.0) if noise._by_model else remainder
+    costs["rest"] = rest.apply(remainder.value, 1.0) if noise.estimator == "model" else remainder
 
     resolved, scale = above_zero(total), _infidelity_per_cost(total)
     rows: dict[str, dict[str, Any]] = {cause: {"resolved": False} for cause in CAUSES}
     for cause, cost in costs.items():
         columns = {"infidelity": cost * scale, "cost": cost}
-        if resolved:  # as a ratio to the other causes, so that no error is counted twice
-            others = _sum(other for name, other in costs.items() if name != cause)
+        if resolved:  # as a ratio to the other causes, whose errors are those of the parts
+            others = total_of(other for name, other in costs.items() if name != cause)
             share = cost.value / total.value
             columns["share"] = cost.apply(share, (1 - share) / total.value) + others.apply(
                 0.0, -share / total.value
@@ -118,12 +120,15 @@ def error_budget(noise: Results) -> ErrorBudget | None:
 
 def _in_block(noise: Results, index: int) -> Iterator[Contribution]:
     """Yield the causes inside one block, with the rest last."""
-    terms, block = noise.block_terms[index], noise.fit.blocks[index]
-    qubits, width = tuple(noise.fit.data.blocks[index].qubits), terms.width
+    terms, block = noise.block_terms[index], noise.model.blocks[index]
+    qubits, width = tuple(noise.model.gates[index].qubits), terms.width
     is_zz = (np.all(digits(4, width) % 3 == 0, axis=1) & (weights(width) == 2))[1:]
     # Take from the squares of the angles the same variance as the layer's fidelity does.
-    excess = terms.angles.stderr**2
-    excess = excess - block.squared_noise[: len(excess)] if block else 0 * excess
+    excess = np.zeros(len(is_zz))
+    if isinstance(block, FittedBlock):
+        excess = terms.angles.stderr**2 - np.diag(
+            block.uncertainty.covariance(block.model.layout.angles)
+        )
     parts = [
         Contribution(
             cause, qubits, _cost(rotation_infidelity(terms.angles[chosen]) + excess @ chosen / 4)
@@ -135,29 +140,30 @@ def _in_block(noise: Results, index: int) -> Iterator[Contribution]:
     for place, qubit in enumerate(qubits):
         shift = slice(3 * place, 3 * place + 3)
         axes[place, shift] = _decay_axis(terms.shifts[shift])
-        # Decay at the rate γ costs as much as two flips at γ/4, and leakage λ as two at λ/2.
+        # Decay at the rate γ costs as much as two flips at γ/4.
         parts.append(
             Contribution("decay", (qubit,), _flip_cost(terms.shifts @ axes[place] * 0.25) * 2.0)
         )
-        parts.append(Contribution("dephasing", (qubit,), _flip_cost(terms.rates[z_of(place)])))
-        if block is None:
-            continue
-        for cause, at, rate, flips in (
-            ("slow noise", block.model.layout.slow_noise[place], 0.25, 1.0),
-            ("leakage", block.model.layout.leakage[place], 0.5, 2.0),
-        ):
-            if at in block.fit.free:
-                parameter = block.parameters(np.array([at]))[0]
-                parts.append(Contribution(cause, (qubit,), _flip_cost(parameter * rate) * flips))
+        parts.append(
+            Contribution("dephasing", (qubit,), _flip_cost(terms.rate(z_paulis(width)[place])))
+        )
+        for cause, kind in _OF_KINDS.items():
+            if isinstance(block, FittedBlock) and block.is_fitted(kind.name)[place]:
+                size = block[kind.name][place]
+                parts.append(
+                    Contribution(cause, (qubit,), _cost(1 - size.apply(*kind.fidelity(size.value))))
+                )
     yield from parts
-    if block is None:
-        whole = _cost(noise.channels[index].fidelity * -1.0 + 1.0)
-        yield Contribution("rest", qubits, whole - _sum(part.cost for part in parts))
+    if not isinstance(block, FittedBlock):
+        whole = _cost(1 - block.diagonal[0])
+        yield Contribution("rest", qubits, whole - total_of(part.cost for part in parts))
         return
     # One linear function of the parameters, because the rates' errors largely cancel in their sum.
     slopes = -generator.basis(width)[:, single_paulis(width), 0] @ axes.sum(axis=0) / 2
-    slopes[np.delete(block.model.layout.rates, [z_of(place) for place in range(width)])] += 1
-    yield Contribution("rest", qubits, block.linear(slopes).with_floor(block.data.one_event))
+    slopes[
+        np.delete(block.model.layout.rates, np.isin(np.arange(1, 4**width), z_paulis(width)))
+    ] += 1
+    yield Contribution("rest", qubits, block.linear(slopes).with_floor(noise.model.one_event))
 
 
 def _decay_axis(shift: Grouped) -> np.ndarray:
@@ -166,23 +172,17 @@ def _decay_axis(shift: Grouped) -> np.ndarray:
     return vector / np.linalg.norm(vector) if vector.any() else np.array([0.0, 0.0, 1.0])
 
 
-def _between_blocks(noise: Results) -> Iterator[Contribution]:
+def _between_blocks(model: LayerModel) -> Iterator[Contribution]:
     """Yield the rotations that blocks share, and what their shared flips change in the rest."""
-    for pair in noise.fit.pairs.values():
-        for (is_flip, *places), term in pair.modelled.items():
-            factors = [
-                {q: x for q, x in zip(side.qubits, letters, strict=True) if x}
-                for side, at in zip(pair.sides, places, strict=True)
-                for letters in [digits(4, side.width)[side.paulis[at]]]
-            ]
-            if is_flip:  # each block's rest holds it, unless it is a Z there; it should count once
-                held = sum(list(factor.values()) != [3] for factor in factors)
-                yield Contribution("rest", (), _flip_cost(term) * (1.0 - held))
-                continue
-            pauli = factors[0] | factors[1]
+    for term, size in model.independent_terms().items():
+        if term.kind == FLIP:  # each block's rest holds it, unless it is a Z there; it counts once
+            widths = (model.gates[block].width for block in term.blocks)
+            held = sum(p not in z_paulis(w) for p, w in zip(term.paulis, widths, strict=True))
+            yield Contribution("rest", (), _flip_cost(size) * (1.0 - held))
+        else:
+            pauli = model.pauli_on_qubits(term)
             cause = "ZZ" if list(pauli.values()) == [3, 3] else "rotations"
-            cost = _cost(rotation_infidelity(term.along(np.ones(1))))
-            yield Contribution(cause, tuple(sorted(pauli)), cost)
+            yield Contribution(cause, tuple(sorted(pauli)), _cost(rotation_infidelity(size[None])))
 
 
 def _cost(infidelity: Grouped) -> Grouped:
@@ -200,8 +200,3 @@ def _infidelity_per_cost(total: Grouped) -> Grouped:
         return total.apply(1 - total.value / 2, -0.5)
     ratio = -np.expm1(-total.value) / total.value
     return total.apply(ratio, (np.exp(-total.value) - ratio) / total.value)
-
-
-def _sum(terms: Iterable[Grouped]) -> Grouped:
-    first, *others = terms
-    return sum(others, first)

@@ -13,64 +13,50 @@ from itertools import combinations, product
 
 import numpy as np
 
-from qiskit_lowdeg._fit.layer_fit import LayerFit
-from qiskit_lowdeg._fit.pair_fit import PairFit
+from qiskit_lowdeg._fit.pair_fit import PairFit, fit_pair
+from qiskit_lowdeg._grouped import Grouped, total_of
+from qiskit_lowdeg._model.fitted import FittedBlock
+from qiskit_lowdeg._model.pair import PairModel
 from qiskit_lowdeg._paulis import chi_functionals, digits, embedded, from_digits
-from qiskit_lowdeg._results.channels import Bounded, Channel
-from qiskit_lowdeg._scan.pair_statistics import connected_part
-from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._results.channels import Bounded, block_chi
+from qiskit_lowdeg._selection import Findings
 from qiskit_lowdeg._whole_layer.marginal import as_chi, marginal_ptm, places_by_block
+from qiskit_lowdeg._whole_layer.solved import SolvedBlock
 
 _NUDGE = 1e-6
 _Places = tuple[list[int], list[int]]
 
 
-def fitted_marginal(
-    fit: LayerFit, channels: Sequence[Channel], qubits: Sequence[int]
-) -> tuple[Grouped, Bounded | None]:
+def fitted_marginal(findings: Findings, qubits: Sequence[int]) -> tuple[Grouped, Bounded | None]:
     """Return χ, the first listed qubit the least significant.
 
     Returns:
         χ; and within one fitted block, the same under the priors of the fit.
     """
-    places = places_by_block(fit.data, qubits)
-    parts = {block: channels[block].chi(inside) for block, (inside, _) in places.items()}
+    data, model, features = findings.data, findings.model, findings.features
+    places = places_by_block(data, qubits)
+    parts = {
+        index: block_chi(block, inside, model.one_event)
+        if isinstance(block := model.blocks[index], FittedBlock)
+        else (as_chi(data, SolvedBlock(data, index, embedded(inside)).ptm()), None)
+        for index, (inside, _) in places.items()
+    }
     if len(parts) == 1:
         return next(iter(parts.values()))
-    guesses = {b: fit.features[b].observed[1] for b in places if fit.features[b].observed}
-    seen, letters = marginal_ptm(fit.data, qubits, guesses), digits(4, len(qubits))
+    guesses = {b: features[b].observed[1] for b in places if features[b].observed}
+    seen, letters = marginal_ptm(data, qubits, guesses), digits(4, len(qubits))
     chi = apart = Grouped(1.0, np.zeros((len(seen.deviations), 1, 1)), np.inf)
     for block, (_, outside) in places.items():
         index = from_digits(letters[:, outside], 4)
         chi = chi * parts[block][0][index[:, None], index]
         apart = apart * seen[embedded(outside)[index, None], embedded(outside)[index]]
-    connected = as_chi(fit.data, replace(seen - apart, floor=seen.floor))
+    connected = as_chi(data, replace(seen - apart, further=seen.further))
     inner = np.outer(letters.any(axis=1), letters.any(axis=1)) & ~np.eye(len(letters), dtype=bool)
-    chi += replace(connected, floor=connected.floor * inner)
-    for key in combinations(places, 2):
-        pair = fit.pairs.get(key) or fit.pair(key)
-        chi += _pair_change(pair, [places[block] for block in key], seen - apart)
+    chi += replace(connected, further=()).with_floor(connected.floor * inner)
+    for a, b in combinations(places, 2):
+        pair = findings.pairs.get((a, b)) or fit_pair((features[a], features[b]), {}, {})
+        chi += _pair_change(pair, [places[a], places[b]], seen - apart)
     return chi, None
-
-
-def with_layer_fidelity(
-    fit: LayerFit, chi: Grouped, qubits: Sequence[int], fidelity: Grouped
-) -> Grouped:
-    """Return the marginal on all of a layer's blocks, with the layer's fidelity as its first entry.
-
-    The two differ by the sum of the joint rates that are not in the model. That difference is taken
-    equally from all joint rates, which keeps the trace and every block's marginal.
-    """
-    letters = digits(4, len(qubits))
-    hit = [
-        letters[:, outside].any(axis=1) for _, outside in places_by_block(fit.data, qubits).values()
-    ]
-    # For each block: no error, less an error that is spread evenly over its Paulis.
-    contrasts = [np.where(x, -np.mean(~x) / np.mean(x), 1) for x in hit]
-    pairs = list(combinations(range(len(hit)), 2))
-    shape = sum(contrasts[a] * contrasts[b] * ~np.delete(hit, [a, b], 0).any(0) for a, b in pairs)
-    change = replace(fidelity - chi[0, 0].real, floor=0.0).along(np.diag(shape) / len(pairs))
-    return (chi + change).replaced((0, 0), fidelity)
 
 
 def _pair_change(pair: PairFit, places: list[_Places], connected: Grouped) -> Grouped:
@@ -79,7 +65,7 @@ def _pair_change(pair: PairFit, places: list[_Places], connected: Grouped) -> Gr
     # Each Pauli on the listed qubits of either block that the pair has terms for, as the pair and
     # as the marginal number it.
     sides = []
-    for side, (inside, outside) in zip(pair.sides, places, strict=True):
+    for side, (inside, outside) in zip(pair.residuals.sides, places, strict=True):
         known = np.isin(embedded(inside), side.paulis)
         within = np.searchsorted(side.paulis, embedded(inside)[known])
         sides.append(np.column_stack([within, embedded(outside)[known]]))
@@ -102,10 +88,10 @@ def _pair_change(pair: PairFit, places: list[_Places], connected: Grouped) -> Gr
     old = connected.linear(lambda x: x.reshape(*x.shape[:-2], -1) @ readers.T)
     # The terms outside the model are their own entries of χ, to first order.
     index = np.repeat([0, 1], len(paulis)), np.tile(left[0], 2), np.tile(right[0], 2)
-    new = (pair.estimate * (pair.point() == 0))[index]
-    if pair.blocks is None:
-        new = replace(old, floor=new.floor)
-    elif pair.modelled:
+    new = (pair.residuals.values * ~pair.scored()[1])[index]
+    if any(side.model is None for side in pair.residuals.sides):
+        new = replace(old, further=new.further)
+    elif pair.terms:
         new += _modelled_part(pair, places, readers, count)
     floor = np.sqrt(np.tensordot(new.floor**2, shapes.real**2, 1))
     floor = floor + 1j * np.sqrt(np.tensordot(new.floor**2, shapes.imag**2, 1))
@@ -116,19 +102,17 @@ def _modelled_part(
     pair: PairFit, places: list[_Places], readers: np.ndarray, count: int
 ) -> Grouped:
     """Return functions of the flattened connected part that a pair's modelled terms cause."""
-    sizes = [4**side.width for side in pair.sides]
+    terms = {term: size.value for term, size in pair.terms.items()}
+    model = PairModel.of([side.detected for side in pair.residuals.sides], terms)
+    sizes = model.sizes.shape[1:]
     inside, outside = ([embedded(both[i]) for both in places] for i in (0, 1))
     within = [(x[:, None] * size + x).ravel() for x, size in zip(inside, sizes, strict=True)]
     listed = np.add.outer(*((x[:, None] * 4**count + x).ravel() for x in outside))
 
-    def read(point: np.ndarray) -> np.ndarray:
-        connected = connected_part(pair.noise(point), sizes)[0][np.ix_(*within)]
+    def read(model: PairModel) -> np.ndarray:
+        connected = model.split(model.noise())[0][np.ix_(*within)]
         return readers[:, listed.ravel()] @ connected.ravel()
 
-    value = read(pair.point())
-    result = Grouped(value, np.zeros((len(pair.estimate.deviations), len(value))), np.inf)
-    for at, term in pair.modelled.items():
-        nudged = pair.point()
-        nudged[at] += _NUDGE
-        result += (term - term.value).along((read(nudged) - value) / _NUDGE)
-    return result
+    value = read(model)
+    slopes = {term: (read(model.nudged(term, _NUDGE)) - value) / _NUDGE for term in pair.terms}
+    return total_of((size - size.value).along(slopes[x]) for x, size in pair.terms.items()) + value

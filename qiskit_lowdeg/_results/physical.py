@@ -12,26 +12,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._paulis import chi_to_ptm, matrices, ptm_to_chi, unitary_ptm, width
 from qiskit_lowdeg._results.channels import Bounded
 
 _ITERATIONS = {4: 4000, 16: 4000, 64: 1000, 256: 200}
 _TOLERANCE = 1e-3  # of the fidelity's error bar
-_UNSETTLED = (
-    "The fit to a physical channel did not converge. The channel is physical, and the error bars "
-    "include how far it moved, but a closer one may exist."
-)
 
 
-def physical_estimate(free: Estimate, bounded: Bounded | None) -> Estimate:
-    """Return the fitted channel, with errors that include how far each entry moved."""
-    chi, covariance = bounded or (free.value, None)
-    fitted, settled = fit_channel(_shrunk(chi, free.stderr), free.stderr, covariance)
-    moved, error = fitted - free.value, free.stderr
-    stderr = np.hypot(error.real, moved.real) + 1j * np.hypot(error.imag, moved.imag)
-    warning = free.warning or (None if settled else _UNSETTLED)
-    return Estimate(fitted, stderr, f"{free.method}; fitted to a physical channel", warning)
+def nearest_physical(
+    free: np.ndarray, error: np.ndarray, bounded: Bounded | None
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the fitted χ, errors that include how far each entry moved, and whether it settled."""
+    chi, covariance = bounded or (free, None)
+    fitted, settled = fit_channel(_shrunk(chi, error), error, covariance)
+    moved = fitted - free
+    return fitted, np.hypot(error.real, moved.real) + 1j * np.hypot(error.imag, moved.imag), settled
 
 
 def fit_channel(

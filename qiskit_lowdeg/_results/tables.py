@@ -1,31 +1,28 @@
-"""The tables of gates and of qubits, and the growth of the error with depth."""
+"""The tables of gates and of qubits."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qiskit_lowdeg._fit.checks import Goodness
-from qiskit_lowdeg._fit.estimates import BlockEstimate
-from qiskit_lowdeg._fit.layer_fit import LayerFit
-from qiskit_lowdeg._fit.linearisation import axis_signs, chances_of
+from qiskit_lowdeg._fit.checks import BlockChecks
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import RESOLVED_LEVEL
 from qiskit_lowdeg._model import generator
-from qiskit_lowdeg._model.outcomes import OutcomeModel
-from qiskit_lowdeg._model.parameters import z_of
+from qiskit_lowdeg._model.fitted import FittedBlock, WideBlock
+from qiskit_lowdeg._model.parameters import NOISE_KINDS
+from qiskit_lowdeg._paulis import z_paulis
 from qiskit_lowdeg._results.block_terms import BlockTerms
 from qiskit_lowdeg._rows.dataset import Dataset
-from qiskit_lowdeg._statistics import Grouped, critical_score
-from qiskit_lowdeg._threads import in_threads
-from qiskit_lowdeg._whole_layer.factor import Factor
+from qiskit_lowdeg._selection import Findings
+from qiskit_lowdeg._statistics import critical_score
 
 _RESOLVED = critical_score(RESOLVED_LEVEL, 1)
 _UNKNOWN = np.nan, np.nan
+_CHECKS = "chi2", "fit_pvalue", "drift_pvalue"
 _Value = tuple[float, float]
 
 
@@ -33,18 +30,18 @@ def gate_table(
     data: Dataset,
     fidelities: Sequence[Grouped],
     terms: Sequence[BlockTerms],
-    goodness: Sequence[Goodness],
+    checks: Sequence[BlockChecks],
     flags: Sequence[str],
 ) -> pd.DataFrame:
     """Return a row for each block; see ``NoiseEstimate.gates``."""
     rows = []
     for index, block in enumerate(data.blocks):
-        infidelity = fidelities[index] * -1.0 + 1.0
+        infidelity = 1 - fidelities[index]
         row: dict[str, Any] = {"qubits": block.qubits, "gate": block.name}
         row["infidelity"], row["infidelity_stderr"] = _pair(infidelity)
         share = _coherent_share(terms[index].angles, infidelity)
         row["coherent_share"], row["coherent_share_stderr"] = share
-        row |= vars(goodness[index]) | {"flag": flags[index]}
+        row |= {name: getattr(checks[index], name) for name in _CHECKS} | {"flag": flags[index]}
         if (physical := data.options.physical_qubits) is not None:
             row["physical_qubits"] = tuple(physical[qubit] for qubit in block.qubits)
         rows.append(row)
@@ -75,16 +72,24 @@ def _coherent_share(angles: Grouped, infidelity: Grouped) -> _Value:
     return _pair(rotation_infidelity(angles) / infidelity)
 
 
-def qubit_table(fit: LayerFit, terms: Sequence[BlockTerms], flags: Sequence[str]) -> pd.DataFrame:
+def qubit_table(
+    findings: Findings, terms: Sequence[BlockTerms], flags: Sequence[str]
+) -> pd.DataFrame:
     """Return a row for each qubit; see ``NoiseEstimate.qubits``."""
-    data, rows = fit.data, []
+    data, rows = findings.data, []
     for qubit, index in enumerate(data.block_of.tolist()):
-        block, place = fit.blocks[index], data.blocks[index].qubits.index(qubit)
-        values = _calibrated(data, qubit) if block is None else _fitted(block, place)
+        block, place = findings.model.blocks[index], data.blocks[index].qubits.index(qubit)
+        values = (
+            _fitted(data, block, place)
+            if isinstance(block, FittedBlock)
+            else _calibrated(data, qubit)
+        )
         if (duration := data.options.duration) is not None:
             t1, t2 = _decay_rates(block, terms[index], place)
             values["t1"], values["t2"] = _lifetime(t1, duration), _lifetime(t2, duration)
-            values["detuning"] = _pair(terms[index].angles[z_of(place)] * (0.5 / np.pi / duration))
+            values["detuning"] = _pair(
+                terms[index].angle(z_paulis(terms[index].width)[place]) * (0.5 / np.pi / duration)
+            )
         row: dict[str, Any] = {"qubit": qubit}
         if data.options.physical_qubits is not None:
             row["physical_qubit"] = data.options.physical_qubits[qubit]
@@ -94,29 +99,27 @@ def qubit_table(fit: LayerFit, terms: Sequence[BlockTerms], flags: Sequence[str]
     return pd.DataFrame(rows)
 
 
-def _fitted(block: BlockEstimate, place: int) -> dict[str, _Value]:
-    places, values, free = block.model.layout, block.model.values, block.fit.free
-    preparation, contrast = places.preparation[place], places.contrast[place]
+def _fitted(data: Dataset, block: FittedBlock, place: int) -> dict[str, _Value]:
+    def parameter(name: str) -> _Value:
+        return _pair(block[name][place]) if block.is_fitted(name)[place] else _UNKNOWN
 
-    def parameter(index: int) -> _Value:
-        return _pair(block.parameters(np.array([index]))[0]) if index in free else _UNKNOWN
-
-    result = {
-        "leakage": parameter(places.leakage[place]),
-        "slow_noise": parameter(places.slow_noise[place]),
-        "preparation_error": parameter(preparation),
-        "readout_error": _UNKNOWN,
-    }
-    if block.data.options.preparation_error is not None:
-        result["preparation_error"] = values[preparation], 0.0
-    if contrast[0] in free:
-        # The error is (1 - c / (1 - 2ε)) / 2, with c the mean contrast and ε the preparation error.
-        slopes, length = np.zeros(len(block.point)), 1 - 2 * values[preparation]
-        slopes[contrast] = -np.array([1, 1 / 3, 1 / 3]) / length / 2
-        error = 0.5 + slopes[contrast] @ values[contrast]
-        slopes[preparation] = (2 * error - 1) / length
-        result["readout_error"] = _pair(block.function(error, slopes))
+    result = {kind.name: parameter(kind.name) for kind in NOISE_KINDS}
+    result |= {"preparation_error": parameter("preparation"), "readout_error": _UNKNOWN}
+    if data.options.preparation_error is not None:
+        result["preparation_error"] = block.model["preparation"][place], 0.0
+    if block.is_fitted("contrast")[place, 0]:
+        result["readout_error"] = _pair(readout_error(block, place))
     return result
+
+
+def readout_error(block: FittedBlock, place: int) -> Grouped:
+    """Return (1 - c / (1 - 2ε)) / 2, with c a qubit's mean contrast and ε its preparation error."""
+    places, length = block.model.layout, 1 - 2 * block.model["preparation"][place]
+    slopes = np.zeros(places.size)
+    slopes[places.contrast[place]] = -np.array([1, 1 / 3, 1 / 3]) / length / 2
+    error = 0.5 + slopes @ block.model.values
+    slopes[places.preparation[place]] = (2 * error - 1) / length
+    return block.uncertainty.function(error, slopes)
 
 
 def _calibrated(data: Dataset, qubit: int) -> dict[str, _Value]:
@@ -130,55 +133,24 @@ def _calibrated(data: Dataset, qubit: int) -> dict[str, _Value]:
         if stated is None:
             preparation = (1 - contrast) / 4, (1 - contrast) / 4 + error
         readout = (1 - contrast / (1 - 2 * preparation[0])) / 2, np.hypot(error, preparation[1])
-    unknown = {"leakage": _UNKNOWN, "slow_noise": _UNKNOWN}
+    unknown = {kind.name: _UNKNOWN for kind in NOISE_KINDS}
     return unknown | {"preparation_error": preparation, "readout_error": readout}
 
 
-def _decay_rates(block: BlockEstimate | None, terms: BlockTerms, place: int) -> list[Grouped]:
+def _decay_rates(block: FittedBlock | WideBlock, terms: BlockTerms, place: int) -> list[Grouped]:
     """Return a qubit's rates of relaxation and of decoherence, per layer.
 
     For an idle qubit they are the decay of ⟨Z⟩ and of ⟨X⟩ and ⟨Y⟩. A gate's errors add to those, so
     for its qubits they are the shift γ along Z, and γ/2 + 2 c_ZZ.
     """
-    if block is not None and block.model.block.name == "idle" and terms.width == 1:
+    if isinstance(block, FittedBlock) and block.model.block.name == "idle" and terms.width == 1:
         decays = -np.einsum("pii->pi", generator.basis(1))
         return [block.linear(decays[:, 3]), block.linear(decays[:, 1:3].mean(axis=1))]
     shift = terms.shifts[3 * place + 2]
-    return [shift, shift * 0.5 + terms.rates[z_of(place)] * 2.0]
+    return [shift, shift * 0.5 + terms.rate(z_paulis(terms.width)[place]) * 2.0]
 
 
 def _lifetime(rate: Grouped, duration: float) -> _Value:
     if rate.value < _RESOLVED * rate.stderr:
         return _UNKNOWN
     return _pair(rate.apply(duration / rate.value, -duration / rate.value**2))
-
-
-def growth_table(fit: LayerFit) -> pd.DataFrame:
-    """Return each block's infidelity to the repeated gate at each depth, as seen and as fitted."""
-    rows = in_threads(lambda block: _growth(fit, block), filter(None, fit.blocks))
-    return pd.DataFrame(
-        chain(*rows), columns=["qubits", "repetitions", "infidelity", "stderr", "fitted"]
-    )
-
-
-def _growth(fit: LayerFit, block: BlockEstimate) -> list[tuple]:
-    data, index, settings = fit.data, block.fit.index, fit.data.original.settings
-    features, rows = fit.features[index], []
-    ends = np.cumsum([len(link.angles) for link in block.links], dtype=int)
-    angles = np.split(block.point[block.model.layout.size :], ends)
-    links = [replace(link, angles=x) for link, x in zip(block.links, angles, strict=False)]
-    outcomes = OutcomeModel(block.model, links, block.fit.depths[-1], data.interleave)
-    for depth in filter(None, block.fit.depths):
-        sample, ideal = data.samples[depth], np.linalg.matrix_power(block.model.block.ptm, depth)
-        reader = np.linalg.pinv(features.readout).T @ ideal / np.diag(features.preparation)
-        reader[0] = 0
-        dual = data.dual(depth, index, ideal, 1.0)
-        seen = Factor(data, depth, index, reader[None] / len(ideal), features.observed[depth], dual)
-        examples, kind = outcomes.kinds(settings, sample.sources)
-        means = outcomes.predict(settings, examples)[0][kind]
-        means *= axis_signs(sample.snapshots.settings, sample.rows, features.qubits)
-        gaps = (sample.frequencies(index) - chances_of(means)) * seen.table(slice(None))[:, :-1, 0]
-        infidelity = 1 - 1 / len(ideal) - seen.mean.value[0]
-        fitted = infidelity + sample.weights @ gaps.sum(axis=1)
-        rows.append((features.qubits, depth, infidelity, seen.mean.stderr[0], fitted))
-    return rows

@@ -8,19 +8,19 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from qiskit_lowdeg._fit.layer_fit import LayerFit
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.parameters import amplified_angles, kept_by_frames
-from qiskit_lowdeg._paulis import LETTERS, digits
-from qiskit_lowdeg._results.block_terms import BlockTerms, single_paulis
-from qiskit_lowdeg._results.fidelity import holds_flip
+from qiskit_lowdeg._paulis import LETTERS, digits, single_paulis
+from qiskit_lowdeg._results.block_terms import BlockTerms
 from qiskit_lowdeg._rows.options import check_scan
-from qiskit_lowdeg._scan.pair_scan import Terms
-from qiskit_lowdeg._statistics import Grouped, critical_score
+from qiskit_lowdeg._scan.pair_scan import Scored
+from qiskit_lowdeg._selection import Findings
+from qiskit_lowdeg._statistics import critical_score
 
 KINDS = ("coherent", "pauli", "nonunital")
 _COHERENT, _PAULI, _NONUNITAL = range(3)
-_FIELDS = ("value", "stderr", "score")
 
 
 class TermList:
@@ -31,12 +31,12 @@ class TermList:
     Paulis.
     """
 
-    def __init__(self, fit: LayerFit, blocks: Sequence[BlockTerms]) -> None:
-        data = self.data = fit.data
+    def __init__(self, findings: Findings, blocks: Sequence[BlockTerms]) -> None:
+        data = self.data = findings.data
         self._degree = min(data.options.degree, data.num_qubits)
         check_scan(data.num_qubits, self._degree)
         self._offsets = np.cumsum([0] + [4**block.width for block in data.blocks])
-        self._describe_pieces(fit)
+        self._describe_pieces(findings)
         self._parts: list[dict[str, np.ndarray]] = []
         for offset, terms in zip(self._offsets, blocks, strict=False):
             pieces = offset + np.arange(1, 4**terms.width)[:, None]
@@ -45,8 +45,8 @@ class TermList:
             self._add(_PAULI, pieces, _as_terms(terms.rates))
             self._add(_NONUNITAL, singles, _as_terms(terms.shifts))
         if self._degree > 1:
-            self._add_pairs(fit)
-        triples = fit.triples if self._degree > 2 else None
+            self._add_pairs(findings)
+        triples = findings.triples
         if triples:
             pieces = self._offsets[triples.labels[..., 0]] + triples.labels[..., 1]
             self._add(_COHERENT, pieces, triples.angles)
@@ -55,28 +55,26 @@ class TermList:
         self._columns = {
             name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])
         }
-        # A term on three blocks shows in the rates of each two, and of each one.
-        for labels, chance, error in triples.significant(fit.critical) if triples else ():
-            netted = [both for both in combinations(labels, 2) if holds_flip(fit, *both)]
-            for both in combinations(labels, 2):
-                self._subtract(both, chance, error)
-            for label in labels:
-                times = 1 - sum(label in both for both in netted)
-                self._subtract([label], times * chance, abs(times) * error)
+        # A term on three blocks shows in the rates of each two.
+        for term, size in findings.model.terms.items():
+            labels = list(zip(term.blocks, term.paulis, strict=True))
+            for both in combinations(labels, 2) if len(labels) > 2 else ():
+                self._subtract(both, term.rate(size).value, term.rate(size).stderr)
 
-    def _describe_pieces(self, fit: LayerFit) -> None:
+    def _describe_pieces(self, findings: Findings) -> None:
         """List each piece's factors, and how it fares under repetition."""
         factors, signs, unframed, amplified = [], [], [], []
-        for block, fitted in zip(self.data.blocks, fit.blocks, strict=True):
+        for block, fitted in zip(self.data.blocks, findings.model.blocks, strict=True):
             letters = digits(4, block.width)
             padded = np.zeros((len(letters), 4), np.int32)
             padded[:, : block.width] = (4 * np.array(block.qubits) + letters) * (letters > 0)
             factors.append(np.sort(padded, axis=1))
-            deep = fitted is not None and fitted.fit.depths[-1] > 1
+            deep = isinstance(fitted, FittedBlock) and fitted.deepest > 1
             signs.append(np.trunc(np.diag(block.ptm) * (1 + 1e-6)) * deep)
-            unframed.append(kept_by_frames(block, self.data.interleave)[:, 0])
-            adding_up = amplified_angles(block, self.data.interleave) if deep else False
-            amplified.append(np.append(False, np.broadcast_to(adding_up, len(letters) - 1)))
+            unframed.append(kept_by_frames(block, self.data.kind)[:, 0])
+            amplified.append(
+                amplified_angles(block, self.data.kind) if deep else np.zeros(len(letters), bool)
+            )
         self._factors = np.concatenate(factors)
         self._weights = np.count_nonzero(self._factors, axis=1).astype(np.int8)
         #: The sign with which the gate maps each piece to itself, or 0; whether it commutes with
@@ -93,7 +91,7 @@ class TermList:
         self,
         kind: int,
         pieces: np.ndarray,
-        terms: Terms,
+        terms: Scored,
         wanted: np.ndarray | bool = True,
         fitted: np.ndarray | bool = False,
     ) -> None:
@@ -105,7 +103,7 @@ class TermList:
         pieces, fitted = pieces[kept], np.broadcast_to(fitted, kept.shape)[kept]
         if not len(pieces):
             return
-        part = {name: getattr(terms, name)[kept].astype(float) for name in _FIELDS}
+        part = {name: getattr(terms, name)[kept].astype(float) for name in Scored._fields}
         sign = self._signs[pieces].prod(axis=1)
         amplified = (sign > 0) & self._unframed[pieces].all(axis=1)
         amplified |= fitted & self._amplified[pieces].all(axis=1)
@@ -115,26 +113,29 @@ class TermList:
         part["factors"] = self._factors_of(pieces)
         self._parts.append(part)
 
-    def _add_pairs(self, fit: LayerFit) -> None:
+    def _add_pairs(self, findings: Findings) -> None:
         """Append the terms of the pairs in the model, and the scan's for all other pairs."""
-        scanned = np.ones((len(fit.blocks),) * 2, dtype=bool)
-        for key, pair in fit.pairs.items():
+        scanned = np.ones((len(findings.model.blocks),) * 2, dtype=bool)
+        for key, pair in findings.pairs.items():
             scanned[key] = False
-            pieces = _grid(*(self._offsets[side.block] + side.paulis for side in pair.sides))
+            pieces = _grid(
+                *(self._offsets[side.block] + side.paulis for side in pair.residuals.sides)
+            )
+            scored, fitted = pair.scored()
             for kind in _COHERENT, _PAULI:
-                terms = Terms(*(getattr(pair.terms, f)[kind, :-1, :-1] for f in _FIELDS))
-                self._add(kind, pieces, terms, fitted=pair.point()[kind, :-1, :-1] != 0)
-        listed = [self._offsets[side.block] + side.paulis[side.listed] for side in fit.features]
+                terms = Scored(*(part[kind, :-1, :-1] for part in scored))
+                self._add(kind, pieces, terms, fitted=fitted[kind, :-1, :-1])
+        listed = [
+            self._offsets[side.block] + side.paulis[side.listed] for side in findings.features
+        ]
         every, owner = (
             np.concatenate(listed),
             np.repeat(np.arange(len(listed)), [*map(len, listed)]),
         )
         for block, pieces in enumerate(listed[:-1]):
-            start, stop = fit.scan.starts[block : block + 2]
+            start, stop = findings.scan.starts[block : block + 2]
             for kind in _COHERENT, _PAULI:
-                terms = Terms(
-                    *(getattr(fit.scan.terms, f)[kind, start:stop, stop:] for f in _FIELDS)
-                )
+                terms = Scored(*(part[kind, start:stop, stop:] for part in findings.scan.terms))
                 self._add(kind, _grid(pieces, every[stop:]), terms, scanned[block, owner[stop:]])
 
     def _subtract(self, labels: Sequence[Sequence[int]], chance: float, error: float) -> None:
@@ -197,8 +198,8 @@ class TermList:
         return pd.DataFrame(table, copy=False)
 
 
-def _as_terms(grouped: Grouped) -> Terms:
-    return Terms(grouped.value, grouped.stderr, grouped.score)
+def _as_terms(grouped: Grouped) -> Scored:
+    return Scored(grouped.value, grouped.stderr, grouped.score)
 
 
 def _grid(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import FLAG_LEVEL, LEAST_CONTRAST, ONE_EVENT
 from qiskit_lowdeg._paulis import digits
+from qiskit_lowdeg._row_kinds import ROW_KINDS
 from qiskit_lowdeg._rows.bit_planes import BitPlanes
 from qiskit_lowdeg._rows.frames import without_frames
 from qiskit_lowdeg._rows.options import Options
@@ -18,7 +20,7 @@ from qiskit_lowdeg._rows.readout import Readout
 from qiskit_lowdeg._rows.sample import Sample
 from qiskit_lowdeg._rows.shot_order import places_in_time
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
-from qiskit_lowdeg._statistics import Grouped, critical_score
+from qiskit_lowdeg._statistics import critical_score
 
 _NAMED = 5
 
@@ -29,6 +31,7 @@ class Dataset:
     Attributes:
         original: The snapshots as they were given.
         snapshots: The same, with the net effect of any frames undone.
+        kind: What stands between the repetitions.
         planes: Their outcomes, laid out for counting.
         samples: The rows of each depth, calibration included.
         depths: The depths above zero, ascending.
@@ -43,7 +46,7 @@ class Dataset:
         postselect: bool = False,
     ) -> None:
         self.blocks, self.options, self.original = blocks, options, snapshots
-        self.interleave = snapshots.settings.interleave
+        self.kind = ROW_KINDS[snapshots.settings.interleave]
         self.snapshots = snapshots = without_frames(snapshots, blocks)
         self.num_qubits = snapshots.num_qubits
         self.lossy = not postselect and bool(np.any(snapshots.attempted > snapshots.shots))
@@ -75,7 +78,7 @@ class Dataset:
         share, sample = kept.sum() / tried.sum(), self.samples[depth]
         if sample.times is None or len(rows) != len(sample.rows):
             error = np.sqrt(share * (1 - share) / tried.sum())
-            return Grouped(share, np.zeros_like(sample.shares), sample.dof, error)
+            return Grouped.of(share, error)
         excess = (self.snapshots.shots - share * self.snapshots.attempted)[sample.rows]
         return sample.mean(excess / sample.weights / tried.sum()) + share
 

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import subset_products
+from qiskit_lowdeg._grouped import NUM_GROUPS
 from qiskit_lowdeg._limits import LEAST_CONTRAST
 from qiskit_lowdeg._paulis import digits, walsh
 from qiskit_lowdeg._rows.bit_planes import covariances
-from qiskit_lowdeg._rows.sample import NUM_GROUPS, Sample
+from qiskit_lowdeg._rows.sample import Sample
 from qiskit_lowdeg._statistics import Scatter, normal_score, poisson_score
 from qiskit_lowdeg._threads import streamed
 

@@ -12,13 +12,12 @@ from scipy import sparse
 
 from qiskit_lowdeg._duals.designs import suited_designs
 from qiskit_lowdeg._duals.frame import cells_of, inputs
+from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._rows import design_checks
 from qiskit_lowdeg._rows.bit_planes import BitPlanes
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
-from qiskit_lowdeg._statistics import Grouped
 
-NUM_GROUPS = 128
 _MIN_REPLICAS = 4
 _MAX_REPLICA_ROWS = 2**19
 _FEW_CALIBRATIONS = 32

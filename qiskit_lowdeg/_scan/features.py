@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from qiskit_lowdeg._duals.frame import distinct_cells
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import (
     LARGEST_SCANNED_ANGLE,
     LEAST_SCANNED_SIGNAL,
@@ -23,11 +24,11 @@ from qiskit_lowdeg._limits import (
 )
 from qiskit_lowdeg._model import averages
 from qiskit_lowdeg._model.environment import Link
+from qiskit_lowdeg._model.one_use import as_detected
 from qiskit_lowdeg._model.parameters import BlockModel, kept_by_frames
 from qiskit_lowdeg._paulis import chi_functionals, weights
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._scan.row_sums import add_moments
-from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import lazy
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.solved import SolvedBlock
@@ -122,7 +123,7 @@ class Features:
         low = weights(self.width) <= max(1, data.options.degree - 1)
         self.paulis = np.flatnonzero(low | (model is not None))[1:]
         self.listed = np.flatnonzero(low[self.paulis])
-        self.unframed = kept_by_frames(data.blocks[block], data.interleave)[self.paulis, 0]
+        self.unframed = kept_by_frames(data.blocks[block], data.kind)[self.paulis, 0]
         self.usable, self.turn = [1], np.eye(len(self.paulis))
         self.observed: dict[int, np.ndarray] = {}
         self._powers: dict[int, np.ndarray] = {}
@@ -133,7 +134,7 @@ class Features:
             self._from_model(model, depths)
 
     def _from_model(self, model: BlockModel, depths: Sequence[int]) -> None:
-        data, average = self.data, averages.frame_averaged(model, self.data.interleave)
+        data, average = self.data, averages.frame_averaged(model, self.data.kind)
         self.turn = (_midpoint(average).T @ average.unitary @ _midpoint(average))[1:, 1:]
         calibrated = [np.append(1, data.readout.contrast[qubit]) for qubit in self.qubits[::-1]]
         #: The maps from the output to the corrected parities, and from ideal to real inputs.
@@ -142,13 +143,19 @@ class Features:
         unread = np.linalg.pinv(self.readout, rtol=LEAST_UNDONE_DECAY).T
         self._unread, self._average = unread, average
         for depth in filter(None, depths):
-            power, spread = averages.repeated(model, self.links, depth, data.interleave)
+            power, spread = averages.repeated(model, self.links, depth, data.kind)
             signal = np.linalg.svd(power[1:, 1:], compute_uv=False)[-1]
             self._powers[depth] = power
             self.observed[depth] = self.readout @ power @ self.preparation
             linear = spread < LARGEST_SCANNED_ANGLE and signal > LEAST_SCANNED_SIGNAL
             if depth > 1 and linear and len(self.usable) == len(self._powers) - 1:
                 self.usable.append(depth)
+
+    @lazy
+    def detected(self) -> BlockModel:
+        """The block with its neighbours traced out."""
+        assert self.model is not None
+        return as_detected(self.model, self.links)
 
     @lazy
     def eigenbasis(self) -> tuple[np.ndarray, np.ndarray]:

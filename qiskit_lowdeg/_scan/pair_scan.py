@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations_with_replacement, product
+from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_lowdeg._grouped import NUM_GROUPS
 from qiskit_lowdeg._limits import FALSE_ALARM, FLAG_LEVEL, ONE_EVENT
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._rows.options import count_paulis
-from qiskit_lowdeg._rows.sample import NUM_GROUPS
 from qiskit_lowdeg._scan.depth_weights import DepthWeights
 from qiskit_lowdeg._scan.features import Features, scanned_depths
 from qiskit_lowdeg._scan.tile import Pairs, pair_sums, tiles
@@ -25,8 +25,7 @@ from qiskit_lowdeg._statistics import (
 from qiskit_lowdeg._threads import streamed
 
 
-@dataclass
-class Terms:
+class Scored(NamedTuple):
     """Estimates, their errors, and how far from zero each is as a normal deviate."""
 
     value: np.ndarray
@@ -53,6 +52,7 @@ class PairScan:
     A *piece* is one block's share of a term: one of its ``Features.listed`` Paulis.
 
     Attributes:
+        features: The blocks as they were scanned.
         starts: For each block, the index of its first piece; and last, their number.
         terms: Shape (2, pieces, pieces): the angles, then the rates.
         any_error: Shape (2, blocks, blocks): the rate of joint errors of any kind, and its error.
@@ -60,22 +60,20 @@ class PairScan:
     """
 
     def __init__(self, features: Sequence[Features]) -> None:
+        self.features = features
         self.starts = np.cumsum([0, *(len(block.listed) for block in features)])
-        self.terms = Terms(*np.zeros((3, 2, self.starts[-1], self.starts[-1]), np.float32))
+        self.terms = Scored(*np.zeros((3, 2, self.starts[-1], self.starts[-1]), np.float32))
         self.any_error = np.zeros((2, len(features), len(features)))
         self.evidence = np.full((len(features), len(features)), -np.inf)
-        every = tiles(features) if features[1:] else []
-        for left, right in combinations_with_replacement(every, 2):
-            self._scan(Pairs.between(left, right))
-            if right is every[-1]:
-                left.forget_tables()
 
-    def rescan(self, changed: Sequence[Features], features: Sequence[Features]) -> None:
-        """Scan again the pairs that hold one of the ``changed`` blocks."""
-        for pair in product(tiles(changed), tiles(features)):
-            self._scan(Pairs.between(*pair))
+    def candidates(self) -> list[tuple[int, int]]:
+        """Return the pairs of blocks with a term that stands out, the clearest first."""
+        found = np.argwhere(np.triu(self.evidence > 0, 1))
+        order = np.argsort(-self.evidence[tuple(found.T)], kind="stable")
+        return [(a, b) for a, b in found[order].tolist()]
 
-    def _scan(self, pairs: Pairs) -> None:
+    def scan(self, pairs: Pairs) -> None:
+        """Work out the terms of some pairs of blocks."""
         left, right, first, second = pairs
         if not len(first):
             return
@@ -85,7 +83,7 @@ class PairScan:
         weights = DepthWeights(pairs, depths)
         angles, rates, by_depth = _stream(pairs, weights)
         stderr = np.hypot(angles.stderr, data.one_event)
-        angle_terms = Terms(angles.total, stderr, normal_score(angles.total, stderr, angles.dof))
+        angle_terms = Scored(angles.total, stderr, normal_score(angles.total, stderr, angles.dof))
         null = RateNull(pairs, weights)
         rate_terms, suspected = null.judge(rates.total - null.readout, rates.stderr, rates.dof)
 
@@ -111,12 +109,28 @@ class PairScan:
                 for t, p in zip((left, right), places, strict=True)
             )
             evidence = np.maximum(evidence, terms.score[:, a[:, None], b].max(axis=(1, 2)) - listed)
-            for field in "value", "stderr", "score":
-                matrix, part = getattr(self.terms, field)[kind], getattr(terms, field)
-                _set_both(matrix, rows[:, :, None], columns[:, None], part[:, a[:, None], b])
+            for matrix, part in zip(self.terms, terms, strict=True):
+                _set_both(matrix[kind], rows[:, :, None], columns[:, None], part[:, a[:, None], b])
         _set_both(self.evidence, blocks[0], blocks[1], evidence)
         for matrix, part in zip(self.any_error, (rate_terms.value, rate_terms.stderr), strict=True):
             _set_both(matrix, blocks[0], blocks[1], part[:, -1, -1])
+
+
+def scan_pairs(features: Sequence[Features], earlier: PairScan | None = None) -> PairScan:
+    """Scan all pairs of blocks, or bring an earlier scan up to date where usable depths changed."""
+    if earlier is not None:
+        both = zip(features, earlier.features, strict=True)
+        if changed := [new for new, old in both if new.usable != old.usable]:
+            for pair in product(tiles(changed), tiles(features)):
+                earlier.scan(Pairs.between(*pair))
+        earlier.features = features
+        return earlier
+    result, every = PairScan(features), tiles(features) if features[1:] else []
+    for left, right in combinations_with_replacement(every, 2):
+        result.scan(Pairs.between(left, right))
+        if right is every[-1]:
+            left.forget_tables()
+    return result
 
 
 def _set_both(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, part: np.ndarray) -> None:
@@ -189,7 +203,9 @@ class RateNull:
         self.readout = weights.rates(self.shifts)
         self.floor = np.hypot(data.one_event, weights.rates(self.errors))
 
-    def judge(self, value: np.ndarray, scatter: np.ndarray, dof: float) -> tuple[Terms, np.ndarray]:
+    def judge(
+        self, value: np.ndarray, scatter: np.ndarray, dof: float
+    ) -> tuple[Scored, np.ndarray]:
         """Return the terms, with errors and scores that hold for rare events, and their suspicion.
 
         With few coincidences the groups' scatter understates the error, so the error is at least
@@ -198,4 +214,4 @@ class RateNull:
         stderr = np.sqrt(np.maximum(scatter**2, self._second) + self.floor**2)
         rare = poisson_score(value, self._second + self._between + self.floor**2, self._fourth)
         plain = normal_score(value, stderr, dof)
-        return Terms(value, stderr, np.minimum(plain, rare)), suspicion(plain, rare)
+        return Scored(value, stderr, np.minimum(plain, rare)), suspicion(plain, rare)

@@ -6,16 +6,17 @@ row and column of the rates stand for an error of any kind; those of the angles 
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import distinct_cells, frame
-from qiskit_lowdeg._rows.sample import NUM_GROUPS
+from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
 from qiskit_lowdeg._scan.depth_weights import DepthWeights
 from qiskit_lowdeg._scan.features import Features, scanned_depths
-from qiskit_lowdeg._scan.pair_scan import RateNull, Terms
+from qiskit_lowdeg._scan.pair_scan import RateNull, Scored
 from qiskit_lowdeg._scan.row_sums import add_by_group
 from qiskit_lowdeg._scan.tile import Pairs, Tile
-from qiskit_lowdeg._statistics import Grouped
 
 _ROWS_AT_ONCE = 4096
 
@@ -41,7 +42,7 @@ class PairStatistics:
         Args:
             depth: The depth.
             connected: A guess of the pair's PTM less the product of the blocks' own, as from
-                :func:`connected_part`. Its mean in each setting is taken out and its overall mean
+                ``PairModel.split``. Its mean in each setting is taken out and its overall mean
                 added back, which removes variance between settings and adds no bias.
         """
         sample, (left, right) = self.data.samples[depth], self.sides
@@ -86,7 +87,7 @@ class PairStatistics:
         left, right = (matrices.reshape(len(matrices), -1) for matrices in functionals)
         return self._terms(left @ connected @ right.T)
 
-    def combine(self, by_depth: dict[int, Grouped]) -> Grouped:
+    def combine(self, by_depth: Mapping[int, Grouped]) -> Grouped:
         """Return one layer's terms, to first order, from those that accumulated at each depth."""
 
         def combined(arrays: dict[int, np.ndarray]) -> np.ndarray:
@@ -108,7 +109,7 @@ class PairStatistics:
         squares = np.outer(*(side.moments(depth)[0] for side in self.sides))
         return self._terms(squares) * [[[2]], [[1]]] / self.data.samples[depth].num_shots
 
-    def judge(self, terms: Grouped) -> tuple[Terms, np.ndarray]:
+    def judge(self, terms: Grouped) -> tuple[Scored, np.ndarray]:
         """Return one layer's terms with errors and scores, and the rates' suspicion.
 
         Few settings inform any one term, so their scatter can be small by chance. No error is below
@@ -116,26 +117,10 @@ class PairStatistics:
         """
         variances = {k: self.shot_noise(k)[None, 0, :-1, :-1] for k in self.depths}
         least = np.pad(self._weights.angle_variances(variances)[0], (0, 1))
-        missing = np.maximum(least - terms.stderr[0] ** 2, 0)
-        angles = terms[0].with_floor(np.sqrt(missing + self.data.one_event**2))
+        angles = terms[0].with_stderr_at_least(np.sqrt(least)).with_floor(self.data.one_event)
         rates, suspected = self.null.judge(terms.value[1], terms.stderr[1], terms.dof)
         stderr = np.array([angles.stderr, rates.stderr[0]])
-        return Terms(terms.value, stderr, np.array([angles.score, rates.score[0]])), suspected[0]
-
-
-def connected_part(joint: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Split the PTM of two blocks into each one's reduced PTM and the rest.
-
-    Returns:
-        The PTM less the product of the reduced ones, with one block's flattened PTM on each axis;
-        and the reduced ones.
-    """
-    a, b = sizes
-    joint = joint.reshape(a, b, a, b).swapaxes(1, 2).reshape(a * a, b * b)
-    return joint - np.outer(joint[:, 0], joint[0]), [
-        joint[:, 0].reshape(a, a),
-        joint[0].reshape(b, b),
-    ]
+        return Scored(terms.value, stderr, np.array([angles.score, rates.score[0]])), suspected[0]
 
 
 def _as_seen(ptms: np.ndarray, side: Features) -> np.ndarray:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import ONE_EVENT
+from qiskit_lowdeg._model.fitted import FLIP, ROTATION, Term
 from qiskit_lowdeg._paulis import weights
 from qiskit_lowdeg._scan.features import Features
-from qiskit_lowdeg._scan.pair_scan import Terms
+from qiskit_lowdeg._scan.pair_scan import Scored, critical_scores
 from qiskit_lowdeg._statistics import Scatter, normal_score, poisson_score, suspicion
 from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
 
@@ -19,25 +21,23 @@ class TripleScan(NamedTuple):
     """Terms on three blocks; each row of ``labels`` is three pairs of a block and its Pauli."""
 
     labels: np.ndarray
-    angles: Terms
-    rates: Terms
+    angles: Scored
+    rates: Scored
+    critical: float
 
-    def significant(self, critical: float) -> list[tuple[list[list[int]], float, float]]:
-        """Return each significant term's labels, the chance that it flips them, and its error."""
-        found = []
-        for index in np.flatnonzero(self.angles.score > critical):
-            angle, error = self.angles.value[index], self.angles.stderr[index]
-            chance = np.sin(angle / 2) ** 2, abs(np.sin(angle)) / 2 * error
-            found.append((self.labels[index].tolist(), *chance))
-        for index in np.flatnonzero(self.rates.score > critical):
-            chance = self.rates.value[index], self.rates.stderr[index]
-            found.append((self.labels[index].tolist(), *chance))
+    def significant(self) -> dict[Term, Grouped]:
+        """Return the significant terms, with their angles or rates."""
+        found = {}
+        for kind, (value, stderr, score) in (ROTATION, self.angles), (FLIP, self.rates):
+            for index in np.flatnonzero(score > self.critical):
+                blocks, paulis = map(tuple, self.labels[index].T.tolist())
+                found[Term(kind, blocks, paulis)] = Grouped.of(value[index], stderr[index])
         return found
 
 
-def scan_triples(features: Sequence[Features], critical: float) -> TripleScan:
+def scan_triples(features: Sequence[Features]) -> TripleScan:
     """Return the terms with a Pauli of weight one on each of three of these blocks."""
-    sample = features[0].data.samples[1]
+    sample, critical = features[0].data.samples[1], critical_scores(features[0].data)[0]
     places = [np.flatnonzero(weights(block.width)[block.paulis] == 1) for block in features]
     columns = [
         block.columns(singles, singles) for block, singles in zip(features, places, strict=True)
@@ -72,7 +72,7 @@ def scan_triples(features: Sequence[Features], critical: float) -> TripleScan:
     stderr = np.hypot(angles.stderr, least)
     score = normal_score(angles.total, stderr, angles.dof)
     angle = np.where(score > critical, np.arcsin(np.clip(angles.total, -0.99, 0.99)), 0)
-    angle_terms = Terms(np.where(angle, angle, angles.total), stderr / np.cos(angle), score)
+    angle_terms = Scored(np.where(angle, angle, angles.total), stderr / np.cos(angle), score)
     moments = np.hstack(
         [
             b.moments(1, wanted.reshape(3, -1)[2])
@@ -91,4 +91,6 @@ def scan_triples(features: Sequence[Features], critical: float) -> TripleScan:
     score[best] = np.maximum(score, suspected)[best]
     # A chance p shows in the third cumulant as p (1 - p) (1 - 2p).
     gain = 1 + (3 * value + 16 * value**2) * (score > critical)
-    return TripleScan(labels[triples], angle_terms, Terms(value * gain, stderr * gain**2, score))
+    return TripleScan(
+        labels[triples], angle_terms, Scored(value * gain, stderr * gain**2, score), critical
+    )

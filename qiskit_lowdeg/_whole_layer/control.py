@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import parities
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._paulis import chi_to_ptm
-from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.factor import Factor
 
 _SIGNIFICANT_SCORE = 4.0

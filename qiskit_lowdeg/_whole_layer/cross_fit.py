@@ -8,10 +8,9 @@ import numpy as np
 from qiskit.quantum_info import PauliList
 
 from qiskit_lowdeg._error_bar import Estimate
+from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
 from qiskit_lowdeg._limits import ONE_EVENT
 from qiskit_lowdeg._paulis import LETTERS, digits
-from qiskit_lowdeg._rows.sample import NUM_GROUPS
-from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.control import predicted_variation
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated, nonzero
@@ -63,14 +62,14 @@ def reconstruct(whole: WholeLayer, selection: Selection, threshold: float | None
         [f.expected[index] for f, index in zip(factors, indices, strict=True)], axis=0
     )
     floor = ONE_EVENT / sample.num_shots / total
-    raw = Grouped(value + expected, deviations, sample.dof, floor)
+    raw = Grouped(value + expected, deviations, sample.dof).with_floor(floor)
     chi = calibrated(raw, factors, indices)
 
     count = len(paulis)
     chi = chi[np.arange(count**2).reshape(count, count)]
     chi = chi.linear(lambda x: (x + x.conj().swapaxes(-1, -2)) / 2, chi.floor)
-    trace = chi.linear(lambda x: np.einsum("...ii", x).real, chi.floor[0, 0])
-    left_out = trace * -1.0 + 1.0
+    trace = chi.linear(lambda x: np.einsum("...ii", x).real, chi.floor[0, 0].real)
+    left_out = 1 - trace
     warning = whole.unreliability(range(len(data.blocks)))
     if warning:
         warnings.append(warning)

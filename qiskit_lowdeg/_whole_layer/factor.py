@@ -9,9 +9,9 @@ import numpy as np
 
 from qiskit_lowdeg._duals.dual import Dual, Undetermined
 from qiskit_lowdeg._duals.frame import distinct_cells, parities
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._rows.dataset import Dataset
-from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import lazy
 
 _ROWS_AT_ONCE = 2**21

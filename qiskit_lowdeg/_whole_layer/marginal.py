@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import MAX_MARGINAL_QUBITS, ONE_EVENT
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi, width
 from qiskit_lowdeg._rows.dataset import Dataset
-from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated, outer_mean
 from qiskit_lowdeg._whole_layer.solved import SolvedBlock
@@ -70,7 +70,7 @@ def marginal_ptm(
             )
         value[row, column], floor[row, column] = part.value, part.floor
         deviations[:, row, column] = part.deviations
-    return Grouped(value, deviations, part.dof, floor)
+    return Grouped(value, deviations, part.dof).with_floor(floor)
 
 
 def as_chi(data: Dataset, ptm: Grouped) -> Grouped:

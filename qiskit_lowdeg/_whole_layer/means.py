@@ -7,8 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from qiskit_lowdeg._rows.sample import NUM_GROUPS, Chunk
-from qiskit_lowdeg._statistics import Grouped
+from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
+from qiskit_lowdeg._rows.sample import Chunk
 from qiskit_lowdeg._whole_layer.factor import Factor
 
 _ENTRIES_AT_ONCE = 2**20
@@ -106,8 +106,7 @@ def calibrated(raw: Grouped, factors: Sequence[Factor], indices: Sequence[np.nda
     spread = np.sum(squares * (correlation.stderr[between] ** 2 * across_blocks @ squares), axis=0)
     variance += np.abs(product) ** 2 * spread / 2
     dof = raw.dof if calibration.times is None else min(raw.dof, calibration.dof)
-    result = Grouped(raw.value - shift, deviations, dof, raw.floor).with_floor(np.sqrt(variance))
+    result = Grouped(raw.value - shift, deviations, dof, raw.further).with_floor(np.sqrt(variance))
     if not data.lossy:
         return result
-    survival = data.survival(0)
-    return result / survival.linear(lambda value: np.asarray(value)[..., None], survival.floor)
+    return result / data.survival(0)[None]

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg, special
 
 from qiskit_lowdeg._duals.frame import frame_rows, parities
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._paulis import digits, weights
 from qiskit_lowdeg._rows.dataset import Dataset
-from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._threads import lazy
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import ONE_EVENT
 from qiskit_lowdeg._paulis import chi_functionals, from_digits
 from qiskit_lowdeg._rows.dataset import Dataset
-from qiskit_lowdeg._statistics import Grouped
 from qiskit_lowdeg._whole_layer.factor import Factor
 from qiskit_lowdeg._whole_layer.means import calibrated, product_mean
 
@@ -51,8 +52,15 @@ class WholeLayer:
         entry = self.mean(factors).with_floor(ONE_EVENT / self.data.samples[1].num_shots)
         warning = self.unreliability(untouched)
         if warning:
-            entry = replace(entry, floor=np.maximum(entry.floor, self.typical_error(untouched)))
+            floor = max(entry.floor.real, self.typical_error(untouched))
+            entry = replace(entry, further=()).with_floor(floor)
         return entry, warning or self.data.readout_warning(range(self.data.num_qubits))
+
+    @cached_property
+    def fidelity(self) -> tuple[Grouped, str | None]:
+        """χ[I,I], and any warning about its error bar."""
+        entry, warning = self.entry(*np.zeros((2, self.data.num_qubits), np.uint8))
+        return entry.real, warning
 
     def mean(self, factors: Sequence[Factor]) -> Grouped:
         """Return the calibrated mean of a product of single functions."""

@@ -1,5 +1,7 @@
 """Small layers with values for the model's parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 from qiskit import QuantumCircuit
 
@@ -8,6 +10,7 @@ from qiskit_lowdeg._layer import split_layer
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._model.parameters import BlockModel
+from qiskit_lowdeg._row_kinds import ROW_KINDS
 
 #: Each acts on the first one or two qubits.
 GATES = {
@@ -65,18 +68,19 @@ def ideal_models(layer, site):
 
 
 def add_random(model, kinds, rng, scale=1.0):
-    """Add random values to some kinds of parameter of a model that has not been used yet."""
+    """Return the model with random values added to some kinds of parameter."""
+    values = model.values.copy()
     for kind in kinds:
         (size, signed), places = SIZES[kind], getattr(model.layout, kind).ravel()
         signs = rng.choice([-1, 1], len(places)) if signed else 1
-        model.values[places] += scale * size * signs * rng.uniform(0.5, 1.5, len(places))
-    return model
+        values[places] += scale * size * signs * rng.uniform(0.5, 1.5, len(places))
+    return replace(model, values=values)
 
 
 def link_to(neighbour, angles):
     """Return the link with ``{(label here, label there): angle}``; qubit 0 is on the right."""
     paulis = [
-        [int(label.translate(str.maketrans("IXYZ", "0123")), 4) - 1 for label in labels]
+        [int(label.translate(str.maketrans("IXYZ", "0123")), 4) for label in labels]
         for labels in angles
     ]
     return Link(neighbour, np.array(paulis), np.array(list(angles.values())))
@@ -98,6 +102,8 @@ def settings_at(layer, depth, interleave, count=60):
 
 def predict(model, links, settings):
     """Return the model's mean parities, and their derivatives by its parameters."""
-    outcomes = OutcomeModel(model, links, int(settings.repetitions[0]), settings.interleave)
+    outcomes = OutcomeModel(
+        model, links, int(settings.repetitions[0]), ROW_KINDS[settings.interleave]
+    )
     means, slopes = outcomes.predict(settings, np.arange(settings.num_settings))
     return means, slopes.along(np.eye(slopes.of_direct.shape[1]))

@@ -64,7 +64,7 @@ def half_of_the_links(model, links, num_qubits):
         for (here, there), angle in zip(link.paulis, link.angles, strict=True):
             term = Operator(np.eye(2**num_qubits))
             for side, pauli in (model, here), (link.neighbour, there):
-                term = term.compose(paulis(side.width)[pauli], qargs=list(side.block.qubits))
+                term = term.compose(paulis(side.width)[pauli - 1], qargs=list(side.block.qubits))
             hamiltonian += angle / 2 * term.data
     return SuperOp(Operator(expm(-0.5j * hamiltonian))).data
 

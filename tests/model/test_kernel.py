@@ -5,7 +5,14 @@ from functools import reduce
 import numpy as np
 import pytest
 
-from qiskit_lowdeg._model.kernel import Sparse, evolve
+from qiskit_lowdeg._model.kernel import (
+    Measurements,
+    Preparations,
+    Repetition,
+    Sparse,
+    arranged,
+    evolve,
+)
 
 SIZE, PRODUCTS, SUBSETS, LEADING = 4, 3, 3, 2
 HEIGHT = SIZE * PRODUCTS
@@ -61,8 +68,14 @@ def test_the_kernel_matches_plain_products(count, depth, framed):
     masks = rng.integers(-(2**63), 2**63, HEIGHT)
     frames = rng.integers(-(2**63), 2**63, (depth, count)) * framed
     result = evolve(
-        *(depth, gate, before, after, insertions, LEADING, prepared, states, environment),
-        *(scalings, detectors, axes, measured, frames if framed else frames[:0], masks),
+        Repetition(gate, before, after, insertions, LEADING, masks),
+        depth,
+        frames if framed else frames[:0],
+        Preparations(prepared, states, environment, scalings),
+        Measurements(detectors, axes, measured),
+        arranged(detectors=range(3), preparation=range(2), scalings=range(2), insertions=range(3))[
+            0
+        ],
     )
     for row in range(count):
         means, mixed = prepared[states[row]], environment[row]

@@ -10,6 +10,7 @@ from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
 from qiskit_lowdeg._model import environment
 from qiskit_lowdeg._model import outcomes as outcome_module
 from qiskit_lowdeg._model.outcomes import OutcomeModel
+from qiskit_lowdeg._row_kinds import ROW_KINDS
 from tests.model import dense
 from tests.model.cases import (
     CASES,
@@ -41,7 +42,7 @@ def last_z(model):
 def test_one_block_is_exact_however_large_its_errors(gate, interleave, site, depth):
     rng, layer = np.random.default_rng(0), layer_of(gate)
     (model,) = ideal_models(layer, site)
-    add_random(add_random(model, GENERATOR, rng, 20), MEASUREMENT, rng)
+    model = add_random(add_random(model, GENERATOR, rng, 20), MEASUREMENT, rng)
     assert_matches(model, [], settings_at(layer, depth, interleave), 2e-5)
 
 
@@ -58,10 +59,11 @@ def test_zz_with_two_neighbours_is_exact_at_any_angle(interleave, site):
     rng, layer = np.random.default_rng(2), QuantumCircuit(4)
     layer.cz(1, 2)
     left, model, right = ideal_models(layer, site)
-    add_random(model, [*MEASUREMENT, "polarisation"], rng)
-    for neighbour in left, right:
-        add_random(neighbour, ["rates", "preparation"], rng, 10)
-        neighbour.values[neighbour.layout.shifts[2]] = 2e-3
+    model = add_random(model, [*MEASUREMENT, "polarisation"], rng)
+    left, right = (
+        add_random(neighbour, ["rates", "preparation"], rng, 10).with_values(shifts=[0, 0, 2e-3])
+        for neighbour in (left, right)
+    )
     links = [link_to(left, {("IZ", "Z"): 0.9}), link_to(right, {("ZI", "Z"): -0.4})]
     assert_matches(model, links, settings_at(layer, 9, interleave), 2e-5)
 
@@ -91,7 +93,7 @@ def test_a_leaked_qubit_stays_in_one_and_reads_one(interleave, site):
     """A tenth leaks in all. The model is of first order in the leak λ of one layer."""
     rng, layer, depth = np.random.default_rng(5), layer_of("cz"), 32
     model = add_random(ideal_models(layer, site)[0], MEASUREMENT, rng)
-    model.values[model.layout.leakage] = 2e-3, 1e-3
+    model = model.with_values(leakage=[2e-3, 1e-3])
     assert_matches(model, [], settings_at(layer, depth, interleave), 8 * depth * 2e-3**2)
 
 
@@ -101,8 +103,8 @@ def with_every_error(gate, interleave, site):
     model, neighbour = ideal_models(layer, site)
     # A twirl makes slow noise a Z flip, so it has no parameter there.
     kinds = [kind for kind in SIZES if (kind, interleave) != ("slow_noise", "twirl")]
-    add_random(model, kinds, rng)
-    add_random(neighbour, ["angles", "rates", "preparation"], rng)
+    model = add_random(model, kinds, rng)
+    neighbour = add_random(neighbour, ["angles", "rates", "preparation"], rng)
     link = link_to(neighbour, {(last_z(model), "Z"): 0.02, ("Y" * model.width, "X"): -0.01})
     return model, link, kinds, settings_at(layer, 5, interleave)
 
@@ -164,10 +166,10 @@ def test_settings_that_share_an_evolution_match_the_density_matrices(gate, site,
     """
     rng, layer = np.random.default_rng(9), layer_of(gate, spectators=1)
     model, neighbour = ideal_models(layer, site)
-    add_random(model, [*GENERATOR, *MEASUREMENT], rng)
+    model = add_random(model, [*GENERATOR, *MEASUREMENT], rng)
     link = link_to(neighbour, {(last_z(model), "Z"): 0.005})
     settings = settings_at(layer, depth, None)
-    slopes = OutcomeModel(model, [link], depth, None).predict(settings, np.arange(60))[1]
+    slopes = OutcomeModel(model, [link], depth, ROW_KINDS[None]).predict(settings, np.arange(60))[1]
     assert slopes.inputs.shape[1] == (4**model.width if depth else 1)  # the shared evolution's form
     assert_matches(model, [link], settings, 1e-4)
     start, step = dense.parities(model, [link], settings), 1e-7
@@ -188,10 +190,10 @@ def test_sums_of_factored_derivatives_match_plain_ones(depth, interleave):
     rng, layer = np.random.default_rng(10), layer_of("cz")
     model = add_random(ideal_models(layer, "after")[0], SIZES, rng)
     outcomes, settings = (
-        OutcomeModel(model, [], depth, interleave),
+        OutcomeModel(model, [], depth, ROW_KINDS[interleave]),
         settings_at(layer, depth, interleave),
     )
-    examples = outcomes.kinds(settings, np.arange(60))[0]
+    examples = outcomes.alike(settings, np.arange(60))[0]
     slopes = outcomes.predict(settings, examples)[1]
     plain = slopes.along(np.eye(model.layout.size)).astype(float)
     roots = np.triu(rng.normal(size=(len(examples), 3, 3)))
@@ -209,9 +211,11 @@ def test_sums_of_factored_derivatives_match_plain_ones(depth, interleave):
 def test_settings_of_one_kind_have_one_prediction(interleave):
     rng, layer = np.random.default_rng(8), layer_of("sx", spectators=1)
     model, neighbour = (add_random(x, SIZES, rng) for x in ideal_models(layer, "after"))
-    outcomes = OutcomeModel(model, [link_to(neighbour, {("Z", "Z"): 0.3})], 3, interleave)
+    outcomes = OutcomeModel(
+        model, [link_to(neighbour, {("Z", "Z"): 0.3})], 3, ROW_KINDS[interleave]
+    )
     settings, rows = settings_at(layer, 3, interleave, 600), np.arange(600)
-    examples, kind = outcomes.kinds(settings, rows)
+    examples, kind = outcomes.alike(settings, rows)
     assert (len(examples) < len(rows)) == (interleave != "twirl")
     every, shared = (outcomes.predict(settings, x)[1].columns for x in (rows, examples))
     np.testing.assert_allclose(shared[kind], every, atol=1e-5)

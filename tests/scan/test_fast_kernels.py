@@ -50,7 +50,7 @@ def test_the_pair_scan_matches_a_plain_one(shots):
         measure(layer, planted, 90 + 3000 // count, count, (0, 1, 3), seed=count).snapshots
         for count in shots
     ]
-    fit = estimate_noise(layer, Snapshots.concatenate(runs))._results.fit
+    fit = estimate_noise(layer, Snapshots.concatenate(runs))._results.findings
     gates, idle = tiles(fit.features)
     for depth, left, right in (1, gates, gates), (3, gates, idle), (1, idle, idle):
         pairs = Pairs.between(left, right)
@@ -65,7 +65,7 @@ def test_the_pair_scan_matches_a_plain_one(shots):
 
 def test_very_many_shots_a_setting_add_no_rounding_to_the_scan():
     planted = PlantedNoise(3).add_readout_error(0.001).add_pauli_error("X", [0], 1e-4)
-    fit = measure(QuantumCircuit(3), planted, 200, 100_000, (0, 1))._results.fit
+    fit = measure(QuantumCircuit(3), planted, 200, 100_000, (0, 1))._results.findings
     (tile,) = tiles(fit.features)
     rates = pair_sums(Pairs.between(tile, tile), 1, slice(None))[1][0]
     diagonal = tile.columns[tile.parts[2]]
@@ -79,7 +79,7 @@ def mixed_fit():
     layer, planted = cz_layer(23, 9)
     layer.ccx(18, 19, 20)
     planted.add_rotation("XZ", [1, 18], 0.1).add_readout_error(0.01, 0.04)
-    return measure(layer, planted, 300, 70, (0, 1))._results.fit
+    return measure(layer, planted, 300, 70, (0, 1))._results.findings
 
 
 def test_every_kind_of_pair_is_scanned_once_and_as_in_a_plain_scan(mixed_fit):

@@ -1,28 +1,22 @@
-"""The flags of the blocks, and the warnings that say in words what limits a result."""
+"""The warnings, which say in words what limits a result."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
-from qiskit_lowdeg._error_bar import Estimate
-from qiskit_lowdeg._fit.checks import Goodness
-from qiskit_lowdeg._fit.layer_fit import LayerFit, hidden_couplings
-from qiskit_lowdeg._limits import (
-    APART_IN_TIME,
-    FEW_SETTINGS,
-    FLAG_LEVEL,
-    MAX_QUBITS_ALL_COUPLED,
-    STRONG_INFIDELITY,
-)
-from qiskit_lowdeg._results.block_terms import BlockTerms, may_be_decay
-from qiskit_lowdeg._results.fidelity import cluster_ratios
+from qiskit_lowdeg._grouped import Grouped
+from qiskit_lowdeg._limits import APART_IN_TIME, FEW_SETTINGS, FLAG_LEVEL, MAX_QUBITS_ALL_COUPLED
+from qiskit_lowdeg._results.block_terms import may_be_decay
+from qiskit_lowdeg._results.fidelity import layer_fidelity
+from qiskit_lowdeg._results.flags import cluster_check, clusters, whole_layer_fidelity
+from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._rows.bit_order import better_when_reversed
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._scan.pair_scan import critical_scores
-from qiskit_lowdeg._statistics import Grouped, critical_score
+from qiskit_lowdeg._selection import hidden_couplings
+from qiskit_lowdeg._statistics import critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 _FLAG_SCORE = critical_score(FLAG_LEVEL, 1)
@@ -42,24 +36,10 @@ _FLAGS = {
 }
 
 
-def block_flags(
-    fit: LayerFit, fidelities: Sequence[Grouped], goodness: Sequence[Goodness]
-) -> list[str]:
-    """Return each block's flags, joined by commas."""
-    level, flags = FLAG_LEVEL / len(fit.blocks), []
-    unsettled = {block for key, pair in fit.pairs.items() if not pair.converged for block in key}
-    unmodelled = {block for key in fit.left_out for block in key}
-    for index, (block, tests) in enumerate(zip(fit.blocks, goodness, strict=True)):
-        left_out = block and block.fit.left_out
-        raised = {
-            "misfit": tests.fit_pvalue < level or left_out == "contradicted" or index in unmodelled,
-            "not converged": index in unsettled or (block and block.fit.given_up),
-            "drift": tests.drift_pvalue < level,
-            "too deep": left_out,
-            "strong": 1 - fidelities[index].value > STRONG_INFIDELITY,
-        }
-        flags.append(", ".join(name for name in _FLAGS if raised[name]))
-    return flags
+UNSETTLED_CHANNEL = (
+    "The fit to a physical channel did not converge. The channel is physical, and the error bars "
+    "include how far it moved, but a closer one may exist."
+)
 
 
 def flag_warnings(
@@ -90,11 +70,7 @@ def data_warnings(data: Dataset) -> Iterator[str]:
                 f"bases never occurred and error bars may be too small. Use {FEW_SETTINGS} or more."
             )
             break
-    if data.readout.unreadable:
-        yield (
-            f"The readout of {data.name(data.readout.unreadable)} is close to a coin toss. Results "
-            "that involve it, the layer's fidelity included, are not reliable."
-        )
+    yield from filter(None, [unusable_readout(data)])
     if not data.readout.both_signs.all():
         yield (
             f"The calibration prepares {data.name(np.flatnonzero(~data.readout.both_signs))} with "
@@ -126,6 +102,16 @@ def data_warnings(data: Dataset) -> Iterator[str]:
         )
 
 
+def unusable_readout(data: Dataset) -> str | None:
+    """Say so if some detectors tell next to nothing."""
+    if not data.readout.unreadable:
+        return None
+    return (
+        f"The readout of {data.name(data.readout.unreadable)} is unusable, being close to a coin "
+        "toss. Results that involve it, the layer's fidelity included, are not reliable."
+    )
+
+
 def bit_order_warning(data: Dataset) -> str | None:
     """Say so if the outcomes seem to be written in the opposite order of qubits."""
     if data.num_qubits == 1 or not better_when_reversed(data):
@@ -147,36 +133,52 @@ def impossible(fidelity: Grouped) -> str | None:
     )
 
 
-def whole_layer_check(whole: WholeLayer, fidelity: Grouped) -> str | None:
-    """Say so if the paper's estimator, which allows any correlation, contradicts the fit."""
-    data, identity = whole.data, np.zeros(whole.data.num_qubits, np.uint8)
-    comparable = len(data.blocks) > 1 and (0 in data.samples or len(data.depths) == 1)
-    if not comparable or whole.unreliability(range(len(data.blocks))):
-        return None
-    entry = whole.entry(identity, identity)[0]
-    # A run can lack the rare shots that make up much of this estimator's variance.
-    check = Estimate(
-        entry.value.real, np.hypot(entry.stderr.real, whole.typical_error(range(len(data.blocks))))
-    )
-    if abs(check.value - fidelity.value) < _FLAG_SCORE * np.hypot(check.stderr, fidelity.stderr):
-        return None
-    return (
-        f"The whole-layer estimator, which assumes less than the fit, gives a fidelity of {check}. "
-        "The two disagree, so there are errors that the model lacks, such as errors that span many "
-        "blocks or that repetition cancels."
-    )
+def fidelity_checks(results: Results) -> Iterator[str]:
+    """Yield where estimates that assume less than the model contradict its fidelity."""
+    model, data = results.model, results.findings.data
+    whole, fidelity = WholeLayer(data), layer_fidelity(model, results.block_fidelities)
+    check = whole_layer_fidelity(whole)
+    if check and abs(check.value - fidelity.value) > _FLAG_SCORE * np.hypot(
+        check.stderr, fidelity.stderr
+    ):
+        yield (
+            "The whole-layer estimator, which assumes less than the fit, gives a fidelity of "
+            f"{check.estimate('')}. The two disagree, so there are errors that the model lacks, "
+            "such as errors that span many blocks or that repetition cancels."
+        )
+    for members in clusters(model):
+        qubits = sorted(qubit for block in members for qubit in data.blocks[block].qubits)
+        # Booked as flips of each pair, an error of three blocks leaves each a negative rate.
+        negative = any(set(on) <= set(qubits) for on in _negative_rates(results))
+        ratio = cluster_check(model, whole, members)
+        if ratio is None or negative or (ratio - 1.0).score > _FLAG_SCORE:
+            other = (
+                "is too noisy to check that"
+                if ratio is None
+                else f"gives {(fidelity * ratio).estimate('')}"
+            )
+            yield (
+                f"There are correlated errors on {data.name(qubits)} that the listed terms of "
+                f"weight up to {data.options.degree} may not explain. The fidelity holds only the "
+                f"listed terms; the whole-layer estimator on those qubits {other}. Raise the "
+                "degree, or look at marginal() there."
+            )
 
 
-def fit_warnings(
-    fit: LayerFit, terms: Sequence[BlockTerms], significant: pd.DataFrame, weak: Estimate | None
-) -> Iterator[str]:
+def _negative_rates(results: Results) -> list[tuple[int, ...]]:
+    rows = results.significant
+    return list(dict.fromkeys(rows[(rows.kind == "pauli") & (rows.value < 0)].qubits))
+
+
+def fit_warnings(results: Results) -> Iterator[str]:
     """Yield where the listed terms do not tell the whole story."""
-    data = fit.data
+    findings, terms, critical = results.findings, results.block_terms, results.model.critical
+    data, weak = findings.data, results.model.weak_flips
     if decaying := [
         [qubit]
         for block, inside in zip(data.blocks, terms, strict=True)
         for place, qubit in enumerate(block.qubits)
-        if may_be_decay(inside, place, fit.critical)
+        if may_be_decay(inside, place, critical)
     ]:
         yield (
             f"The X and Y flips on {data.names(decaying)} may be decay: the shift that would tell "
@@ -192,32 +194,25 @@ def fit_warnings(
             "coupling_map to say where to fit it. A ZZ angle θ that is not significant is then "
             "missing from the infidelities, by θ²/4 each. Give the device's coupling_map."
         )
-    if weak:
+    if weak and weak.value > _FLAG_SCORE * weak.stderr:
         yield (
             "Many joint errors are each too weak to be significant, but their total rate is "
-            f"{weak}. The layer's fidelity counts them once; the gates' flip "
+            f"{weak.estimate('')}. The layer's fidelity counts them once; the gates' flip "
             "probabilities include them. More shots, or a coupling_map, would resolve them."
         )
-    if fit.left_out:
+    if findings.left_out:
         yield (
-            f"{len(fit.left_out)} pairs of blocks show more crosstalk than the model can take in. "
-            "It counts in their blocks' rates."
+            f"{len(findings.left_out)} pairs of blocks show more crosstalk than the model can "
+            "take in. It counts in their blocks' rates."
         )
     beyond, unresolved, strict = [], [], critical_scores(data)[1]
-    for pair in fit.pairs.values():
-        qubits, heavy = (
-            sorted(pair.sides[0].qubits + pair.sides[1].qubits),
-            pair.weights > data.options.degree,
-        )
-        if np.any(pair.terms.score[:, heavy] > strict):
+    for key, pair in findings.pairs.items():
+        qubits = sorted(qubit for block in key for qubit in data.blocks[block].qubits)
+        scores = pair.scored()[0].score
+        if np.any(scores[:, pair.residuals.weights > data.options.degree] > strict):
             beyond.append(qubits)
-        elif pair.surprising and not np.any(pair.terms.score > fit.critical):
+        elif key in findings.with_crosstalk and not np.any(scores > critical):
             unresolved.append(qubits)
-    ratios = cluster_ratios(fit) if data.options.degree < 3 else {}
-    for members in fit.clusters if data.options.degree < 3 else ():
-        seen, explained = ratios.get(tuple(members), (None, 1.0))
-        if seen is None or (seen - explained).score > _FLAG_SCORE:
-            beyond.append(sorted(qubit for block in members for qubit in data.blocks[block].qubits))
     if unresolved:
         yield (
             f"The data show crosstalk among {data.names(unresolved)}, but the settings with one "
@@ -229,10 +224,9 @@ def fit_warnings(
             f"up to {data.options.degree} do not explain. Raise the degree, or look at marginal() "
             "there."
         )
-    negative = significant[(significant.kind == "pauli") & (significant.value < 0)]
-    if len(negative):
+    if negative := _negative_rates(results):
         yield (
-            f"Some Pauli probabilities on {data.names(dict.fromkeys(negative.qubits))} are "
+            f"Some Pauli probabilities on {data.names(negative)} are "
             "significantly negative. The usual causes are a wrong preparation_error, errors of a "
             "weight above the degree, readout that drifted, and decay that is not symmetric about "
             "its axis."

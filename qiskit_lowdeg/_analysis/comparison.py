@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qiskit_lowdeg._limits import ONE_EVENT
-from qiskit_lowdeg._results.results import Results
+from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._statistics import critical_score, normal_score
 
 #: A quantity's kind, its letters and its qubits, ascending in the numbering that both sides share.
@@ -32,7 +32,7 @@ class _Reading(NamedTuple):
 class _Side:
     """One estimate, with its qubits under the shared ``names``."""
 
-    def __init__(self, noise: Results, names: Sequence[int], false_alarm: float) -> None:
+    def __init__(self, noise: DiagnosedResults, names: Sequence[int], false_alarm: float) -> None:
         self.noise, self.names = noise, names
         self.place = {name: qubit for qubit, name in enumerate(names)}
         self.table = noise.errors(false_alarm)
@@ -100,7 +100,9 @@ class _Side:
         }
 
 
-def compare(first: Results, second: Results, false_alarm: float) -> tuple[pd.DataFrame, list[str]]:
+def compare(
+    first: DiagnosedResults, second: DiagnosedResults, false_alarm: float
+) -> tuple[pd.DataFrame, list[str]]:
     """Return the table of ``NoiseEstimate.compare``, and what the user should hear about it.
 
     A term counts as changed if the difference is significant and the term itself is significant on
@@ -168,7 +170,9 @@ def _score(a: _Reading, b: _Reading, dof: float) -> float:
     return float(normal_score(gap, np.sqrt(variance), dof))
 
 
-def _check(first: Results, second: Results) -> tuple[list[Sequence[int]], list[str]]:
+def _check(
+    first: DiagnosedResults, second: DiagnosedResults
+) -> tuple[list[Sequence[int]], list[str]]:
     """Return each side's qubits in a shared numbering, and warnings."""
     if first.options.site != second.options.site:
         raise ValueError(

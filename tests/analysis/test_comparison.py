@@ -6,7 +6,7 @@ from qiskit_aer.noise import depolarizing_error
 from scipy import stats
 
 from qiskit_lowdeg import estimate_noise
-from qiskit_lowdeg._results.comparison import _Reading, _score
+from qiskit_lowdeg._analysis.comparison import _Reading, _score
 from qiskit_lowdeg.simulation import PlantedNoise
 from tests.results.cases import (
     layer_of,

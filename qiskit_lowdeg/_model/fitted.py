@@ -1,0 +1,218 @@
+"""The fitted model of a layer: a value that holds every parameter with its error, and no data.
+
+Two things measure an error. The scatter between groups of settings assumes nothing, and carries the
+correlations between blocks. The model's own covariance holds where settings are too few to show a
+scatter, and includes the priors. Each result gets the larger of the two.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_lowdeg._grouped import Grouped, new_sources
+from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.environment import Link
+from qiskit_lowdeg._model.parameters import BlockModel
+
+#: The kinds of a term between blocks: a rotation by an angle, or a Pauli error at a rate.
+ROTATION, FLIP = 0, 1
+
+
+class Term(NamedTuple):
+    """An error that spans blocks: its kind, the blocks, ascending, and its Pauli on each."""
+
+    kind: int
+    blocks: tuple[int, ...]
+    paulis: tuple[int, ...]
+
+    def chance(self, size: Grouped) -> Grouped:
+        """Return the chance that this term, with some angle or rate, flips its blocks."""
+        if self.kind == FLIP:
+            return size.apply(*generator.flip_probability(size.value))
+        # The square of a noisy angle is too large by its variance.
+        return size.apply(np.sin(size.value / 2) ** 2 - size.stderr**2 / 4, np.sin(size.value) / 2)
+
+    def rate(self, size: Grouped) -> Grouped:
+        """Return the rate of the flip that each of its blocks sees alone."""
+        return size if self.kind == FLIP else size.apply(*generator.rate_of_angle(size.value))
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The errors of a vector of parameters.
+
+    Attributes:
+        deviations: Each group of settings' part in them.
+        dof: The degrees of freedom of their scatter.
+        root: R, such that Rᵀ R is the model's covariance.
+        of_priors: The part of that covariance that is due to the priors.
+        sources: A name for each row of R, which is an independent source of error.
+    """
+
+    deviations: np.ndarray
+    dof: float
+    root: np.ndarray
+    of_priors: np.ndarray
+    sources: np.ndarray
+
+    @classmethod
+    def of(
+        cls, deviations: np.ndarray, dof: float, root: np.ndarray, of_priors: np.ndarray
+    ) -> Uncertainty:
+        """Return the errors of a new fit, whose sources are independent of all others."""
+        return cls(deviations, dof, root, of_priors, new_sources(len(root)))
+
+    def covariance(self, places: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the model's covariance of some parameters."""
+        return self.root[:, places].T @ self.root[:, places]
+
+    def function(self, value: np.ndarray | float, slopes: np.ndarray) -> Grouped:
+        """Return a function from its value and its derivatives by the first parameters."""
+        flat, count, shape = slopes.reshape(len(slopes), -1), len(slopes), slopes.shape[1:]
+        deviations, moves = self.deviations[:, :count] @ flat, self.root[:, :count] @ flat
+        modelled = np.sum(moves**2, axis=0)
+        from_priors = np.sum(flat * (self.of_priors[:count, :count] @ flat), axis=0)
+        missing = np.maximum(modelled - np.sum(deviations**2, axis=0), from_priors).clip(0)
+        moves *= np.sqrt(missing / np.maximum(modelled, 1e-300))
+        names = np.broadcast_to(self.sources[:, None], moves.shape)
+        further = ((names.reshape(-1, *shape), moves.reshape(-1, *shape)),)
+        return Grouped(value, deviations.reshape(-1, *shape), self.dof, further)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedBlock:
+    """A block of one or two qubits. Its rates include the flips that it shares with others.
+
+    Attributes:
+        model: The values of its parameters.
+        links: Its rotations with each neighbour.
+        uncertainty: The errors of the parameters, followed by the links' angles.
+        free: The places of the parameters that the design could tell, and that were fitted.
+        deepest: The greatest depth that was used.
+        unabsorbed: For each of :attr:`angles`, the share of its θ²/4 that the rates do not give way
+            to, and that therefore makes the fidelity uncertain.
+        unbounded: The same block with its coherences c_PQ freed from their prior.
+    """
+
+    model: BlockModel
+    links: tuple[Link, ...]
+    uncertainty: Uncertainty
+    free: np.ndarray
+    deepest: int
+    unabsorbed: np.ndarray
+    unbounded: FittedBlock | None = None
+
+    def __getitem__(self, name: str) -> Grouped:
+        """Return the parameters that ``Layout`` gives this name."""
+        places = self.model.layout
+        return self.linear(np.equal.outer(np.arange(places.size), places[name]) * 1.0)
+
+    def linear(self, slopes: np.ndarray) -> Grouped:
+        """Return linear functions of the first parameters, which are on axis 0 of ``slopes``."""
+        value = np.tensordot(self.model.values[: len(slopes)], slopes, 1)
+        return self.uncertainty.function(value, slopes)
+
+    def is_fitted(self, name: str) -> np.ndarray:
+        """Return which of the parameters of one name were fitted."""
+        return np.isin(self.model.layout[name], self.free)
+
+    @property
+    def angles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the block's angles and of its links', and the Pauli here of each."""
+        return angle_places(self.model, self.links)
+
+
+def angle_places(model: BlockModel, links: tuple[Link, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places of a block's angles and of its links', and the Pauli here of each."""
+    own, places = np.arange(1, 4**model.width), model.layout
+    paulis = np.concatenate([own, *(link.paulis[:, 0] for link in links)])
+    return np.append(places.angles, places.size + np.arange(len(paulis) - len(own))), paulis
+
+
+@dataclass(frozen=True, eq=False)
+class WideBlock:
+    """A block of three or four qubits, whose channel is solved at depth one.
+
+    Attributes:
+        ptm: The PTM of its noise. The errors of all its entries are too many to keep.
+        first_row: Im χ[I,P] for every Pauli.
+        diagonal: χ[P,P].
+        shifts: The PTM's first column, for the Paulis of weight one.
+    """
+
+    ptm: np.ndarray
+    first_row: Grouped
+    diagonal: Grouped
+    shifts: Grouped
+
+
+@dataclass(frozen=True, eq=False)
+class LayerModel:
+    """The noise of a layer.
+
+    Attributes:
+        gates: The ideal blocks.
+        site: Whether the noise acts ``"after"`` or ``"before"`` them.
+        blocks: The noise of each block.
+        terms: The angle or the rate of each error that spans blocks. A flip of two blocks includes
+            those of three that hold it, as a block's rates include the flips that it shares.
+        one_event: What one unexpected outcome adds to an error that repetition amplifies.
+        critical: The score from which a term is significant, among all that were scanned.
+        weak_flips: The total rate of joint flips that are each too weak for a term, if it is one.
+        survival: The share of the shots that one layer keeps, if any were discarded. All else
+            describes those that were kept.
+    """
+
+    gates: tuple[Block, ...]
+    site: str
+    blocks: tuple[FittedBlock | WideBlock, ...]
+    terms: Mapping[Term, Grouped] = field(default_factory=dict)
+    one_event: float = 0.0
+    critical: float = 0.0
+    weak_flips: Grouped | None = None
+    survival: Grouped | None = None
+
+    def fitted_blocks(self) -> Iterator[FittedBlock]:
+        """Yield the blocks of one or two qubits."""
+        return (block for block in self.blocks if isinstance(block, FittedBlock))
+
+    def terms_by_blocks(self) -> dict[tuple[int, ...], dict[Term, Grouped]]:
+        """Return the terms of each pair and triple of blocks that has any."""
+        found: dict[tuple[int, ...], dict[Term, Grouped]] = {}
+        for term, size in self.terms.items():
+            found.setdefault(term.blocks, {})[term] = size
+        return found
+
+    def flips_holding(self, term: Term) -> list[Term]:
+        """Return the model's flips of two blocks that include a term on three."""
+        ends = list(zip(term.blocks, term.paulis, strict=True))
+        pairs = [Term(FLIP, (a, b), (p, q)) for (a, p), (b, q) in combinations(ends, 2)]
+        return [pair for pair in pairs if pair in self.terms and pair != term]
+
+    def independent_terms(self) -> dict[Term, Grouped]:
+        """Return the terms as independent errors: flips of two blocks without those of three."""
+        terms = dict(self.terms)
+        for term, size in self.terms.items():
+            for pair in self.flips_holding(term) if len(term.blocks) > 2 else ():
+                terms[pair] -= term.rate(size)
+        return terms
+
+    def is_in_rates(self, term: Term) -> bool:
+        """Whether a term counts in its blocks' rates; a rotation that is a link does not."""
+        narrow = all(isinstance(self.blocks[block], FittedBlock) for block in term.blocks)
+        return not (term.kind == ROTATION and len(term.blocks) == 2 and narrow)
+
+    def pauli_on_qubits(self, term: Term) -> dict[int, int]:
+        """Return a term's letter, 1 to 3, on each qubit that it acts on."""
+        return {
+            qubit: letter
+            for block, pauli in zip(term.blocks, term.paulis, strict=True)
+            for place, qubit in enumerate(self.gates[block].qubits)
+            if (letter := pauli // 4**place % 4)
+        }

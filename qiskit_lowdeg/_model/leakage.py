@@ -1,0 +1,56 @@
+"""Leakage: a qubit leaves the computational space from |1⟩ with the chance 2λ in one layer.
+
+In one use, what leaks is lost: ρ → ρ - λ {1 - Z, ρ}/2. In a row it stays, acts as |1⟩ and reads 1.
+The whole state, with its leaked share, then only loses coherence, as under Z flips at the rate λ/2.
+The leaked share is carried beside it.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
+from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.layout import layout
+from qiskit_lowdeg._model.noise_kind import Mode, NoiseKind
+from qiskit_lowdeg._paulis import z_paulis
+
+LEAKAGE = NoiseKind(
+    "leakage",
+    in_one_use=lambda width: generator.anticommutators(width)[z_paulis(width)] - np.eye(4**width),
+    in_each_repetition=lambda width: generator.flips(width)[z_paulis(width)] / 2,
+)
+
+
+def leak_mode(leakage: float, place: int, to_input: np.ndarray, site: str, depth: int) -> Mode:
+    """Return the mode of one qubit's leak; ``to_input`` and ``site`` are its ``BlockModel``'s."""
+    width = len(to_input).bit_length() // 2
+    gain, hold = _leak_matrices(width, place)
+    identity = np.eye(len(gain))
+    jump = identity + leakage * gain
+    slope = (to_input @ gain.reshape(len(to_input), -1)).reshape(len(gain), -1, 2)
+    before, after = (jump, identity) if site == "before" else (identity, jump)
+    return Mode(
+        np.arange(2),
+        # Unlike a rotation's, this part does not average out, so it counts several times over.
+        np.array([1, np.clip(5 * abs(leakage) * depth, LARGEST_MODEL_ERROR, 1)]),
+        before @ (identity + hold),
+        after,
+        {layout(width).leakage[place]: (to_input @ slope).reshape(gain.shape)},
+    )
+
+
+@cache
+def _leak_matrices(width: int, place: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return what unit leakage adds to the leaked part, and what holds that part in |1⟩."""
+
+    def on_qubit(matrix: np.ndarray) -> np.ndarray:
+        return np.kron(np.kron(np.eye(4 ** (width - 1 - place)), matrix), np.eye(4**place))
+
+    one = np.array([1.0, 0, 0, -1])  # the Pauli means of |1⟩
+    return (
+        np.kron(on_qubit(np.outer(one, one)), [[0, 0], [1, -1]]),
+        np.kron(on_qubit(np.outer(one, np.eye(4)[0]) - np.eye(4)), [[0, 1], [0, 1]]),
+    )

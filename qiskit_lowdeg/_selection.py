@@ -1,0 +1,191 @@
+"""Choosing the model's terms: fit, scan what is left, add what stands out, and fit again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qiskit_lowdeg._fit.checks import BlockChecks, check_blocks
+from qiskit_lowdeg._fit.layer_fit import (
+    LayerFit,
+    Pair,
+    PairTerms,
+    fit_layer,
+    fitted_survival,
+    is_link,
+)
+from qiskit_lowdeg._fit.pair_fit import PairFit
+from qiskit_lowdeg._grouped import Grouped
+from qiskit_lowdeg._limits import (
+    FLAG_LEVEL,
+    MAX_NEIGHBOURS,
+    MAX_PROPOSED_PAIRS,
+    MAX_QUBITS_ALL_COUPLED,
+    MAX_ROUNDS,
+)
+from qiskit_lowdeg._model.fitted import FLIP, LayerModel, Term
+from qiskit_lowdeg._model.pair import coupler_terms
+from qiskit_lowdeg._paulis import z_paulis
+from qiskit_lowdeg._rows.dataset import Dataset
+from qiskit_lowdeg._rows.options import check_scan
+from qiskit_lowdeg._scan.features import Features
+from qiskit_lowdeg._scan.pair_scan import PairScan, critical_scores, scan_pairs
+from qiskit_lowdeg._scan.triple_scan import TripleScan, scan_triples
+from qiskit_lowdeg._statistics import critical_score
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The fitted model, and what the data say beside it.
+
+    Attributes:
+        model: The model.
+        data: The rows that it was fitted to, without any discarded shots.
+        checks: The tests of each block.
+        features: Each block's side of the scan.
+        scan: The first-order terms between all blocks.
+        pairs: The pairs of blocks that a coupler joins or the scan found.
+        triples: The terms on three blocks, at degree 3.
+        left_out: The pairs with crosstalk that a limit kept out of the model.
+        with_crosstalk: The pairs whose evidence for some term passed the level of a warning.
+    """
+
+    model: LayerModel
+    data: Dataset
+    checks: list[BlockChecks]
+    features: list[Features]
+    scan: PairScan
+    pairs: dict[Pair, PairFit]
+    triples: TripleScan | None
+    left_out: set[Pair]
+    with_crosstalk: set[Pair]
+
+
+def select_and_fit(attempted: Dataset) -> Findings:
+    """Return the model with the declared couplers' terms, and with those that the data show."""
+    data = attempted.postselected
+    check_scan(data.num_qubits, 2)
+    terms: dict[Pair, dict[Term, float]] = {}
+    left_out: set[Pair] = set()
+    with_crosstalk: set[Pair] = set()
+    links, fit, scan = _declared_terms(data), None, None
+    for _ in range(MAX_ROUNDS):
+        left_out |= _crowded_out(data, terms, links)
+        terms = _with_links(data, terms, {k: x for k, x in links.items() if k not in left_out})
+        fit = fit_layer(data, terms, fit)
+        scan = scan_pairs(fit.features, scan)
+        candidates = [key for key in scan.candidates() if not _has_links(data, terms, key)]
+        left_out |= set(candidates[MAX_PROPOSED_PAIRS:])
+        terms = {key: {} for key in [*links, *candidates[:MAX_PROPOSED_PAIRS]]} | terms
+        while True:  # other terms than links leave the blocks as they are, and cost little
+            fit = fit_layer(data, terms, fit)
+            with_crosstalk |= {
+                k for k, x in fit.pairs.items() if x.residuals.shows_crosstalk(x.terms)
+            }
+            proposed = {
+                key: pair.residuals.proposals(pair.terms) for key, pair in fit.pairs.items()
+            }
+            links = {key: proposed[key] for key in proposed if _has_links(data, proposed, key)}
+            if not (others := [key for key in proposed if proposed[key] and key not in links]):
+                break
+            for key in others:
+                terms[key] = {x: size.value for x, size in fit.pairs[key].terms.items()} | proposed[
+                    key
+                ]
+        if not (links := {key: new for key, new in links.items() if key not in left_out}):
+            break
+    assert fit is not None and scan is not None
+    triples = scan_triples(fit.features) if min(data.options.degree, len(data.blocks)) > 2 else None
+    checks, model = check_blocks(fit), fit.model()
+    model = replace(
+        model,
+        terms={**model.terms, **(triples.significant() if triples else {})},
+        critical=critical_scores(data)[0],
+        weak_flips=_weak_flips(fit, scan),
+        survival=fitted_survival(attempted) if attempted.lossy else None,
+    )
+    left_out |= links.keys()
+    return Findings(
+        model, data, checks, fit.features, scan, fit.pairs, triples, left_out, with_crosstalk
+    )
+
+
+def hidden_couplings(data: Dataset) -> list[list[int]]:
+    """Return the pairs of qubits whose ZZ, if too weak to be found, no other parameter absorbs.
+
+    Where the gates keep Z, such a ZZ acts like slow noise. A twirl makes it act like flips.
+    """
+    moves_z = np.zeros(data.num_qubits, dtype=bool)
+    for block in data.blocks if len(data.depths) > 1 and data.kind.periodic else ():
+        moves_z[list(block.qubits)] = np.diag(block.ptm)[z_paulis(block.width)] < 1 - 1e-6
+    apart = data.block_of[:, None] < data.block_of
+    return np.argwhere((moves_z[:, None] | moves_z) & apart).tolist()
+
+
+def _declared_terms(data: Dataset) -> dict[Pair, dict[Term, float]]:
+    """Return the pairs of blocks that couplers join, with the ZZ terms that the solver can fit."""
+    couplers = data.options.coupling_map
+    if couplers is None:
+        couplers = hidden_couplings(data) if data.num_qubits <= MAX_QUBITS_ALL_COUPLED else []
+    terms: dict[Pair, dict[Term, float]] = {}
+    for coupler in couplers:
+        if (a := int(data.block_of[coupler].min())) != (b := int(data.block_of[coupler].max())):
+            found = coupler_terms(data.blocks, (a, b), coupler, repeated=len(data.depths) > 1)
+            terms.setdefault((a, b), {}).update(dict.fromkeys(found, 0.0))
+    return terms
+
+
+def _has_links(data: Dataset, terms: PairTerms, key: Pair) -> bool:
+    return any(is_link(data, term) for term in terms.get(key, ()))
+
+
+def _crowded_out(data: Dataset, terms: PairTerms, links: PairTerms) -> set[Pair]:
+    """Return the pairs whose links would give a block more neighbours than its model can hold."""
+    neighbours: list[set[int]] = [set() for _ in data.blocks]
+    left_out = set()
+    for a, b in (key for part in (terms, links) for key in part if _has_links(data, part, key)):
+        if b in neighbours[a] or max(len(neighbours[a]), len(neighbours[b])) < MAX_NEIGHBOURS:
+            neighbours[a].add(b)
+            neighbours[b].add(a)
+        else:
+            left_out.add((a, b))
+    return left_out
+
+
+def _with_links(data: Dataset, terms: PairTerms, links: PairTerms) -> dict[Pair, dict[Term, float]]:
+    """Add links. They change their blocks, whose other terms are therefore chosen afresh."""
+    touched = {block for key in links for block in key}
+    return {
+        key: {
+            x: size
+            for x, size in terms.get(key, {}).items()
+            if is_link(data, x) or touched.isdisjoint(key)
+        }
+        | dict(links.get(key, {}))
+        for key in {**terms, **links}
+    }
+
+
+def _weak_flips(fit: LayerFit, scan: PairScan) -> Grouped | None:
+    """Return the total rate of the joint flips that have no term, if that is a term itself.
+
+    They are summed over the pairs that were looked at, and over all others. Like any term of the
+    scan, each sum joins the model if it is significant. A twirl turns ZZ into such flips and makes
+    it far harder to find, so without a coupling map both sums are always in the model.
+    """
+    data, (rates, errors) = fit.solver.data, np.triu(scan.any_error, 1)
+    looked_at = np.zeros(rates.shape, dtype=bool)
+    for key, pair in fit.pairs.items():
+        value, stderr, _ = pair.residuals.scored
+        rates[key], errors[key], looked_at[key] = value[FLIP, -1, -1], stderr[FLIP, -1, -1], True
+    blind = not data.kind.periodic and len(data.depths) > 1 and data.options.coupling_map is None
+    counted = np.zeros_like(looked_at)
+    for pairs in looked_at, ~looked_at:  # one side of each of two sums is tested
+        if blind or rates[pairs].sum() > critical_score(FLAG_LEVEL, 1) * np.linalg.norm(
+            errors[pairs]
+        ):
+            counted |= pairs
+    if data.readout_spoils_pairs or not counted.any():
+        return None
+    return Grouped.of(rates[counted].sum(), np.linalg.norm(errors[counted]))
