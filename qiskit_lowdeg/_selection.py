@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from qiskit_lowdeg._fit.checks import BlockChecks, check_blocks
 from qiskit_lowdeg._fit.layer_fit import (
@@ -100,7 +102,7 @@ def select_and_fit(attempted: Dataset) -> Findings:
     checks, model = check_blocks(fit), fit.model()
     model = replace(
         model,
-        terms={**model.terms, **(triples.significant() if triples else {})},
+        terms={**model.terms, **(triples.significant() if triples else _in_triangles(fit, model))},
         critical=critical_scores(data)[0],
         weak_flips=_weak_flips(fit, scan),
         survival=fitted_survival(attempted) if attempted.lossy else None,
@@ -109,6 +111,25 @@ def select_and_fit(attempted: Dataset) -> Findings:
     return Findings(
         model, data, checks, fit.features, scan, fit.pairs, triples, left_out, with_crosstalk
     )
+
+
+def clusters(model: LayerModel) -> list[list[int]]:
+    """Return the sets of three or more blocks that may share one error.
+
+    Such an error makes each two of its blocks flip together, so its pairs close triangles.
+    """
+    flipping = {term.blocks for term in model.terms if term.kind == FLIP}
+    triangles = [term.blocks for term in model.terms if len(term.blocks) == 3]
+    partners: dict[int, list[int]] = {}
+    for a, b in sorted(blocks for blocks in flipping if len(blocks) == 2):
+        partners.setdefault(a, []).append(b)
+    for a, later in partners.items():
+        triangles += [(a, *others) for others in combinations(later, 2) if others in flipping]
+    joined = DisjointSet(block for triangle in triangles for block in triangle)
+    for a, b, c in triangles:
+        joined.merge(a, b)
+        joined.merge(a, c)
+    return [sorted(members) for members in joined.subsets()]
 
 
 def hidden_couplings(data: Dataset) -> list[list[int]]:
@@ -164,6 +185,16 @@ def _with_links(data: Dataset, terms: PairTerms, links: PairTerms) -> dict[Pair,
         }
         | dict(links.get(key, {}))
         for key in {**terms, **links}
+    }
+
+
+def _in_triangles(fit: LayerFit, model: LayerModel) -> dict[Term, Grouped]:
+    """Return the terms on three blocks whose pairs all flip, which are scanned at any degree."""
+    triangles = [
+        [fit.features[b] for b in members] for members in clusters(model) if len(members) == 3
+    ]
+    return {
+        x: size for blocks in triangles for x, size in scan_triples(blocks).significant().items()
     }
 
 

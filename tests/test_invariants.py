@@ -146,7 +146,8 @@ def infidelity_of_terms(noise, qubits):
     table = table[[bool(set(on) & set(qubits)) for on in table.qubits]]
     table = table[table.significant | ~table.crosstalk]
     angles, flips = table[table.kind == "coherent"], table[table.kind == "pauli"]
-    decays = table[(table.kind == "nonunital") & table.significant]
+    # A decay is taken out of the flips from 3.9 standard errors on.
+    decays = table[(table.kind == "nonunital") & (table.value.abs() > 3.9 * table.stderr)]
     rows = noise.qubits().iloc[list(qubits)]
     return (
         np.sum(angles.value**2 - angles.stderr**2) / 4

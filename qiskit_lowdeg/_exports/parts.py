@@ -16,10 +16,10 @@ from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import ROTATION, LayerModel, Term, WideBlock
+from qiskit_lowdeg._model.one_use import block_ptm
 from qiskit_lowdeg._paulis import LETTERS, matrices, single_paulis, unitary_ptm
 from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._results.block_terms import block_terms
-from qiskit_lowdeg._results.channels import block_ptm
 
 _DISAGREEMENT, _RESOLVED = 3.5, 3.5
 _HOPELESS = 5.0  # a block whose error bar is this many times the median has no say in the total

@@ -21,8 +21,8 @@ class PairResponse(NamedTuple):
 
 def pair_responses(pair: PairModel, statistics: PairStatistics) -> dict[int, PairResponse]:
     """Return the response at each depth of the statistics, from the pair's exact evolution."""
-    kind, result = statistics.data.kind, {}
-    powers = {1: pair.noisy_gates()}
+    kind, powers = statistics.data.kind, {1: pair.noisy_gates()}
+    result: dict[int, PairResponse] = {}
     for depth in statistics.depths:
         if kind.letters and len(result) == 1:  # one layer shows no frames; all others their average
             pair = pair.frame_averaged(kind)

@@ -14,6 +14,7 @@ import numpy as np
 
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.environment import Link
+from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.layout import layout
 from qiskit_lowdeg._model.parameters import NOISE_KINDS, BlockModel, generator_slopes
 
@@ -43,6 +44,22 @@ def one_use_generator(model: BlockModel, links: Sequence[Link]) -> tuple[np.ndar
                 total += link.angles[i] * link.angles[j] * both
                 slopes[-1][[i, j]] += np.multiply.outer(link.angles[[j, i]], both)
     return total, np.concatenate(slopes)
+
+
+def unbiased_generator(block: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
+    """Return L and its derivatives. The square of a noisy angle is too large by its variance."""
+    (total, slopes), (places, paulis) = one_use_generator(block.model, block.links), block.angles
+    variances = np.diag(block.uncertainty.covariance(places))
+    return total - np.tensordot(
+        variances / 4, generator.flips(block.model.width)[paulis], 1
+    ), slopes
+
+
+def block_ptm(block: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
+    """Return the PTM, whose first entry is 1 less what leaks, and its derivatives."""
+    total, slopes = unbiased_generator(block)
+    ptm, derivative = generator.exponential(total)
+    return ptm, (slopes.reshape(len(slopes), -1) @ derivative).reshape(slopes.shape)
 
 
 def as_detected(model: BlockModel, links: Sequence[Link]) -> BlockModel:

@@ -10,12 +10,12 @@ from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import APART_IN_TIME, FEW_SETTINGS, FLAG_LEVEL, MAX_QUBITS_ALL_COUPLED
 from qiskit_lowdeg._results.block_terms import may_be_decay
 from qiskit_lowdeg._results.fidelity import layer_fidelity
-from qiskit_lowdeg._results.flags import cluster_check, clusters, whole_layer_fidelity
+from qiskit_lowdeg._results.flags import cluster_check, whole_layer_fidelity
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._rows.bit_order import better_when_reversed
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._scan.pair_scan import critical_scores
-from qiskit_lowdeg._selection import hidden_couplings
+from qiskit_lowdeg._selection import clusters, hidden_couplings
 from qiskit_lowdeg._statistics import critical_score
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
@@ -151,7 +151,11 @@ def fidelity_checks(results: Results) -> Iterator[str]:
         # Booked as flips of each pair, an error of three blocks leaves each a negative rate.
         negative = any(set(on) <= set(qubits) for on in _negative_rates(results))
         ratio = cluster_check(model, whole, members)
-        if ratio is None or negative or (ratio - 1.0).score > _FLAG_SCORE:
+        unlisted = any(
+            len(x.blocks) > data.options.degree > 1 and set(x.blocks) <= set(members)
+            for x in model.terms
+        )
+        if ratio is None or negative or unlisted or (ratio - 1.0).score > _FLAG_SCORE:
             other = (
                 "is too noisy to check that"
                 if ratio is None
@@ -159,8 +163,8 @@ def fidelity_checks(results: Results) -> Iterator[str]:
             )
             yield (
                 f"There are correlated errors on {data.name(qubits)} that the listed terms of "
-                f"weight up to {data.options.degree} may not explain. The fidelity holds only the "
-                f"listed terms; the whole-layer estimator on those qubits {other}. Raise the "
+                f"weight up to {data.options.degree} may not explain. The fidelity is the model's; "
+                f"the whole-layer estimator on those qubits {other}. Raise the "
                 "degree, or look at marginal() there."
             )
 

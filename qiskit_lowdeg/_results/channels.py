@@ -10,9 +10,8 @@ from scipy import linalg
 
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import SKEW_OF_SQUARE
-from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock, WideBlock
-from qiskit_lowdeg._model.one_use import one_use_generator
+from qiskit_lowdeg._model.one_use import block_ptm, unbiased_generator
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi
 
 
@@ -32,7 +31,7 @@ def block_fidelity(block: FittedBlock | WideBlock) -> Grouped:
     """
     if isinstance(block, WideBlock):
         return block.diagonal[0]
-    total, slopes = _unbiased_generator(block)
+    total, slopes = unbiased_generator(block)
     ptm, own = linalg.expm(total), block.model.layout.angles
     fidelity = np.trace(ptm) / len(ptm)
     slopes = slopes.reshape(len(slopes), -1) @ ptm.T.ravel() / len(ptm)
@@ -47,22 +46,6 @@ def block_fidelity(block: FittedBlock | WideBlock) -> Grouped:
     shared = (block.unabsorbed * np.diag(covariance))[count:] / 4
     of_squares = np.sqrt(max(second - first, 0) + SKEW_OF_SQUARE * shared @ shared)
     return block.uncertainty.function(fidelity, slopes).with_floor(of_squares)
-
-
-def _unbiased_generator(block: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
-    """Return L and its derivatives. The square of a noisy angle is too large by its variance."""
-    (total, slopes), (places, paulis) = one_use_generator(block.model, block.links), block.angles
-    variances = np.diag(block.uncertainty.covariance(places))
-    return total - np.tensordot(
-        variances / 4, generator.flips(block.model.width)[paulis], 1
-    ), slopes
-
-
-def block_ptm(block: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
-    """Return the PTM, whose first entry is 1 less what leaks, and its derivatives."""
-    total, slopes = _unbiased_generator(block)
-    ptm, derivative = generator.exponential(total)
-    return ptm, (slopes.reshape(len(slopes), -1) @ derivative).reshape(slopes.shape)
 
 
 def block_chi(

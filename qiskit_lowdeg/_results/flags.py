@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import combinations
 from operator import mul
-
-from scipy.cluster.hierarchy import DisjointSet
 
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import FLAG_LEVEL, STRONG_INFIDELITY
-from qiskit_lowdeg._model.fitted import FLIP, LayerModel
+from qiskit_lowdeg._model.fitted import LayerModel
 from qiskit_lowdeg._results.fidelity import shared_ratio
 from qiskit_lowdeg._selection import Findings
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
@@ -44,25 +41,6 @@ def whole_layer_fidelity(whole: WholeLayer) -> Grouped | None:
     # A run can lack the rare shots that make up much of this estimator's variance.
     unseen = whole.typical_error(range(len(data.blocks)))
     return whole.fidelity[0].with_floor(unseen)
-
-
-def clusters(model: LayerModel) -> list[list[int]]:
-    """Return the sets of three or more blocks that may share one error.
-
-    Such an error makes each two of its blocks flip together, so its pairs close triangles.
-    """
-    flipping = {term.blocks for term in model.terms if term.kind == FLIP}
-    triangles = [term.blocks for term in model.terms if len(term.blocks) == 3]
-    partners: dict[int, list[int]] = {}
-    for a, b in sorted(blocks for blocks in flipping if len(blocks) == 2):
-        partners.setdefault(a, []).append(b)
-    for a, later in partners.items():
-        triangles += [(a, *others) for others in combinations(later, 2) if others in flipping]
-    joined = DisjointSet(block for triangle in triangles for block in triangle)
-    for a, b, c in triangles:
-        joined.merge(a, b)
-        joined.merge(a, c)
-    return [sorted(members) for members in joined.subsets()]
 
 
 def cluster_check(model: LayerModel, whole: WholeLayer, members: list[int]) -> Grouped | None:

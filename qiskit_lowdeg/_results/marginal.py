@@ -36,8 +36,8 @@ def fitted_marginal(findings: Findings, qubits: Sequence[int]) -> tuple[Grouped,
     data, model, features = findings.data, findings.model, findings.features
     places = places_by_block(data, qubits)
     parts = {
-        index: block_chi(block, inside, model.one_event)
-        if isinstance(block := model.blocks[index], FittedBlock)
+        index: block_chi(fitted, inside, model.one_event)
+        if isinstance(fitted := model.blocks[index], FittedBlock)
         else (as_chi(data, SolvedBlock(data, index, embedded(inside)).ptm()), None)
         for index, (inside, _) in places.items()
     }

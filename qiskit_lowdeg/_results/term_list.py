@@ -56,7 +56,7 @@ class TermList:
             name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])
         }
         # A term on three blocks shows in the rates of each two.
-        for term, size in findings.model.terms.items():
+        for term, size in findings.model.terms.items() if triples else ():
             labels = list(zip(term.blocks, term.paulis, strict=True))
             for both in combinations(labels, 2) if len(labels) > 2 else ():
                 self._subtract(both, term.rate(size).value, term.rate(size).stderr)

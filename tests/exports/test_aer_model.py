@@ -201,12 +201,13 @@ def test_crosstalk_that_grows_too_wide_is_named():
     assert any("crosstalk on qubits [0, 3] is left out" in str(w.message) for w in caught)
 
 
-def test_correlations_above_the_degree_are_named():
+def test_correlations_above_the_degree_are_exported_and_named():
     planted = PlantedNoise(2).add_pauli_error("XX", [0, 1], 0.05)
     noise = learn(layer_of(2, ("x", 0), ("x", 1)), planted, 600, degree=1)
     with pytest.warns(UserWarning) as caught:
-        noise.to_noise_model()
-    assert any("treated as independent" in str(w.message) for w in caught)
+        rates = {label: rate for label, _, rate in noise.to_pauli_lindblad_map().to_sparse_list()}
+    assert any("Raise the degree" in str(w.message) for w in caught)
+    assert rates["XX"] == pytest.approx(-np.log(0.9) / 2, abs=0.01)
 
 
 def test_lost_shots_are_named():

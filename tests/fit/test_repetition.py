@@ -326,6 +326,19 @@ def test_a_flip_on_three_blocks_is_counted_once():
     fidelity = measure(QuantumCircuit(3), planted, 11200, 256, DEPTHS).process_fidelity
     assert within(fidelity, 0.98)
     assert not within(fidelity, 0.96) and not within(fidelity, 1.0)
+    assert "whole-layer estimator on those qubits gives" in fidelity.warning
+
+
+def test_a_third_pair_of_flips_does_not_change_the_estimator():
+    pairs, errors = [(0, 1), (1, 2), (0, 2)], []
+    for count in 2, 3:
+        planted = PlantedNoise(3).add_readout_error(0.01)
+        for pair in pairs[:count]:
+            planted.add_pauli_error("ZZ", pair, 0.002)
+        fidelity = measure(QuantumCircuit(3), planted, 2800, 128, DEPTHS).process_fidelity
+        assert within(fidelity, 0.998**count) and fidelity.warning is None
+        errors.append(fidelity.stderr)
+    assert errors[1] < 1.5 * errors[0]
 
 
 def test_an_error_that_odd_depths_show_once_is_not_charged_to_the_measurement():

@@ -46,8 +46,9 @@ def test_the_marginal_on_all_qubits_has_the_layers_fidelity(gates, qubits):
     planted.add_rotation("ZZ", [1, 2], 0.05).add_readout_error(0.01)
     noise = measure(layer, planted, 1000, 64, (0, 1, 4, 16))
     chi, fidelity = noise.marginal(qubits), noise.process_fidelity
-    assert chi.value[0, 0].real == pytest.approx(fidelity.value)
-    assert chi.stderr[0, 0].real == pytest.approx(fidelity.stderr)
+    # The marginal also holds the joint rates that the model lacks, with their errors.
+    of_those = np.sqrt(chi.stderr[0, 0].real ** 2 - fidelity.stderr**2)
+    assert chi.value[0, 0].real == pytest.approx(fidelity.value, abs=3.5 * of_those)
     assert np.trace(chi.value).real == pytest.approx(1 - noise.qubits().leakage.sum(), abs=1e-4)
     assert within(chi, planted.marginal(qubits), sigmas=5)
 
