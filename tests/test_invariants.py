@@ -170,7 +170,9 @@ def test_the_tables_agree_with_each_other(design, seed):
         # The table's error bar also treats the angles' squares to second order.
         assert chi.stderr[0, 0].real == pytest.approx(row.infidelity_stderr, rel=0.5)
         # Products of two errors make up a few per cent of an infidelity of 0.03.
-        assert infidelity_of_terms(noise, row.qubits) == pytest.approx(row.infidelity, rel=0.05)
+        # The sum takes the angles' noise from their error bars, and the fit from its covariance.
+        summed = pytest.approx(row.infidelity, rel=0.05, abs=row.infidelity_stderr / 2)
+        assert infidelity_of_terms(noise, row.qubits) == summed
 
     # The rotation between the blocks counts in both of them, and once in the layer.
     zz = errors.query("kind == 'coherent' and pauli == 'ZZ'").set_index("qubits").value[1, 2]

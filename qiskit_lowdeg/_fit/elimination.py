@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-_RIDGE = 1e-12  # relative to the diagonal; it keeps rounding from making a matrix indefinite
+_RIDGE = 1e-13  # relative to the diagonal; it keeps rounding from making a matrix indefinite
 _INVERTED_DIRECTLY = 80  # above this size, products of the halves are faster than LAPACK
 
 

@@ -134,9 +134,9 @@ class BlockInformation:
             list(parts), self.kind, True, everywhere, everywhere, None, self.slow_noise, one_event
         )
         known = priors.BlockPriors.of(model.block, design)
-        problem, solved = solve_block(
-            BlockProblem(model, known, parts, priors.first_limits(model), {})
-        )
+        guessed = model.values[priors.bounded_parameters(model)]
+        limits = priors.bounds(model, guessed, np.zeros((len(guessed),) * 2)) + one_event
+        problem, solved = solve_block(BlockProblem(model, known, parts, limits, {}))
         angles = parts[1].point[model.layout.size :]
         covariance = np.linalg.inv(solved.information + np.eye(len(angles)) / priors.ANGLE_WIDTH**2)
         return BlockSolution(
