@@ -1,0 +1,99 @@
+"""What `CancelCoherentErrors` gains on simulated transmons, beside the gain that it predicts."""
+
+import warnings
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit.quantum_info import PTM, Chi, Operator
+
+from benchmarks._measure import fresh_seeds, header, row, scientific
+from benchmarks._on_transmons import measure
+from benchmarks._transmons import Device
+from qiskit_lowdeg import CancelCoherentErrors, distinct_layers
+
+ROTATIONS, SECONDS, SEEDS = 5, 60, 6
+#: The factor by which a ZZ error of 0.03 must come to cost less.
+TARGET = 10
+#: A name, the number of qubits, the device's sizes, and whether the target applies.
+CASES = [
+    ("ZZ of 0.03 alone", 2, {"ideal": True, "gate_zz": 0.03}, True),
+    ("the same on a line of three", 3, {"ideal": True, "gate_zz": 0.03}, True),
+    ("good transmons, ZZ of 0.03", 2, {"gate_zz": 0.03}, True),
+    ("good transmons, ZZ near 0.006", 2, {}, False),
+]
+
+
+def ising_circuit(num_qubits: int) -> QuantumCircuit:
+    """Return the Trotter steps in CZs. Level 2 would merge all steps of a lone pair into one."""
+    circuit = QuantumCircuit(num_qubits)
+    for _ in range(ROTATIONS):
+        circuit.rx(0.5, range(num_qubits))
+        for qubit in range(num_qubits - 1):
+            circuit.rzz(0.3, qubit, qubit + 1)
+    return transpile(circuit, basis_gates=["rz", "sx", "x", "cz"], optimization_level=1)
+
+
+def infidelities(device: Device, candidate: QuantumCircuit, intended: QuantumCircuit):
+    """Return the true process infidelity of a candidate, and the part that is a rotation."""
+    noise = PTM(device.truth(candidate).ptm(range(candidate.num_qubits)))
+    difference = Operator(candidate).dot(Operator(intended).adjoint())
+    chi = Chi(noise.dot(PTM(difference))).data / 2**candidate.num_qubits
+    return 1 - chi[0, 0].real, np.sum((chi[1:, 0].imag / chi[0, 0].real) ** 2)
+
+
+def run(num_qubits: int, sizes: dict, seed: int, seconds: float):
+    """Return the infidelities: as it was, corrected for its CZs, and for its pulses as well.
+
+    Each row holds the whole, the part that is a rotation, and the pass's prediction. Also return
+    whether the pass left rotations because their block was flagged.
+    """
+    device, circuit = Device(num_qubits, seed, **sizes), ising_circuit(num_qubits)
+    pulses = QuantumCircuit(num_qubits)
+    pulses.sx(range(num_qubits))
+    rows = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        estimates = [
+            measure(layer, device, seconds, seed=10 * seed + index, interleave="z")
+            for index, layer in enumerate([*distinct_layers(circuit), pulses])
+        ]
+        for known in estimates[:-1], estimates:
+            cancel = CancelCoherentErrors(known)
+            corrected = cancel(circuit)
+            for name in "sx", "x", "cz":
+                if corrected.count_ops().get(name, 0) > circuit.count_ops().get(name, 0):
+                    raise RuntimeError(f"The pass added an {name} gate.")
+            rows.append((*infidelities(device, corrected, circuit), cancel.gain.after))
+    flagged = any("flagged" in reason for reason in cancel.left.reason)
+    return [(*infidelities(device, circuit, circuit), cancel.gain.before), *rows], flagged
+
+
+def fall(runs: np.ndarray, index: int) -> float:
+    """Return the factor by which the rotations' mean infidelity falls."""
+    return runs[:, 0, 1].sum() / runs[:, index, 1].sum()
+
+
+def main(quick: bool = False) -> None:
+    seeds, seconds = (1, 10) if quick else (SEEDS, SECONDS)
+    header(
+        f"{ROTATIONS} rotations of two CZs on each pair; {seconds} s for each layer; the mean "
+        f"process infidelity of {seeds} devices. No pulse was added.",
+        [
+            *["device", "corrected for", "infidelity", "from rotations", "predicted"],
+            *["rotations fall by", "the same without flagged runs"],
+        ],
+    )
+    for name, num_qubits, sizes, has_target in CASES[:1] if quick else CASES:
+        results = [run(num_qubits, sizes, seed, seconds) for seed in fresh_seeds(seeds)]
+        runs, flagged = map(np.array, zip(*results, strict=True))
+        means = runs.mean(axis=0)
+        row(name, "nothing", *map(scientific, means[0]), "", f"{flagged.sum()} flagged")
+        for index, measured in (1, "CZs"), (2, "CZs and `sx`"):
+            factor = fall(runs, index)
+            goal = f" (goal {TARGET}{', **missed**' if factor < TARGET else ''})" * has_target
+            sound = "" if flagged.all() else f"{fall(runs[~flagged], index):.0f}"
+            row("", measured, *map(scientific, means[index]), f"{factor:.0f}{goal}", sound)
+
+
+if __name__ == "__main__":
+    main()
