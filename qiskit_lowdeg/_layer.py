@@ -12,7 +12,7 @@ from qiskit.circuit import Barrier, ControlFlowOp, Delay, Gate, Instruction, Ope
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qiskit_lowdeg._paulis import LETTERS, unitary_ptm
+from qiskit_lowdeg._paulis import LETTERS, digits, unitary_ptm, z_paulis
 
 MAX_BLOCK_QUBITS = 4
 MAX_REPEATED_BLOCK_QUBITS = 2
@@ -133,6 +133,12 @@ def check_interleave(blocks: Iterable[Block], interleave: str | None) -> None:
 def allows_z_frames(blocks: Iterable[Block]) -> bool:
     """Whether every gate keeps each Z a Pauli, however often it is repeated."""
     return not any(_first_non_pauli_image(block, "Z") for block in blocks)
+
+
+def kept_z_paulis(block: Block) -> np.ndarray:
+    """Return the products of Zs that a gate leaves in place. Their angles are shifts of levels."""
+    paulis = digits(2, block.width)[1:] @ z_paulis(block.width)
+    return paulis[np.diag(block.ptm)[paulis] > 1 - _ROUNDING]
 
 
 def twirling_group(block: Block) -> np.ndarray:

@@ -17,6 +17,7 @@ from qiskit_lowdeg._fit.layer_fit import (
     fitted_survival,
     is_link,
 )
+from qiskit_lowdeg._fit.mixed_run import with_twirled_rows
 from qiskit_lowdeg._fit.pair_fit import PairFit
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import (
@@ -100,6 +101,8 @@ def select_and_fit(attempted: Dataset) -> Findings:
     assert fit is not None and scan is not None
     triples = scan_triples(fit.features) if min(data.options.degree, len(data.blocks)) > 2 else None
     checks, model = check_blocks(fit), fit.model()
+    if data.mixed:
+        model, checks = with_twirled_rows(model, checks, data.mixed)
     model = replace(
         model,
         terms={**model.terms, **(triples.significant() if triples else _in_triangles(fit, model))},

@@ -18,7 +18,7 @@ from qiskit_lowdeg._checks import as_fraction
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports import lindblad
 from qiskit_lowdeg._exports.qubit_order import map_on_qubits, marginal_qubits
-from qiskit_lowdeg._layer import check_interleave, check_repeatable, split_layer
+from qiskit_lowdeg._layer import split_layer
 from qiskit_lowdeg._limits import FALSE_ALARM, MAX_MARGINAL_QUBITS
 from qiskit_lowdeg._paulis import parse_pauli
 from qiskit_lowdeg._report import summary
@@ -61,12 +61,8 @@ class NoiseEstimate:
                 f"{snapshots.num_qubits}."
             )
         blocks = split_layer(layer, {qubits for _, qubits in snapshots.settings.design})
-        if (repeated := snapshots._of_kind("repeated")) is None:
-            raise ValueError("The snapshots have no repeated rows, which calibrate the others.")
-        check_repeatable(blocks, np.unique(repeated.repetitions))
-        check_interleave(blocks, repeated.settings.interleave)
         self.layer, self.snapshots, self._options = layer.copy(), snapshots, options
-        self._data = Dataset(blocks, repeated, options)
+        self._data = Dataset(blocks, snapshots, options)
         self._results = DiagnosedResults(self.layer, self._data)
 
     @property
@@ -216,6 +212,9 @@ class NoiseEstimate:
         * ``infidelity``: 1 - χ[I,I] of the block's marginal, crosstalk included.
         * ``coherent_share``: the part of it that rotations within the block explain, or NaN if no
           infidelity is resolved. Both have a ``_stderr``.
+        * After a mixed run, ``not_adding_up`` with its ``_stderr``: the part of the infidelity that
+          cancels when the layer repeats itself, as coherent leakage and an off-resonant swap do. It
+          is NaN for a gate that allows no twirl.
         * ``chi2``, which is near 1 for a good fit; ``fit_pvalue`` and ``drift_pvalue``.
         * ``flag``: empty unless something is wrong.
 
@@ -239,6 +238,9 @@ class NoiseEstimate:
         * ``slow_noise``: the variance, in rad², of a Z angle per layer that differs between shots.
         * ``preparation_error`` and ``readout_error``. Only their sum is measured, so each is the
           middle of its allowed range, with an error that spans that range.
+        * After a mixed run, ``pulse_error``: the infidelity of the two ``sx`` pulses and the wait
+          that make one Pauli of the twirl; and ``leakage_return``: the chance that leaked
+          population returns in a layer and those pulses, if the qubit's leakage is resolved.
         * With a ``duration``: ``t1`` and ``t2`` in seconds, and ``detuning`` in hertz.
 
         The last column is the ``flag`` of the qubit's block.

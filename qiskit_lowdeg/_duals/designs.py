@@ -13,7 +13,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._duals.dual import Dual, moments
 from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
 from qiskit_lowdeg._file_formats.record import Design
-from qiskit_lowdeg._layer import Block, split_layer
+from qiskit_lowdeg._layer import Block, kept_z_paulis, split_layer
 from qiskit_lowdeg._paulis import chi_functionals
 from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for, draw_mixed
 from qiskit_lowdeg._snapshots.settings import Settings, check_num_settings, draw
@@ -25,6 +25,8 @@ _GOALS = {
     "balanced": {1: (0.9, 0.3, 1.0), 2: (2.0, 0.4, 1.0)},
     # Deep depths give the fidelity, and leave to depth one the angles that a gate echoes away.
     "balanced before depth": {1: (0.9, 0.3, 1.0), 2: (0.3, 0.15, 1.0)},
+    # The twirled rows of a mixed run give the rates, and check the angles of a few Paulis.
+    "twirled": {1: (1.0, 1.0, 0.05), 2: (1.0, 1.0, 0.15)},
     "pauli": {1: (1.0, 1.0, 0.0), 2: (1.0, 1.0, 0.0)},
 }
 DESIGNS = ("balanced", "pauli", "uniform")
@@ -98,9 +100,20 @@ def draw_cycle(
     tables = _tables(blocks, design, cycle.repetitions)
     if interleave != "mixed":
         return draw(width, num_settings, cycle.repetitions, seed, tables, interleave)
-    idle = [Block(block.qubits, np.eye(2**block.width), "idle") for block in blocks]
-    twirled, pulses = (_tables(x, "pauli", cycle.twirled_repetitions) for x in (blocks, idle))
-    return draw_mixed(blocks, num_settings, cycle, seed, (tables, twirled, pulses), z_frames)
+    designs = tables, *twirled_designs(blocks, cycle.twirled_repetitions)
+    return draw_mixed(blocks, num_settings, cycle, seed, designs, z_frames)
+
+
+def twirled_designs(blocks: Sequence[Block], depths: Sequence[int]) -> tuple[Design, Design]:
+    """Return the designs of a mixed run's twirled rows and of its pulses rows."""
+
+    def choices(block: Block, layers: int) -> np.ndarray:
+        turns, gate = tuple(kept_z_paulis(block).tolist()), _rounded_power(block.ptm, layers)
+        return _suited_choices(4**block.width, gate, "twirled" if turns else "pauli", turns)
+
+    keys = [(depth, block) for depth in sorted(set(depths)) for block in blocks]
+    twirled = {(depth, block.qubits): choices(block, depth) for depth, block in keys}
+    return twirled, {(depth, block.qubits): choices(block, 0) for depth, block in keys}
 
 
 def _tables(blocks: Sequence[Block], design: str, depths: Sequence[int]) -> Design:
@@ -122,22 +135,26 @@ def suited_choices(gate: np.ndarray, design: str, depth: int = 1, deepest: int =
     """Return the chance of each choice of bases for a gate of one or two qubits, from its PTM."""
     if design == "balanced" and depth == 1 and deepest >= _DEEP:
         design = "balanced before depth"
-    repeated = np.round(np.linalg.matrix_power(gate, depth), 9) + 0.0
-    return _suited_choices(len(gate), repeated.tobytes(), design)
+    return _suited_choices(len(gate), _rounded_power(gate, depth), design)
+
+
+def _rounded_power(gate: np.ndarray, depth: int) -> bytes:
+    return (np.round(np.linalg.matrix_power(gate, depth), 9) + 0.0).tobytes()
 
 
 @lru_cache(maxsize=1024)
-def _suited_choices(size: int, ptm: bytes, design: str) -> np.ndarray:
+def _suited_choices(size: int, ptm: bytes, design: str, turns: tuple[int, ...] = ()) -> np.ndarray:
     """Iterate q ∝ √(the choice's share of the variance), solving for the dual anew each time."""
     k = 1 if size == 4 else 2
     gate = np.frombuffer(ptm).reshape(size, size)
     noisy = gate.copy()
     noisy[1:] *= 1 - _GUESSED_INFIDELITY * size / (size - 1)
     every = np.arange(size)
+    wanted = list(turns or every[1:])  # the Paulis whose angles count
     diagonal = chi_functionals(every, every, k).real
-    angles = chi_functionals(0 * every[1:], every[1:], k).imag
+    angles = chi_functionals(np.zeros(len(wanted), int), wanted, k).imag
     functionals = np.concatenate([diagonal, angles]) @ gate
-    kind = np.repeat([0, 1, 2], [1, size - 1, size - 1])
+    kind = np.repeat([0, 1, 2], [1, size - 1, len(wanted)])
     choices = np.full(9**k, 9.0**-k)
     importance = None
     for _ in range(_ROUNDS):

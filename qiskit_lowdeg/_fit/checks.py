@@ -31,6 +31,8 @@ class BlockChecks:
         drift_pvalue: The same for a change in time; NaN if the data have no order.
         left_out: Why its greatest depths were not used, if they were not.
         converged: Whether its fit, and those of its pairs, converged.
+        twirl_pvalue: In a mixed run, ``TwirlFit.decay_pvalue``.
+        twirl_gap: Likewise ``TwirlFit.decay_gap``.
     """
 
     chi2: float = np.nan
@@ -38,6 +40,8 @@ class BlockChecks:
     drift_pvalue: float = np.nan
     left_out: str | None = None
     converged: bool = True
+    twirl_pvalue: float = np.nan
+    twirl_gap: float = 0.0
 
 
 def check_blocks(fit: LayerFit) -> list[BlockChecks]:

@@ -7,12 +7,13 @@ scatter, and includes the priors. Each result gets the larger of the two.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from qiskit_lowdeg._grouped import Grouped, new_sources
 from qiskit_lowdeg._layer import Block
@@ -68,6 +69,28 @@ class Uncertainty:
         """Return the errors of a new fit, whose sources are independent of all others."""
         return cls(deviations, dof, root, of_priors, new_sources(len(root)))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Uncertainty]) -> Uncertainty:
+        """Return the errors of several independent fits' parameters, one after another."""
+        return cls(
+            np.hstack([part.deviations for part in parts]),
+            min(part.dof for part in parts),
+            linalg.block_diag(*(part.root for part in parts)),
+            linalg.block_diag(*(part.of_priors for part in parts)),
+            np.concatenate([part.sources for part in parts]),
+        )
+
+    def mapped(self, matrix: np.ndarray) -> Uncertainty:
+        """Return the errors of the matrix times the parameters."""
+        moved = self.deviations @ matrix.T, self.dof, self.root @ matrix.T
+        return Uncertainty(*moved, matrix @ self.of_priors @ matrix.T, self.sources)
+
+    def with_bounds(self, moves: np.ndarray) -> Uncertainty:
+        """Add errors that no scatter shows. Each row is how far one moves every parameter."""
+        root, of_priors = np.vstack([self.root, moves]), self.of_priors + moves.T @ moves
+        sources = np.append(self.sources, new_sources(len(moves)))
+        return Uncertainty(self.deviations, self.dof, root, of_priors, sources)
+
     def covariance(self, places: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the model's covariance of some parameters."""
         return self.root[:, places].T @ self.root[:, places]
@@ -86,6 +109,26 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False)
+class Twirled:
+    """What the twirled and the pulses rows of a mixed run tell of a block beside its parameters.
+
+    Attributes:
+        pulse_rates: The rate of each Pauli but I in the pulses and the mean wait of one twirl.
+        pulse_leakage: Each qubit's leakage in them.
+        leakage_return: For each qubit, the rate at which leaked population returns in a step.
+        not_adding_up: The total rate, leakage included, that one use has beyond a repeated one.
+            None if the gate allows no twirl, so that the block is as the repeated rows saw it.
+        repeated: The block as the repeated rows saw it.
+    """
+
+    pulse_rates: Grouped
+    pulse_leakage: Grouped
+    leakage_return: Grouped
+    not_adding_up: Grouped | None
+    repeated: BlockModel
+
+
+@dataclass(frozen=True, eq=False)
 class FittedBlock:
     """A block of one or two qubits. Its rates include the flips that it shares with others.
 
@@ -98,6 +141,7 @@ class FittedBlock:
         unabsorbed: For each of :attr:`angles`, the share of its θ²/4 that the rates do not give way
             to, and that therefore makes the fidelity uncertain.
         unbounded: The same block with its coherences c_PQ freed from their prior.
+        twirled: What a mixed run adds.
     """
 
     model: BlockModel
@@ -107,6 +151,7 @@ class FittedBlock:
     deepest: int
     unabsorbed: np.ndarray
     unbounded: FittedBlock | None = None
+    twirled: Twirled | None = None
 
     def __getitem__(self, name: str) -> Grouped:
         """Return the parameters that ``Layout`` gives this name."""

@@ -10,10 +10,12 @@ from functools import cache
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse.csgraph import connected_components
 
 from qiskit_lowdeg._paulis import chi_to_ptm, digits, matrices, ptm_to_chi, width
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_ROUNDING = 1e-6
 _LEAST_COSINE = 0.01  # a quarter turn would dephase at an infinite rate
 
 
@@ -148,6 +150,12 @@ def nearest_angles(ptm: np.ndarray) -> np.ndarray:
         -2 * (vectors * ((np.angle(np.diag(form)) - cut) % (2 * np.pi))) @ vectors.conj().T
     )
     return np.einsum("pij,ji->p", paulis[1:], hamiltonian).real / len(kraus)
+
+
+def mixed_paulis(gate: np.ndarray) -> np.ndarray:
+    """Return which pairs of Paulis some number of repetitions of a gate turns into each other."""
+    labels = connected_components(np.abs(gate) > _ROUNDING, directed=False)[1]
+    return np.equal.outer(labels, labels)
 
 
 def rate_of_angle(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

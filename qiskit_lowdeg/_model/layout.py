@@ -55,6 +55,10 @@ class Layout:
     def __getitem__(self, name: str) -> np.ndarray:
         return getattr(self, name)
 
+    def angle_of(self, paulis: Any) -> Any:
+        """Return the places of the angles of some Paulis. The identity has none."""
+        return self.angles[paulis - 1]
+
     def rate_of(self, paulis: Any) -> Any:
         """Return the places of the rates of some Paulis. The identity has none."""
         return self.rates[paulis - 1]

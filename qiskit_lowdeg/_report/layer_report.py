@@ -37,7 +37,7 @@ class LayerReport:
     notes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        options, self.snapshots = self.noise.options, self.noise.data.original
+        options, self.snapshots = self.noise.options, self.noise.data.run
         self.physical, self.duration = options.physical_qubits, options.duration
         self.couplers = {tuple(sorted(pair)) for pair in options.coupling_map or ()}
 

@@ -86,7 +86,7 @@ def qubit_figure(noise: DiagnosedResults, qubit: int, name: str) -> float:
 
 def device_seconds(noise: DiagnosedResults) -> float | None:
     """Return the device time that was quoted for these data, if it is known."""
-    snapshots = noise.data.original
+    snapshots = noise.data.run
     runs = snapshots.metadata.get("runs")
     figures = [_backend(run) for run in (runs if isinstance(runs, list) else [snapshots.metadata])]
     seconds = sum(_number(run.get("seconds")) for run in figures)

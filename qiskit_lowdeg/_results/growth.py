@@ -27,7 +27,8 @@ def _growth(findings: Findings, index: int) -> list[tuple]:
     data, block, features = findings.data, findings.model.blocks[index], findings.features[index]
     if not isinstance(block, FittedBlock):
         return []
-    outcomes, rows = OutcomeModel(block.model, block.links, block.deepest, data.kind), []
+    repeated = block.twirled.repeated if block.twirled else block.model
+    outcomes, rows = OutcomeModel(repeated, block.links, block.deepest, data.kind), []
     settings = data.original.settings
     for depth in features.observed:
         sample, ideal = data.samples[depth], np.linalg.matrix_power(block.model.block.ptm, depth)

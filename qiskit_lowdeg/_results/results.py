@@ -129,8 +129,8 @@ class Results:
     @cached_property
     def gates(self) -> pd.DataFrame:
         """The table of blocks."""
-        parts = self.block_fidelities, self.block_terms, self.findings.checks, self.flags
-        return tables.gate_table(self.data, *parts)
+        parts = self.block_fidelities, self.block_terms, self.flags
+        return tables.gate_table(self.findings, *parts)
 
     @small_matrices
     def marginal(self, qubits: Sequence[int]) -> tuple[Grouped, Bounded | None]:

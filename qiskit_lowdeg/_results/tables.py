@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qiskit_lowdeg._fit.checks import BlockChecks
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import RESOLVED_LEVEL
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock, WideBlock
 from qiskit_lowdeg._model.parameters import NOISE_KINDS
-from qiskit_lowdeg._paulis import z_paulis
+from qiskit_lowdeg._paulis import digits, z_paulis
 from qiskit_lowdeg._results.block_terms import BlockTerms
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._selection import Findings
@@ -27,20 +26,24 @@ _Value = tuple[float, float]
 
 
 def gate_table(
-    data: Dataset,
+    findings: Findings,
     fidelities: Sequence[Grouped],
     terms: Sequence[BlockTerms],
-    checks: Sequence[BlockChecks],
     flags: Sequence[str],
 ) -> pd.DataFrame:
     """Return a row for each block; see ``NoiseEstimate.gates``."""
-    rows = []
+    data, checks, rows = findings.data, findings.checks, []
     for index, block in enumerate(data.blocks):
         infidelity = 1 - fidelities[index]
         row: dict[str, Any] = {"qubits": block.qubits, "gate": block.name}
         row["infidelity"], row["infidelity_stderr"] = _pair(infidelity)
         share = _coherent_share(terms[index].angles, infidelity)
         row["coherent_share"], row["coherent_share_stderr"] = share
+        if data.mixed:
+            twirled = getattr(findings.model.blocks[index], "twirled", None)
+            hidden = twirled and twirled.not_adding_up
+            part = _pair(fidelities[index] * (hidden.exp() - 1.0)) if hidden else _UNKNOWN
+            row["not_adding_up"], row["not_adding_up_stderr"] = part
         row |= {name: getattr(checks[index], name) for name in _CHECKS} | {"flag": flags[index]}
         if (physical := data.options.physical_qubits) is not None:
             row["physical_qubits"] = tuple(physical[qubit] for qubit in block.qubits)
@@ -109,6 +112,13 @@ def _fitted(data: Dataset, block: FittedBlock, place: int) -> dict[str, _Value]:
         result["preparation_error"] = block.model["preparation"][place], 0.0
     if block.is_fitted("contrast")[place, 0]:
         result["readout_error"] = _pair(readout_error(block, place))
+    if twirled := block.twirled:
+        on_qubit = digits(4, block.model.width)[1:, place] > 0
+        cost = twirled.pulse_rates @ (on_qubit * 1.0) + twirled.pulse_leakage[place]
+        leakage, rate = block["leakage"][place], twirled.leakage_return[place]
+        resolved = leakage.value > _RESOLVED * leakage.stderr
+        result["pulse_error"] = _pair(1 - (cost * -1.0).exp())
+        result["leakage_return"] = _pair(1 - (rate * -1.0).exp()) if resolved else _UNKNOWN
     return result
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable
 from qiskit_lowdeg._limits import FLAG_LEVEL, LEAST_CONTRAST, ONE_EVENT
 from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._row_kinds import ROW_KINDS
@@ -19,6 +19,7 @@ from qiskit_lowdeg._rows.options import Options
 from qiskit_lowdeg._rows.readout import Readout
 from qiskit_lowdeg._rows.sample import Sample
 from qiskit_lowdeg._rows.shot_order import places_in_time
+from qiskit_lowdeg._rows.twirled_rows import mixed_rows
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 from qiskit_lowdeg._statistics import critical_score
 
@@ -29,7 +30,9 @@ class Dataset:
     """Everything that the estimators read.
 
     Attributes:
-        original: The snapshots as they were given.
+        run: The snapshots as they were given.
+        mixed: The twirled and the pulses rows of a mixed run. All else concerns its repeated rows.
+        original: Those rows as they were given.
         snapshots: The same, with the net effect of any frames undone.
         kind: What stands between the repetitions.
         planes: Their outcomes, laid out for counting.
@@ -45,9 +48,14 @@ class Dataset:
         options: Options,
         postselect: bool = False,
     ) -> None:
-        self.blocks, self.options, self.original = blocks, options, snapshots
-        self.kind = ROW_KINDS[snapshots.settings.interleave]
-        self.snapshots = snapshots = without_frames(snapshots, blocks)
+        self.run, self.mixed = snapshots, mixed_rows(snapshots, blocks)
+        if (repeated := snapshots._of_kind("repeated")) is None:
+            raise ValueError("The snapshots have no repeated rows, which calibrate the others.")
+        check_repeatable(blocks, np.unique(repeated.repetitions))
+        check_interleave(blocks, repeated.settings.interleave)
+        self.blocks, self.options, self.original = blocks, options, repeated
+        self.kind = ROW_KINDS[repeated.settings.interleave]
+        self.snapshots = snapshots = without_frames(repeated, blocks)
         self.num_qubits = snapshots.num_qubits
         self.lossy = not postselect and bool(np.any(snapshots.attempted > snapshots.shots))
         if not snapshots.shots.any():
@@ -69,7 +77,7 @@ class Dataset:
     @cached_property
     def postselected(self) -> Dataset:
         """The same data, as if the discarded shots had not been attempted."""
-        return Dataset(self.blocks, self.original, self.options, True) if self.lossy else self
+        return Dataset(self.blocks, self.run, self.options, True) if self.lossy else self
 
     def survival(self, depth: int) -> Grouped:
         """Return the share of the attempted shots that were kept."""

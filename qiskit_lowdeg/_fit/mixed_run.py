@@ -1,0 +1,205 @@
+"""One use of the bare layer, from the three kinds of row of a mixed run.
+
+The repeated rows give a block's angles, decay, slow noise, preparation and readout. Their rates and
+leakage hold only the errors that add up, so these are replaced. For each set of Paulis that the
+gate turns into each other,
+
+    the rate in one use = the twirled rows' - the pulses rows' - the cross term of the two,
+
+and the difference from the repeated rows is shared equally within the set. Errors that do not add
+up also shift the repeated Z angles, which the twirled rows correct. Every parameter is then a
+linear function of three independent fits, and that gives its error.
+
+Each quantity here is a *row*: its value, and then its derivatives by the three fits' parameters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_lowdeg._fit.checks import BlockChecks
+from qiskit_lowdeg._fit.level_shifts import weigh_angles
+from qiskit_lowdeg._fit.twirl_fit import TwirlFit, fit_twirled_rows
+from qiskit_lowdeg._grouped import Grouped
+from qiskit_lowdeg._layer import kept_z_paulis
+from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.detectors import varied_parameters
+from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Twirled, Uncertainty, WideBlock
+from qiskit_lowdeg._model.one_use import block_ptm, one_use_slopes
+from qiskit_lowdeg._model.twirl_average import TwirlAverage, untwirled_paulis
+from qiskit_lowdeg._paulis import z_paulis
+from qiskit_lowdeg._rows.twirled_rows import MixedRows
+from qiskit_lowdeg._threads import in_threads
+
+_LEAST_FIDELITY = 1e-3  # a Pauli that one layer erases has no rate
+
+#: The rows of a twirled step's parameters, by name.
+_Step = dict[str, np.ndarray]
+
+
+def with_twirled_rows(
+    model: LayerModel, checks: list[BlockChecks], rows: MixedRows
+) -> tuple[LayerModel, list[BlockChecks]]:
+    """Turn the model of the repeated rows into that of one use, and add the twirled rows' tests."""
+
+    def one_block(index: int) -> tuple[FittedBlock | WideBlock, BlockChecks]:
+        if isinstance(block := model.blocks[index], WideBlock):
+            return block, checks[index]
+        twirled, pulses = fit_twirls(block, index, rows)
+        converged = checks[index].converged and twirled.converged and pulses.converged
+        tests = {"twirl_pvalue": twirled.decay_pvalue, "twirl_gap": twirled.decay_gap}
+        block = in_one_use(block, twirled, pulses, rows.time_beside_layer)
+        return block, replace(checks[index], converged=converged, **tests)
+
+    blocks, tested = zip(*in_threads(one_block, range(len(checks))), strict=True)
+    return replace(model, blocks=blocks), list(tested)
+
+
+def fit_twirls(block: FittedBlock, index: int, rows: MixedRows) -> tuple[TwirlFit, TwirlFit]:
+    """Return the fits of a block's twirled rows and of its pulses rows."""
+    model, levels = block.model, kept_z_paulis(block.model.block)
+    idle = replace(model.with_values(generator=0, leakage=0), block=rows.pulses.blocks[index])
+    pulses = fit_twirled_rows(rows.pulses, TwirlAverage(idle, levels), 0.0)
+    guess = max(_twirled_rates(block)[0].sum(), 0) + max(pulses["rates"].sum(), 0)
+    average = TwirlAverage(model, levels[~untwirled_paulis(model)[levels]])
+    return fit_twirled_rows(rows.twirled, average, guess), pulses
+
+
+def in_one_use(
+    block: FittedBlock, twirled: TwirlFit, pulses: TwirlFit, time_beside_layer: float
+) -> FittedBlock:
+    """Return the block with the parameters of one use, and with what else the rows tell."""
+    model, places, sharing = block.model, block.model.layout, _sharing(block)
+    errors = Uncertainty.joined([block.uncertainty, twirled.uncertainty, pulses.uncertainty])
+    own, both, alone = _as_rows(block, twirled, pulses)
+    leakage = both["leakage"] - alone["leakage"] if sharing.any() else own[places.leakage]
+    more_leakage = np.sum(leakage - own[places.leakage], axis=0)
+
+    def excess(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rates that some parameters lack, and the error of the cross term."""
+        held, slopes = _twirled_rates(
+            replace(block, model=replace(model, values=rows[: places.size, 0]))
+        )
+        cross, doubt = _cross_term(block, rows, alone, time_beside_layer)
+        lacking = (
+            both["rates"] - alone["rates"] - cross - np.column_stack([held, slopes @ rows[:, 1:]])
+        )
+        return sharing @ lacking, doubt
+
+    hidden = excess(own)[0].sum(axis=0) + more_leakage
+    result, shifts = own.copy(), np.zeros((0, len(own)))
+    if sharing.any() and len(kept_z_paulis(model.block)):
+        scale = max(abs(hidden[0]), more_leakage[0])
+        result, shifts = _without_level_shifts(block, own, both, alone, errors, scale)
+    lacking, doubt = excess(result)
+    result[places.rates] += lacking
+    result[places.leakage] = leakage
+
+    # The cross term, and how the lacking rates are shared, are only bounded.
+    bounded = np.zeros((2 * len(sharing), len(own)))
+    unshared = np.abs(lacking[:, :1]) * (np.eye(len(sharing)) - sharing)
+    bounded[:, places.rates] = np.vstack([doubt[:, None] * sharing, unshared])
+
+    def quantity(rows: np.ndarray) -> Grouped:
+        return errors.function(rows[..., 0], rows[..., 1:].T)
+
+    values, unbounded = result[: places.size, 0], block.unbounded
+    assert unbounded is not None
+    freed = replace(model, values=unbounded.model.values + values - model.values)
+    of_pulses = quantity(alone["rates"]), quantity(alone["leakage"])
+    not_adding_up = quantity(hidden) if sharing.any() else None
+    return replace(
+        block,
+        model=replace(model, values=values),
+        uncertainty=errors.mapped(result[:, 1:]).with_bounds(np.vstack([shifts, bounded])),
+        free=np.union1d(block.free, places.leakage) if sharing.any() else block.free,
+        unabsorbed=block.unabsorbed * untwirled_paulis(model)[block.angles[1]],
+        unbounded=replace(unbounded, model=freed),
+        twirled=Twirled(*of_pulses, quantity(both["return"]), not_adding_up, model),
+    )
+
+
+def _as_rows(block: FittedBlock, *fits: TwirlFit) -> tuple[np.ndarray, _Step, _Step]:
+    """Return the parameters of the repeated, the twirled and the pulses rows."""
+    own = np.concatenate([block.model.values, *(link.angles for link in block.links)])
+    point = np.concatenate([own, *(fit.point for fit in fits)])
+    ends = len(own), len(own) + len(fits[0].point)
+    repeated, *parts = np.split(np.column_stack([point, np.eye(len(point))]), ends)
+    steps = []
+    for rows, fit in zip(parts, fits, strict=True):
+        rows[:, 1 + varied_parameters(block.model)] = fit.of_calibration
+        steps.append({name: rows[at] for name, at in fit.average.places.items()})
+    return repeated, steps[0], steps[1]
+
+
+def _twirled_rates(block: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rate of each Pauli but I in the twirl of a block's noise, and its derivatives."""
+    ptm, slopes = block_ptm(block)
+    kept = np.maximum(np.diag(ptm), _LEAST_FIDELITY)
+    walsh = generator.signs(block.model.width)[1:] / len(ptm)
+    return walsh @ np.log(kept), walsh @ (np.einsum("pii->ip", slopes) / kept[:, None])
+
+
+def _sharing(block: FittedBlock) -> np.ndarray:
+    """Return the matrix that averages rates over each set of Paulis that the gate mixes.
+
+    The Paulis that commute with all of the twirl are left out: their errors add up under it too.
+    """
+    together = generator.mixed_paulis(block.model.block.ptm)
+    return (together / together.sum(axis=0) * ~untwirled_paulis(block.model))[1:, 1:]
+
+
+def _without_level_shifts(
+    block: FittedBlock,
+    own: np.ndarray,
+    both: _Step,
+    alone: _Step,
+    errors: Uncertainty,
+    scale: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the parameters with the Z angles of one use, and the further errors of those."""
+    places, levels = block.model.layout, kept_z_paulis(block.model.block)
+    at, untwirled = places.angle_of(levels), untwirled_paulis(block.model)
+    is_kept, twirled = untwirled[levels], -alone["walking"]
+    twirled[~is_kept] += both["walking"]
+    twirled[is_kept] += both["angles"][np.isin(np.flatnonzero(untwirled)[1:], levels)]
+    twirled[is_kept, 0] += own[at[is_kept], 0]
+
+    repeated, unshifted = (
+        errors.function(x[:, 0], x[:, 1:].T).stderr ** 2 for x in (own[at], twirled)
+    )
+    gaps, result, moves = own[at] - twirled, own.copy(), np.zeros((len(at), len(own)))
+    gain, moves[:, at] = weigh_angles(gaps[:, 0], repeated, unshifted, scale)
+    result[at] -= gain @ gaps
+    # The twirled rows fix the sum of an angle's flips and its rate.
+    moves[:, places.rate_of(levels)] = -moves[:, at] * result[at, 0] / 2 * ~is_kept
+    return result, moves
+
+
+def _cross_term(
+    block: FittedBlock, rows: np.ndarray, pulses: _Step, time_share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the twirled rates gain because qubits go on turning beside the layer.
+
+    An angle θ of the layer and an angle φ of the pulses give flips of (θ + φ)²/4, which is θφ/2
+    more than the two alone. The pulses rows measure φ within a block. Slow noise grows with time,
+    so its φ is θ times ``time_share``. A ZZ between blocks may do so too, or may be caused by a
+    gate: it gets half of what the pulses rows allow. That is also its error, the second result.
+    """
+    model, places, levels = block.model, block.model.layout, kept_z_paulis(block.model.block)
+    flips = generator.coordinates(one_use_slopes(model.width)[places.slow_noise])
+    cross = 2 * time_share * flips[:, places.rates].T @ rows[places.slow_noise]
+    layer, beside = rows[places.angle_of(levels)], pulses["walking"]
+    product = (layer * beside[:, :1] + layer[:, :1] * beside) / 2
+    product[:, 0] /= 2
+    cross[np.isin(np.arange(1, 4**model.width), levels)] += product
+
+    angles, paulis = block.angles
+    squares = rows[angles, 0] ** 2 - np.diag(block.uncertainty.covariance(angles))
+    of_zz = (angles >= places.size) & np.isin(paulis, z_paulis(model.width))
+    shared = np.bincount(paulis, of_zz * squares / 4)[1:].clip(0)
+    half = np.sqrt(shared * np.minimum(time_share**2 * shared, pulses["rates"][:, 0].clip(0)))
+    cross[:, 0] += half
+    return cross, half

@@ -1,0 +1,159 @@
+"""One block's twirled step, fitted to the average over the frames by weighted least squares.
+
+Nothing here expands about an angle, so the fit cannot mistake a rate for an angle's square.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from qiskit_lowdeg._fit.elimination import inverse_root
+from qiskit_lowdeg._fit.linearisation import axis_signs, outcome_weights
+from qiskit_lowdeg._grouped import NUM_GROUPS
+from qiskit_lowdeg._limits import LEAST_FREEDOM, MAX_STEPS, ONE_EVENT
+from qiskit_lowdeg._model.fitted import Uncertainty
+from qiskit_lowdeg._model.twirl_average import TwirlAverage
+from qiskit_lowdeg._rows.twirled_rows import TwirledRows
+
+# The total rate is within this of the repeated rows', or within its own size if that is more. It
+# matters only where the signal is gone at every twirled depth.
+_WIDEST_CHANGE = 0.02
+_SETTLED = 0.05  # the fit stops when a step's χ² is below this
+
+
+@dataclass(frozen=True, eq=False)
+class TwirlFit:
+    """The parameters of a twirled step.
+
+    Attributes:
+        average: The model that names them.
+        point: Their values.
+        uncertainty: Their errors, if preparation and readout were known exactly.
+        of_calibration: Their derivatives by ``detectors.varied_parameters``.
+        decay_pvalue: The chance that single depths differ so much in their total rate, if the decay
+            is exponential; NaN with one depth.
+        decay_gap: By how much the total rate of that depth differs.
+        converged: Whether the steps settled.
+    """
+
+    average: TwirlAverage
+    point: np.ndarray
+    uncertainty: Uncertainty
+    of_calibration: np.ndarray
+    decay_pvalue: float
+    decay_gap: float
+    converged: bool
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.point[self.average.places[name]]
+
+
+def fit_twirled_rows(rows: TwirledRows, average: TwirlAverage, total_rate: float) -> TwirlFit:
+    """Fit one block's rows, starting from a guess of a step's total rate."""
+    settings, qubits, places = (
+        rows.planes.snapshots.settings,
+        average.model.block.qubits,
+        average.places,
+    )
+    seen = rows.parities(qubits) * axis_signs(settings, rows.rows, qubits)
+    states, axes = (settings._choices(name, qubits, rows.rows) for name in ("state", "axis"))
+    walks = rows.walks(qubits, average.walking)
+    by_depth = {int(depth): rows.depths == depth for depth in np.unique(rows.depths)}
+    one_event = ONE_EVENT / (rows.depths @ rows.shots)
+    point = np.zeros(average.size)
+    point[places["rates"]] = total_rate / len(places["rates"])
+    residuals, slopes = np.zeros_like(seen), np.zeros((*seen.shape, average.size))
+    roots = np.zeros((*seen.shape, seen.shape[1]))
+    for _ in range(MAX_STEPS):
+        for depth, chosen in by_depth.items():
+            means, derivatives = average.predict(point, depth, states[chosen], axes[chosen])
+            turns = average.walk_slopes(point, depth, states[chosen], axes[chosen])
+            derivatives[:, :, places["walking"]] = turns = turns * walks[chosen, None]
+            shots = rows.shots[chosen]
+            misses = seen[chosen] - means - turns @ np.tan(point[places["walking"]])
+            flips = np.clip(depth * point[places["rates"]].sum(), 0, 1)
+            root = outcome_weights(means, 2 / shots.sum() + flips / seen.shape[1] / 8)[0]
+            root *= np.sqrt(shots)[:, None, None]
+            # Coherent errors make the settings scatter beyond their shot noise.
+            root /= np.sqrt(max(np.mean((root @ misses[:, :, None]) ** 2), 1))
+            roots[chosen], slopes[chosen] = root, root @ derivatives
+            residuals[chosen] = (root @ misses[:, :, None])[:, :, 0]
+        precision, centre = _prior(average, point, total_rate, one_event)
+        flat = slopes.reshape(-1, average.size)
+        information = flat.T @ flat + precision
+        root = inverse_root(information.copy(), np.arange(average.size))
+        covariance = root.T @ root
+        step = covariance @ (residuals.ravel() @ flat + precision @ (centre - point))
+        # No step changes a Pauli's mean at the shallowest depth by more than a factor of e.
+        point = point + step / max(1, 2 * min(by_depth) * np.abs(step[places["rates"]]).sum())
+        if converged := bool(step @ information @ step < _SETTLED):
+            break
+
+    pulls = np.einsum("rs,rsp->rp", residuals - slopes @ step, slopes)
+    sums = np.zeros((NUM_GROUPS, average.size))
+    np.add.at(sums, rows.groups, pulls - pulls.mean(axis=0))
+    dof = max(len(np.unique(rows.groups)) - 1, 1)
+    deviations = sums @ covariance * np.sqrt(1 + 1 / dof)
+    uncertainty = Uncertainty.of(deviations, dof, root, covariance @ precision @ covariance)
+    of_calibration = sum(
+        np.tensordot(
+            slopes[chosen],
+            roots[chosen] @ average.calibration_slopes(point, depth, states[chosen], axes[chosen]),
+            ((0, 1), (0, 1)),
+        )
+        for depth, chosen in by_depth.items()
+    )
+    total = np.isin(np.arange(average.size), places["rates"]) / len(places["rates"])
+    test = _decay_test(
+        [(slopes[chosen], pulls[chosen]) for chosen in by_depth.values()], covariance, total
+    )
+    return TwirlFit(average, point, uncertainty, -covariance @ of_calibration, *test, converged)
+
+
+def _prior(
+    average: TwirlAverage, point: np.ndarray, guess: float, one_event: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the precision matrix and the centre of a step's prior.
+
+    No rate, and no leak, exceeds the total error of a step. Leaked population returns by relaxing
+    and by the reverse of its leak, both of which cost about as much fidelity as their rate; so that
+    total is also the size to expect for the return, which few leaks hardly measure. That prior has
+    Cauchy's tails, and gives way to data that show a faster return.
+    """
+    places, count = average.places, len(average.places["rates"])
+    rates = point[places["rates"]]
+    total = max(rates.sum() + point[places["leakage"]].sum(), guess / 2) + 10 * one_event
+    centre, widths = np.zeros(average.size), np.full(average.size, np.inf)
+    centre[places["rates"]], centre[places["return"]] = guess / count, total
+    widths[places["return"]] = np.hypot(total, point[places["return"]] - total)
+    widths[places["leakage"]] = widths[places["partner"]] = total + _WIDEST_CHANGE
+    widths[places["angles"]] = widths[places["walking"]] = 1.0
+    precision = np.diag(widths**-2)
+    within = (np.eye(count) - 1 / count) / total**2 + 1 / (guess + _WIDEST_CHANGE) ** 2
+    precision[np.ix_(places["rates"], places["rates"])] = within
+    return precision, centre
+
+
+def _decay_test(
+    depths: list[tuple[np.ndarray, np.ndarray]], covariance: np.ndarray, direction: np.ndarray
+) -> tuple[float, float]:
+    """Test whether one depth alone would move the total rate; see ``TwirlFit.decay_pvalue``.
+
+    Each depth comes as its rows' whitened derivatives, and their parts in the gradient.
+    """
+    found = []
+    for slopes, pulls in depths:
+        response = np.tensordot(slopes @ direction, slopes, 2)
+        whole = response @ direction
+        variance = whole - response @ covariance @ response
+        if variance > LEAST_FREEDOM * whole > 0:
+            scatter = max(np.sum((pulls @ direction) ** 2) / whole, 1)
+            gradient = pulls.sum(axis=0) @ direction
+            found.append((abs(gradient) / np.sqrt(variance * scatter), gradient / variance))
+    if not found:
+        return np.nan, 0.0
+    score, gap = max(found)
+    return min(1.0, float(2 * max(len(depths) - 1, 1) * special.ndtr(-score))), float(abs(gap))

@@ -1,0 +1,97 @@
+"""The twirled rows of a mixed run, and the rows that hold the twirl's pulses alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_lowdeg._grouped import NUM_GROUPS
+from qiskit_lowdeg._layer import Block, twirling_group
+from qiskit_lowdeg._paulis import digits, from_digits, walsh
+from qiskit_lowdeg._rows.bit_planes import BitPlanes
+from qiskit_lowdeg._rows.frames import without_frames
+from qiskit_lowdeg._snapshots.snapshots import Snapshots
+
+
+class TwirledRows:
+    """Rows with a fresh frame after every step, whose net effect is taken out of the outcomes.
+
+    Args:
+        snapshots: The rows.
+        blocks: The gates of each step.
+
+    Attributes:
+        planes: The outcomes, as if the frames had been undone just before the measurement.
+        rows: The rows that kept a shot. The arrays below have an entry for each.
+        depths: The number of steps.
+        shots: The shots.
+        groups: The group of settings. The i-th row of each depth is in the same one, so that rows
+            that ran side by side share it.
+    """
+
+    def __init__(self, snapshots: Snapshots, blocks: Sequence[Block]) -> None:
+        self.planes, self.blocks = BitPlanes(without_frames(snapshots, blocks)), blocks
+        self._settings = snapshots.settings
+        self.rows = np.flatnonzero(snapshots.shots)
+        self.depths, self.shots = snapshots.repetitions[self.rows], snapshots.shots[self.rows]
+        self.groups = np.zeros(len(self.rows), int)
+        for depth in np.unique(self.depths):
+            self.groups[self.depths == depth] = np.arange(np.sum(self.depths == depth)) % NUM_GROUPS
+
+    def parities(self, qubits: tuple[int, ...]) -> np.ndarray:
+        """Return the mean parity of each subset of some qubits' outcomes, but the empty one."""
+        counts = self.planes.tally(self.rows, qubits)[:, 0]
+        return counts / self.shots[:, None] @ walsh(len(qubits))[:, 1:]
+
+    def walks(self, qubits: tuple[int, ...], paulis: np.ndarray) -> np.ndarray:
+        """Return what a unit angle adds up to in each row, about Paulis that the gate leaves alone.
+
+        Each frame that anticommutes with the Pauli reverses the angles of all later steps.
+        """
+        frames, starts = self._settings._frames, self._settings._frame_offsets[:-1]
+        assert frames is not None
+        letters, held = frames[:, qubits, None], digits(4, len(qubits))[paulis].T
+        reverses = np.sum((letters != held) & (letters > 0) & (held > 0), axis=1)
+        signs = 1 - 2 * ((np.cumsum(reverses, axis=0) - reverses) % 2)
+        return (np.add.reduceat(signs, starts) * signs[starts])[self.rows]
+
+
+class MixedRows(NamedTuple):
+    """What a mixed run has beside its repeated rows.
+
+    Attributes:
+        twirled: The rows of the layer and the twirl.
+        pulses: Those of the twirl alone.
+        time_beside_layer: The time for which a qubit waits between the middle of the pulse before a
+            layer and that of the pulse after it, outside the layer, over the layer's length.
+    """
+
+    twirled: TwirledRows
+    pulses: TwirledRows
+    time_beside_layer: float
+
+
+def mixed_rows(snapshots: Snapshots, blocks: Sequence[Block]) -> MixedRows | None:
+    """Return the twirled and the pulses rows, or None unless the data have both kinds.
+
+    Raises:
+        ValueError: If a twirled row has a frame that its gate does not keep a Pauli.
+    """
+    twirled, pulses = snapshots._of_kind("twirled"), snapshots._of_kind("pulses")
+    if twirled is None or pulses is None or not (twirled.shots.any() and pulses.shots.any()):
+        return None
+    frames = twirled.settings._frames
+    assert frames is not None
+    for block in blocks:
+        partly = len(group := twirling_group(block)) < 4**block.width
+        if partly and not np.isin(from_digits(frames[:, block.qubits], 4), group).all():
+            raise ValueError(
+                f"The twirled rows have a frame on qubits {list(block.qubits)} that {block.name} "
+                "does not map to a Pauli, so its effect cannot be undone. Check the layer."
+            )
+    idle = [Block(block.qubits, np.eye(2**block.width), "idle") for block in blocks]
+    timing = snapshots.metadata.get("twirl_timing") or {}
+    share = (timing["pulse"] + timing["wait"]) / timing["layer"] if timing.get("layer") else 0.0
+    return MixedRows(TwirledRows(twirled, blocks), TwirledRows(pulses, idle), share)
