@@ -5,6 +5,7 @@ import typing as _typing
 from importlib import import_module as _import_module
 
 if _typing.TYPE_CHECKING:
+    from qiskit_lowdeg._analysis.device_noise import DeviceNoise as DeviceNoise
     from qiskit_lowdeg._analysis.estimate_noise import estimate_noise as estimate_noise
     from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate as NoiseEstimate
     from qiskit_lowdeg._circuits.layers import distinct_layers as distinct_layers
@@ -32,6 +33,7 @@ if _typing.TYPE_CHECKING:
 # nor Matplotlib, and the command line starts at once.
 _LAZY = {
     "CancelCoherentErrors": "_exports.cancellation.transpiler_pass",
+    "DeviceNoise": "_analysis.device_noise",
     "EntryVariance": "_planning.variance",
     "Estimate": "_error_bar",
     "LowDegreeNoiseAnalysis": "_experiment.analysis",

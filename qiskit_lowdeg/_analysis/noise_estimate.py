@@ -15,6 +15,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_lowdeg._analysis import comparison
 from qiskit_lowdeg._checks import as_fraction
+from qiskit_lowdeg._device.layer import DeviceLayer
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports import lindblad
 from qiskit_lowdeg._exports.qubit_order import map_on_qubits, marginal_qubits
@@ -317,6 +318,20 @@ class NoiseEstimate:
 
     def _repr_html_(self) -> str:
         return summary.summarise(self._results).html()
+
+    @cached_property
+    def _on_device(self) -> DeviceLayer:
+        return DeviceLayer(
+            self.layer,
+            self.physical_qubits or tuple(range(self.layer.num_qubits)),
+            self._results.model,
+            duration=self._options.duration,
+            twirl_timing=self.snapshots.metadata.get("twirl_timing"),
+            includes_pulses=not self._data.kind.periodic,
+            preparation_is_stated=self._options.preparation_error is not None,
+            fidelity=self.process_fidelity,
+            warnings=self.warnings,
+        )
 
     @cached_property
     def _selection(self) -> Selection:

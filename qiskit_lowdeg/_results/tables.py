@@ -89,7 +89,7 @@ def qubit_table(
         )
         if (duration := data.options.duration) is not None:
             t1, t2 = _decay_rates(block, terms[index], place)
-            values["t1"], values["t2"] = _lifetime(t1, duration), _lifetime(t2, duration)
+            values["t1"], values["t2"] = lifetime(t1, duration), lifetime(t2, duration)
             values["detuning"] = _pair(
                 terms[index].angle(z_paulis(terms[index].width)[place]) * (0.5 / np.pi / duration)
             )
@@ -160,7 +160,8 @@ def _decay_rates(block: FittedBlock | WideBlock, terms: BlockTerms, place: int) 
     return [shift, shift * 0.5 + terms.rate(z_paulis(terms.width)[place]) * 2.0]
 
 
-def _lifetime(rate: Grouped, duration: float) -> _Value:
+def lifetime(rate: Grouped, duration: float) -> _Value:
+    """Return the time of a decay with some rate per duration, or NaN if it is not resolved."""
     if rate.value < _RESOLVED * rate.stderr:
         return _UNKNOWN
     return _pair(rate.apply(duration / rate.value, -duration / rate.value**2))

@@ -1,0 +1,179 @@
+"""The noise of several layers of one device."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+from qiskit import QuantumCircuit
+
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._circuits.steps import describe, gates_by_qubit, opened, steps_of
+from qiskit_lowdeg._device.model import DeviceModel
+from qiskit_lowdeg._device.tables import qubit_table
+from qiskit_lowdeg._report import device as report
+from qiskit_lowdeg._report.summary import Summary
+from qiskit_lowdeg._results.budget import error_budget
+from qiskit_lowdeg._threads import small_matrices
+
+_JSON_VERSION = 1
+
+
+class DeviceNoise:
+    """The noise of several layers, with one preparation error and one readout for each qubit.
+
+    Each layer alone only bounds a qubit's preparation error, and its rates depend on where in that
+    range it lies. Here all layers bound the same one, and their rates agree with it. All qubits are
+    physical, and layers are numbered from 1.
+
+    Args:
+        estimates: One :class:`NoiseEstimate` or several, of runs of any kind. One without physical
+            qubits is taken to be numbered as the device is.
+
+    Attributes:
+        estimates: The estimates, as they were given.
+
+    Raises:
+        ValueError: If there is no estimate, one has ``site="gate"``, or two are of the same layer.
+
+    >>> from qiskit_lowdeg import draw_settings, estimate_noise
+    >>> from qiskit_lowdeg.simulation import PlantedNoise, simulate
+    >>> layer = QuantumCircuit(2)
+    >>> _ = layer.cz(0, 1)
+    >>> planted = PlantedNoise(2).add_readout_error(0.03)
+    >>> snapshots = simulate(layer, planted, draw_settings(layer, 1000, seed=1), 256, seed=2)
+    >>> pairs = [4, 5], [5, 6]
+    >>> device = DeviceNoise(estimate_noise(layer, snapshots, physical_qubits=q) for q in pairs)
+    >>> device.qubits()[["qubit", "readout_error_0"]].round(2).values.tolist()
+    [[4.0, 0.03], [5.0, 0.03], [6.0, 0.03]]
+    """
+
+    def __init__(self, estimates: NoiseEstimate | Iterable[NoiseEstimate]) -> None:
+        self.estimates = _checked(estimates)
+
+    @cached_property
+    @small_matrices
+    def _model(self) -> DeviceModel:
+        return DeviceModel([estimate._on_device for estimate in self.estimates])
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What limits each estimate, and what a circuit's noise needs that none has measured."""
+        return (*report.layer_warnings(self._model), *report.missing(self._model))
+
+    def gates(self) -> pd.DataFrame:
+        """Return the infidelity of each gate and idle qubit in each layer.
+
+        Returns:
+            The rows of every :meth:`NoiseEstimate.gates`, with the number of their ``layer``, and
+            with physical ``qubits``.
+        """
+        tables = []
+        for number, estimate in enumerate(self.estimates, start=1):
+            table = estimate.gates()
+            if "physical_qubits" in table:
+                table["qubits"] = table.pop("physical_qubits")
+            table.insert(0, "layer", number)
+            tables.append(table)
+        return pd.concat(tables, ignore_index=True)
+
+    @small_matrices
+    def qubits(self) -> pd.DataFrame:
+        """Return what all layers together tell of each qubit.
+
+        The columns are ``qubit`` and, each with a ``_stderr``:
+
+        * ``preparation_error``: the chance of starting in |1⟩.
+        * ``readout_error_0`` and ``readout_error_1``: the chance that this state is misread. Where
+          the pulses are known, these three leave out those that prepare and change the basis.
+        * ``pulse_error``: the infidelity of one ``sx`` pulse.
+        * ``t1`` and ``t2`` in seconds, and ``detuning`` in hertz, while the qubit waits.
+
+        Returns:
+            A row for each qubit. A value is NaN where no layer tells it.
+        """
+        return qubit_table(self._model)
+
+    def error_budget(self) -> pd.DataFrame:
+        """Return each layer's infidelity, divided among its causes.
+
+        The columns are ``layer`` and ``cause``; ``infidelity``, which adds up to the layer's, and
+        ``share``, which adds up to 1, each with a ``_stderr``; and ``resolved``, which says that
+        the cause is significantly above zero.
+
+        Returns:
+            A row for each layer and cause. It is NaN where the run cannot measure that cause.
+        """
+        names = ["infidelity", "infidelity_stderr", "share", "share_stderr", "resolved"]
+        rows = [
+            {"layer": number, "cause": cause} | row
+            for number, estimate in enumerate(self.estimates, start=1)
+            if (budget := error_budget(estimate._results))
+            for cause, row in budget.table.to_dict("index").items()
+        ]
+        return pd.DataFrame(rows, columns=["layer", "cause", *names]).astype(
+            dict.fromkeys(names, float) | {"resolved": bool}
+        )
+
+    def _summary(self) -> Summary:
+        tables = self.gates(), self.qubits(), self.error_budget()
+        return report.summarise_device(self._model, *tables, self.warnings)
+
+    def __repr__(self) -> str:
+        count = len(self.estimates)
+        return f"<DeviceNoise of {count} layer{'s' * (count > 1)}; print it for a summary>"
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.estimates,)
+
+    def __json_encode__(self) -> dict[str, Any]:
+        return {"version": _JSON_VERSION, "estimates": list(self.estimates)}
+
+    @classmethod
+    def __json_decode__(cls, fields: dict[str, Any]) -> DeviceNoise:
+        if fields["version"] > _JSON_VERSION:
+            raise ValueError("This DeviceNoise was stored by a newer qiskit-lowdeg; upgrade it.")
+        return cls(fields["estimates"])
+
+
+def _checked(estimates: Any) -> tuple[NoiseEstimate, ...]:
+    """Return one estimate or several, each once. Nothing is fitted yet."""
+    several = isinstance(estimates, Iterable) and not isinstance(estimates, (str, QuantumCircuit))
+    found: list[NoiseEstimate] = []
+    layers = []
+    for estimate in estimates if several else [estimates]:
+        if not isinstance(estimate, NoiseEstimate):
+            raise ValueError(
+                f"estimates must be a NoiseEstimate or a list of them, but got a "
+                f"{type(estimate).__name__}. An experiment's is "
+                "data.artifacts('noise_estimate').data."
+            )
+        if estimate.site == "gate":
+            raise ValueError(
+                "An estimate with site='gate' does not separate the noise from the gates; use "
+                "site='after' or site='before'."
+            )
+        if estimate in found:
+            continue
+        qubits = estimate.physical_qubits or range(estimate.layer.num_qubits)
+        steps = list(opened(steps_of(estimate.layer, qubits)))
+        # Waits of different lengths are different layers.
+        length = None if any(step.is_gate for step in steps) else estimate._options.duration
+        if (layer := (set(qubits), gates_by_qubit(steps), length)) in layers:
+            raise ValueError(
+                f"Two estimates are of the same layer ({describe(steps)}) on the same qubits. "
+                "Give only the one to use."
+            )
+        found.append(estimate)
+        layers.append(layer)
+    if not found:
+        raise ValueError("estimates is empty; give at least one NoiseEstimate.")
+    return tuple(found)

@@ -1,0 +1,1 @@
+"""Several layers with one preparation and readout, on the qubits of a device."""

@@ -1,0 +1,126 @@
+"""A layer's fitted model, placed on the qubits of a device."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_lowdeg._circuits.steps import Step, gates_by_qubit, opened, steps_of
+from qiskit_lowdeg._error_bar import Estimate
+from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Term, WideBlock
+from qiskit_lowdeg._paulis import LETTERS
+
+#: A Pauli, as the letter on each physical qubit where it is not the identity.
+SparsePauli = dict[int, str]
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceLayer:
+    """A measured layer. Only ``circuit`` and ``model`` number the qubits as the layer does.
+
+    Attributes:
+        circuit: The ideal gates.
+        qubits: The physical number of each of the layer's qubits.
+        model: The noise.
+        duration: The layer's length in seconds, if known.
+        twirl_timing: The seconds of a twirl's ``pulse`` and of its mean ``wait``, if known.
+        includes_pulses: Whether the model is of the layer together with the pulses of a twirl.
+        preparation_is_stated: Whether the user gave the preparation error to the fit.
+        fidelity: The layer's measured process fidelity.
+        warnings: What limits the estimate.
+    """
+
+    circuit: QuantumCircuit
+    qubits: tuple[int, ...]
+    model: LayerModel
+    duration: float | None = None
+    twirl_timing: Mapping[str, float] | None = None
+    includes_pulses: bool = False
+    preparation_is_stated: bool = False
+    fidelity: Estimate | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def site(self) -> str:
+        """Whether the noise stands ``"after"`` or ``"before"`` the gates."""
+        return self.model.site
+
+    @cached_property
+    def gates(self) -> list[Step]:
+        """The gates, without waits."""
+        return [step for step in opened(steps_of(self.circuit, self.qubits)) if step.is_gate]
+
+    @cached_property
+    def gates_by_qubit(self) -> dict[int, list[Hashable]]:
+        """The keys of the gates that each qubit meets; idle qubits are absent."""
+        return gates_by_qubit(self.gates)
+
+    @cached_property
+    def blocks(self) -> list[PlacedBlock]:
+        """The blocks, idle qubits included."""
+        return [PlacedBlock(self, index) for index in range(len(self.model.gates))]
+
+    @cached_property
+    def block_of(self) -> dict[int, PlacedBlock]:
+        """The block that holds each qubit."""
+        return {qubit: block for block in self.blocks for qubit in block.qubits}
+
+    def physical(self, qubits: Iterable[int]) -> tuple[int, ...]:
+        """Return the physical numbers of some of the layer's qubits."""
+        return tuple(self.qubits[qubit] for qubit in qubits)
+
+    def pauli_of(self, term: Term) -> dict[int, int]:
+        """Return the letter, 1 to 3, of an error between blocks on each qubit that it acts on."""
+        return {self.qubits[q]: letter for q, letter in self.model.pauli_on_qubits(term).items()}
+
+    def across(self, pauli: SparsePauli) -> tuple[SparsePauli, int] | None:
+        """Move a Pauli from the noise's side of the gates to the other side.
+
+        Returns:
+            The Pauli there and its sign, or None if the gates turn it into a sum of Paulis.
+        """
+        moved, sign = {}, 1
+        for block in dict.fromkeys(self.block_of[qubit] for qubit in pauli):
+            index = sum(LETTERS.index(pauli.get(q, "I")) * 4**i for i, q in enumerate(block.qubits))
+            weights = block.gate.ptm[:, index] if self.site == "before" else block.gate.ptm[index]
+            image = int(np.argmax(np.abs(weights)))
+            if abs(weights[image]) < 1 - _ROUNDING:
+                return None
+            sign *= round(weights[image])
+            moved |= {q: LETTERS[k] for i, q in enumerate(block.qubits) if (k := image // 4**i % 4)}
+        return moved, sign
+
+
+@dataclass(frozen=True)
+class PlacedBlock:
+    """One block of a measured layer."""
+
+    layer: DeviceLayer
+    index: int
+
+    @property
+    def gate(self) -> Block:
+        """The ideal gate, in the layer's numbering."""
+        return self.layer.model.gates[self.index]
+
+    @property
+    def fitted(self) -> FittedBlock | WideBlock:
+        """Its noise."""
+        return self.layer.model.blocks[self.index]
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The physical qubits. The first is the least significant in the block's Paulis."""
+        return self.layer.physical(self.gate.qubits)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether its qubits only wait."""
+        return not any(qubit in self.layer.gates_by_qubit for qubit in self.qubits)
