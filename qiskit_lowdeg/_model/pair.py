@@ -98,7 +98,9 @@ class PairModel:
 
 
 def _times_exponential(exponent: sparse.csr_array, matrix: np.ndarray) -> np.ndarray:
-    """Return exp(exponent) · matrix, by the Taylor series."""
+    """Return exp(exponent) · matrix, by the Taylor series where that is accurate."""
+    if abs(exponent).sum(axis=0).max() > 10:  # the terms would cancel, or overflow and never end
+        return linalg.expm(exponent.toarray()) @ matrix
     total, order = matrix.copy(), 0
     while matrix.max() > 1e-10 or matrix.min() < -1e-10:
         order += 1

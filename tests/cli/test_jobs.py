@@ -247,7 +247,7 @@ def test_a_resumed_run_keeps_its_options_frames_timing_and_figures(lowdeg, servi
 @pytest.mark.parametrize("how", ["--backend ibm_manila --dry-run", "--backend mock_manila"])
 def test_a_dry_run_needs_no_yes_and_stays_dry_when_resumed(lowdeg, service, how):
     service.status_of = lambda name: "Failed" if name == "job0" else "Completed"
-    assert "as a dry run" in lowdeg(f"run layer.qasm {how} --settings 200 --shots 8").err
+    assert "as a dry run" in lowdeg(f"run layer.qasm {how} --seed 0 --settings 200 --shots 8").err
     [folder] = Path().glob("layer-*run")
     status, out, _ = lowdeg("run --resume", folder)
     assert (status, folder.name) == (0, "layer-dry-run" if "dry" in how else "layer-run")
