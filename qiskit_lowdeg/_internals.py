@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import copy
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -18,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Delay, Qubit
+from qiskit.primitives import DataBin
 
 if TYPE_CHECKING:
     from qiskit.transpiler import Target
@@ -189,29 +191,34 @@ def why_it_ended(job: Any) -> tuple[int | None, str | None]:
 
 
 @cache
-def watch_downloads(look: Callable[[Any, str], None]) -> None:
+def watch_downloads(look: Callable[[Any, str | None], None]) -> None:
     """Show each result of a sampler's job, decoded and raw, to a function, as it is downloaded.
 
     The client takes a decoder only from whoever asks for the result, which is the framework.
     """
     from qiskit_ibm_runtime.decoders.defaults import DEFAULT_DECODERS, ResultDecoder
 
-    def watching(steps: list[Any]) -> type:
-        class Watching(ResultDecoder):
+    downloaded = threading.local()
+
+    class Showing(ResultDecoder):
+        @classmethod
+        def decode(cls, result: Any) -> Any:
+            with suppress(Exception):  # it must never cost anyone a result
+                look(result, vars(downloaded).pop("raw", None))
+            return result
+
+    def remembering(first: Any) -> type:
+        class Remembering(first):
             @classmethod
             def decode(cls, raw: Any) -> Any:
-                result = raw
-                for step in steps:
-                    result = step.decode(result) if step.is_applicable(result) else result
-                with suppress(Exception):  # it must never cost anyone a result
-                    look(result, raw)
-                return result
+                downloaded.raw = raw
+                return super().decode(raw)
 
-        return Watching
+        return Remembering
 
-    for program in "executor", "sampler":
-        # In place, because the jobs that exist already share this list.
-        DEFAULT_DECODERS[program][:] = [watching(list(DEFAULT_DECODERS[program]))]
+    # The lists are changed in place, because the jobs that exist already share them.
+    for steps in DEFAULT_DECODERS["executor"], DEFAULT_DECODERS["sampler"]:
+        steps[:] = [remembering(steps[0]), *steps[1:], Showing]
 
 
 # qiskit-experiments
@@ -267,6 +274,13 @@ def add_entries(data: ExperimentData, entries: Iterable[dict]) -> None:
 def add_result(data: ExperimentData, result: Any, job_id: str) -> None:
     """Add a job's result. ``add_data`` refuses a sampler's, for want of the job's id."""
     data._add_result_data(result, job_id)
+
+
+class HiddenData(DataBin):
+    """A PUB's data, which ``ExperimentData`` takes for none, and so does not turn into strings."""
+
+    def __bool__(self) -> bool:
+        return False
 
 
 class Intercepting:

@@ -6,12 +6,13 @@ import sys
 
 from tqdm import tqdm
 
+from qiskit_lowdeg._progress import tell
 from qiskit_lowdeg._report.text import one_line
 
 
 def say(message: str) -> None:
     """Write one line to stderr, above any progress bar."""
-    tqdm.write(one_line(message), file=sys.stderr)
+    tell(one_line(message))
 
 
 def describe(error: Exception) -> str:

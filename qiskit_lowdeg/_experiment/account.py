@@ -27,6 +27,8 @@ _MINUTE = 61.0
 # A job is given up if the service has answered "too many requests" for this many seconds.
 _LONGEST_WAIT = 900.0
 _TOO_MANY_REQUESTS = 429
+# One request lists this many jobs. The client can loop for ever if a longer list changes meanwhile.
+_PAGE = 100
 # Of twins, the one that has cost the most so far is kept.
 _PROGRESS = "DONE", "RUNNING", "QUEUED", "INITIALIZING"
 
@@ -112,7 +114,7 @@ class Account:
         """Look for the job of a failed submission, which the service may take a while to list."""
         for pause in (0, *(retrieval.RETRY_PAUSES if patient else ())):
             time.sleep(pause)
-            with suppress(retrieval.NoResult):
+            with suppress(Exception):  # the submission's own error says more
                 if found := self.tagged(tag, retry=False):
                     return keep_one(found)
         return None
@@ -121,7 +123,7 @@ class Account:
         """The client repeats a submission after an error of the server, without telling us."""
         try:
             listed = self.tagged(tag)
-        except retrieval.NoResult as reason:
+        except Exception as reason:  # nothing may keep the job from its owner now
             warnings.warn(
                 f"Whether job {job.job_id()} has a twin with the tag {tag} is unknown: {reason}.",
                 stacklevel=1,
@@ -143,7 +145,7 @@ class Account:
         instance = internals.instance_of(self.backend)
         return retrieval.patiently(
             lambda: self.service.jobs(
-                limit=None, instance=instance, descending=False, include_mocks=True, **filters
+                limit=_PAGE, instance=instance, descending=False, include_mocks=True, **filters
             ),
             retry=retry,
         )
@@ -184,7 +186,7 @@ def keep_one(twins: list[Any]) -> Any:
     for job in twins:
         try:
             status = retrieval.status_of(job, retry=False)
-        except retrieval.NoResult:
+        except Exception:
             status = "QUEUED"
         stages[job.job_id()] = (*_PROGRESS, status).index(status)
     kept, *others = sorted(twins, key=lambda job: stages[job.job_id()])

@@ -10,15 +10,12 @@ from qiskit_experiments.framework import ExperimentData
 
 from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._experiment.backends import is_ibm
-from qiskit_lowdeg._experiment.job_details import components, describe, innermost
+from qiskit_lowdeg._experiment.job_details import components, describe, innermost, packed_bits
 from qiskit_lowdeg._experiment.retrieval import NOT_SUBMITTED, NoResult, Unreachable, fetch, look_up
 
 
 def packed_entries(result: Any, job_id: str) -> list[dict] | None:
-    """Return a sampler's result as entries of ``data()``, or None if we did not submit its PUBs.
-
-    ``packed_memory`` has shape (settings, shots, bytes), with qubit q in bit q % 8 of byte q // 8.
-    """
+    """Return a sampler's result as entries of ``data()``, or None if we did not submit its PUBs."""
     if not isinstance(result, PrimitiveResult):
         return None
     describe(result)
@@ -28,14 +25,14 @@ def packed_entries(result: Any, job_id: str) -> list[dict] | None:
         metadata = dict(innermost(pub.metadata.get("circuit_metadata", {})))
         if "independent" not in metadata or not isinstance(bits, BitArray):
             return None
-        packed = bits.array.reshape(-1, *bits.array.shape[-2:])[..., ::-1]
+        metadata.pop("packed_memory", None)  # if the job was a batch's
         entries.append(
             {
                 "job_id": job_id,
                 "metadata": metadata,
                 "meas_level": 2,
                 "shots": bits.num_shots,
-                "packed_memory": np.ascontiguousarray(packed),
+                "packed_memory": np.ascontiguousarray(packed_bits(bits)),
             }
         )
     return entries

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.primitives import PrimitiveResult
+from qiskit.primitives import BitArray, PrimitiveResult, SamplerPubResult
 
 from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._experiment.run_options import find, harmful_options
@@ -43,6 +43,23 @@ def components(metadata: Any, path: tuple = ()) -> Iterator[tuple[tuple, dict[st
     inner = metadata.get("composite_index", ()), metadata.get("composite_metadata", ())
     for index, part in zip(*inner, strict=False):
         yield from components(part, (*path, index))
+
+
+def packed_bits(bits: BitArray) -> np.ndarray:
+    """Return shape (settings, shots, bytes), with qubit q in bit q % 8 of byte q // 8."""
+    return bits.array.reshape(-1, *bits.array.shape[-2:])[..., ::-1]
+
+
+def kept_packed(pub: SamplerPubResult) -> SamplerPubResult:
+    """Return the result of one of our PUBs such that a batch keeps its shots in the metadata.
+
+    As the strings that a batch makes of them, they take twenty times the memory.
+    """
+    bits, metadata = getattr(pub.data, "c", None), pub.metadata.get("circuit_metadata", {})
+    if not isinstance(bits, BitArray) or not innermost(metadata).get("independent"):
+        return pub
+    innermost(metadata)["packed_memory"] = packed_bits(bits)
+    return SamplerPubResult(internals.HiddenData(c=bits, shape=pub.data.shape), pub.metadata)
 
 
 def describe_on_download() -> None:

@@ -84,6 +84,8 @@ def read_snapshots(
         if "missing" in metadata:
             silent.setdefault(job_id, metadata["missing"])
             continue
+        if "packed_memory" in metadata:  # where a batch has kept it
+            datum = {**datum, "packed_memory": metadata["packed_memory"]}
         details[job_id] = metadata.get("job") or details.get(job_id, {})
         ordered &= "memory" in datum or "packed_memory" in datum
         rows = [int(row) for row in metadata["settings"]]

@@ -12,7 +12,12 @@ from qiskit.primitives import DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.providers import JobStatus
 
 from qiskit_lowdeg import _internals as internals
-from qiskit_lowdeg._experiment.job_details import describe, describe_on_download, innermost
+from qiskit_lowdeg._experiment.job_details import (
+    describe,
+    describe_on_download,
+    innermost,
+    kept_packed,
+)
 from qiskit_lowdeg._experiment.run_options import find
 
 #: The seconds to wait before each new attempt at a request that failed.
@@ -205,8 +210,10 @@ class PatientJob:
             if self._placeholder is None:
                 raise
             return _empty_result(self._placeholder, str(reason))
+        if self._placeholder is None:
+            return result
         describe(result)
-        return result
+        return PrimitiveResult(list(map(kept_packed, result)), result.metadata)
 
 
 class UnsubmittedJob:

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit_experiments.framework import BackendData
 
 from qiskit_lowdeg._experiment import aer, jobs, run_options
-from qiskit_lowdeg._experiment.account import Account
+from qiskit_lowdeg._experiment.account import JOBS_PER_MINUTE, Account
 from qiskit_lowdeg._experiment.arguments import announce, cycle_of, left_out_notes
 from qiskit_lowdeg._experiment.backends import coupled_pairs, is_ibm, is_mock, is_simulator
 from qiskit_lowdeg._experiment.placement import NativeLayer, place
@@ -115,6 +115,11 @@ class RunPlan:
                 "job. A batch with separate_jobs=True splits them; any other composite needs "
                 f"max_circuits={quote.settings_per_job} or less, or its job will be lost."
             )
+            if quote.jobs > JOBS_PER_MINUTE:
+                notes[-1] += (
+                    f" That makes {quote.jobs} jobs, and only such a batch keeps to the "
+                    f"{JOBS_PER_MINUTE} a minute that IBM takes."
+                )
         if is_ibm(self.backend) and not is_mock(self.backend):
             notes += Account(self.backend).allowance_notes(self._quote(shots).seconds)
         return notes

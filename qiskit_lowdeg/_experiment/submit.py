@@ -13,6 +13,7 @@ from qiskit.primitives import BackendSamplerV2, SamplerPubResult
 from qiskit_lowdeg._experiment import aer
 from qiskit_lowdeg._experiment.account import Account, broke_off, new_job_tag, new_run_tag
 from qiskit_lowdeg._experiment.backends import is_ibm, is_mock, is_simulator
+from qiskit_lowdeg._experiment.job_details import kept_packed
 from qiskit_lowdeg._experiment.jobs import pub_size, pubs_of
 from qiskit_lowdeg._experiment.local import LocalJob, Progress, Simulation
 from qiskit_lowdeg._experiment.program import Program
@@ -133,7 +134,7 @@ class Submitter:
             if account and self.in_batch:
                 account.wait_for_turn()  # the next experiment of the batch may not wait for its own
         except BaseException as error:
-            if account and broke_off(error):
+            if account and (broke_off(error) or not isinstance(error, Exception)):
                 error.add_note(f"Its job may exist all the same, with the tag {self.run_tag}.")
             if submitted:
                 warnings.warn(
@@ -179,11 +180,12 @@ class Submitter:
     def _run(self, rows: np.ndarray, advance: Progress) -> SamplerPubResult:
         metadata = self._metadata(rows)
         if self.simulation is not None:
-            return self.simulation.sample(rows, metadata, partial(self._seed, rows), advance)
-        sampler = _reseeded(self.sampler, self._seed(rows))
-        result = sampler.run([self.program.pub(rows, metadata)], shots=self.shots).result()[0]
-        advance(len(rows))
-        return result
+            result = self.simulation.sample(rows, metadata, partial(self._seed, rows), advance)
+        else:
+            sampler = _reseeded(self.sampler, self._seed(rows))
+            result = sampler.run([self.program.pub(rows, metadata)], shots=self.shots).result()[0]
+            advance(len(rows))
+        return kept_packed(result) if self.in_batch else result
 
     def _backend_run(self, job: range) -> Any:
         options = {"memory": True, **self.method, **self.options}

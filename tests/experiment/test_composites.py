@@ -1,5 +1,6 @@
 """Batch, parallel and nested experiments."""
 
+import copy
 import json
 
 import numpy as np
@@ -22,6 +23,7 @@ from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_lowdeg import LowDegreeNoiseTomography
 from qiskit_lowdeg._experiment.independence import _share_random_numbers
+from qiskit_lowdeg._experiment.program import Program
 from tests.experiment.helpers import (
     ASYMMETRIC,
     StoredJob,
@@ -189,3 +191,33 @@ def test_a_twirling_sampler_is_refused_in_a_batch_of_separate_jobs():
     batch.set_experiment_options(separate_jobs=True)
     with pytest.raises(ValueError, match=r"twirling\.enable_gates"):
         batch.run(sampler=sampler, shots=4)
+
+
+def test_separate_jobs_bind_no_circuit_and_keep_their_shots_packed(monkeypatch):
+    backend, layer = AerSimulator(seed_simulator=1), layer_of(2, ("cx", 0, 1))
+    experiment = experiment_on(layer, backend, num_settings=60)
+    batch = BatchExperiment([experiment], backend)
+    batch.set_experiment_options(separate_jobs=True)
+    monkeypatch.setattr(Program, "__getitem__", lambda *_: pytest.fail("A circuit was bound."))
+    data = batch.run(shots=64, analysis=None).block_for_results()
+    assert not any("memory" in entry for entry in data.data())
+    assert data.jobs()[0].result()[0].data.c.num_shots == 64
+    restored = ExperimentData(experiment=batch)
+    restored.add_data(
+        json.loads(json.dumps(data.data(), cls=ExperimentEncoder), cls=ExperimentDecoder)
+    )
+    assert noise_of(batch.analysis.run(restored)).snapshots == snapshots_of(experiment)
+
+
+@pytest.mark.parametrize("use", [lambda circuit: circuit, copy.copy, copy.deepcopy])
+def test_a_circuit_that_a_composite_takes_is_an_ordinary_one_once_it_is_used(use):
+    experiment = experiment_on(layer_of(2, ("cx", 0, 1)), AerSimulator(), num_settings=4)
+    program = experiment._transpiled_circuits()
+    for row, circuit in enumerate(program):
+        circuit.metadata = {"inner": circuit.metadata}
+        if row % 2:
+            circuit.name = "mine"
+        circuit = use(circuit)
+        assert circuit == program[row] and type(circuit) is QuantumCircuit
+        assert circuit.metadata == {"inner": program[row].metadata}
+        assert (circuit.name == "mine") == row % 2
