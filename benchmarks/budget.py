@@ -23,13 +23,14 @@ CASES = [
     ("FakeSherbrooke", 6, 25),
     ("FakeFez", 156, 25),
 ]
+RECIPE = "repetitions", "twirled_repetitions", "design", "interleave"
 
 
 def rehearse(experiment, layer, seed):
     """Return the estimate from a simulated run of the experiment, and the planted noise."""
     backend, options, qubits = experiment.backend, experiment.experiment_options, layer.num_qubits
     noise = PlantedNoise.from_backend(layer, backend)
-    recipe = {name: options[name] for name in ("repetitions", "design", "interleave")}
+    recipe = {name: options[name] for name in RECIPE}
     settings = draw_settings(layer, options.num_settings, seed=seed, **recipe)
     snapshots = simulate(layer, noise, settings, experiment.run_options.shots, seed=seed)
     couplers = [edge for edge in backend.coupling_map.get_edges() if max(edge) < qubits]
@@ -63,8 +64,8 @@ def measure(name, num_qubits, seconds, interleave):
     start = time.process_time()
     experiment = LowDegreeNoiseTomography.for_budget(layer, backend, seconds, interleave=interleave)
     planning = time.process_time() - start
-    predicted = astuple(experiment.expected_precision())
     estimate, noise = rehearse(experiment, layer, seed=1)
+    predicted = astuple(experiment.expected_precision(noise))  # the simulated pulses are perfect
     ratios, gates = np.divide(error_bars(estimate, backend), predicted), estimate.gates()
     truth = [1 - noise.marginal(qubits)[0, 0].real for qubits in gates.qubits]
     options = experiment.experiment_options
@@ -72,7 +73,7 @@ def measure(name, num_qubits, seconds, interleave):
         f"{name}, {num_qubits} qubits, {seconds} s",
         interleave or "none",
         f"{options.num_settings} x {experiment.run_options.shots}",
-        max(options.repetitions),
+        ", twirled ".join(str(max(options[name])) for name in RECIPE[:2] if options[name]),
         *(f"{scientific(x)} ({ratio:.2f})" for x, ratio in zip(predicted, ratios, strict=True)),
         f"{rms((gates.infidelity - truth) / gates.infidelity_stderr):.2f}",
         f"{(gates.flag != '').sum()} of {len(gates)}",
@@ -88,7 +89,7 @@ def main(quick: bool = False) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for case in [("FakeFez", 4, 10)] if quick else CASES:
-            for interleave in ["twirl"] if quick else [None, "z", "twirl"]:
+            for interleave in ["mixed"] if quick else ["mixed", None, "z", "twirl"]:
                 measure(*case, interleave)
 
 

@@ -31,7 +31,7 @@ def make_requests(
     """Return an experiment for each layer, checked against the backend.
 
     The layers share ``--seconds`` equally. With no option that sets a size, each gets the time that
-    the constructor's default size would take.
+    the constructor's default size would take. A run that is sized so is by default mixed.
 
     Args:
         args: The command's arguments.
@@ -52,14 +52,14 @@ def make_requests(
         with _naming(name if args.distinct_layers else None):
             experiment = _experiment(args, layers, index, backend or None)
         requests.append(Request(name, experiment, False))
-    fixed = given(args, "repetitions", "shots") | (guess or {})
+    fixed = given(args, "repetitions", "twirled_repetitions", "interleave", "shots") | (guess or {})
     if args.seconds:
         for name, experiment, _ in requests:
             shared = f"{name} gets 1/{len(requests)} of the time" if requests[1:] else None
             with _naming(shared):
                 budget.spend(experiment, args.seconds / len(requests), fixed)
         return [request._replace(budgeted=True) for request in requests]
-    if by_hand or given(args, "settings", "shots", "repetitions", "twirled_repetitions"):
+    if by_hand or given(args, "settings", "shots", "repetitions"):
         return requests
     return [_at_default_cost(request, fixed) for request in requests]
 
@@ -73,7 +73,8 @@ def _experiment(
     options = given(
         args, "degree", "repetitions", "twirled_repetitions", "design", num_settings="settings"
     )
-    options["interleave"] = None if args.interleave == "none" else args.interleave
+    interleave = args.interleave or ("mixed" if "twirled_repetitions" in options else "none")
+    options["interleave"] = None if interleave == "none" else interleave
     seed = None if args.seed is None else args.seed + index  # the layers' shots are independent
     experiment = LowDegreeNoiseTomography(layer, backend, qubits, seed=seed, **options)
     check_scan(experiment.num_qubits, experiment._degree)
@@ -95,9 +96,11 @@ def _naming(subject: str | None) -> Iterator[None]:
 
 def _at_default_cost(request: Request, guess: dict[str, Any]) -> Request:
     seconds = cost(request.experiment)["device_seconds"]
+    interleave = request.experiment.experiment_options.interleave
     try:
         budget.spend(request.experiment, seconds, guess)
     except ValueError as error:  # the backend may run a layer for which it reports no usable errors
+        request.experiment.set_experiment_options(interleave=interleave)
         warnings.warn(f"{request.name} keeps the default size. {error}", stacklevel=1)
         return request
     return request._replace(budgeted=True)

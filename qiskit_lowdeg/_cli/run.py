@@ -136,9 +136,11 @@ def _start(args: Namespace) -> tuple[_Folder, Any]:
 def _tell_of_budget(request: Request) -> None:
     experiment = request.experiment
     options = experiment.experiment_options
+    twirled = ",".join(map(str, options.twirled_repetitions or ()))
     say(
         f"{request.name}: {options.num_settings:,} settings × {experiment.run_options.shots:,} "
-        f"shots at repetitions {','.join(map(str, options.repetitions))}. "
+        f"shots at repetitions {','.join(map(str, options.repetitions))}"
+        f"{twirled and ', and twirled '}{twirled}. "
         f"{experiment.expected_precision()} That assumes {assumed_noise(experiment)}."
     )
 

@@ -123,15 +123,17 @@ class LowDegreeNoiseTomography(BaseExperiment):
     ) -> LowDegreeNoiseTomography:
         """Return the experiment whose depths, settings and shots use some device time best.
 
-        Best means the least product of the three errors that :meth:`expected_precision` gives.
+        Unless ``interleave`` or ``repetitions`` is given, the run is ``"mixed"``, and its results
+        describe one use of the layer. ``interleave=None`` is bare repetition.
 
         Args:
             layer: As for the constructor.
             backend: Its reported errors, durations, ``rep_delay`` and couplers decide the size.
+                Without one, IBM's usual timing is assumed.
             seconds: What ``job_info()["Estimated device seconds"]`` will be just under.
             **options: The constructor's, but for ``num_settings``; ``shots``, ``rep_delay`` and
                 ``max_circuits``; the analysis's ``slow_noise``; and ``noise`` and ``readout_error``
-                as for :meth:`expected_precision`. Given ``repetitions`` or ``shots`` are kept.
+                as for :meth:`expected_precision`. Given depths or ``shots`` are kept.
 
         Returns:
             The experiment, with its ``shots`` set as a run option.
@@ -269,7 +271,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
             The errors ``fidelity``, ``gate`` and ``zz_angle``, which print as a sentence.
         """
         plan = self._plan()
-        size = plan.recipe["repetitions"], plan.recipe["num_settings"], plan.shots
+        size = arguments.cycle_of(plan.recipe), plan.recipe["num_settings"], plan.shots
         return budget.forecaster(plan, self.analysis, noise, readout_error).precision(*size)
 
     def _job_ranges(self) -> list[range]:

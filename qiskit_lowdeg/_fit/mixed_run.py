@@ -23,7 +23,7 @@ from qiskit_lowdeg._fit.checks import BlockChecks
 from qiskit_lowdeg._fit.level_shifts import weigh_angles
 from qiskit_lowdeg._fit.twirl_fit import TwirlFit, fit_twirled_rows
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._layer import kept_z_paulis
+from qiskit_lowdeg._layer import Block, kept_z_paulis
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.detectors import varied_parameters
 from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Twirled, Uncertainty, WideBlock
@@ -59,12 +59,18 @@ def with_twirled_rows(
 
 def fit_twirls(block: FittedBlock, index: int, rows: MixedRows) -> tuple[TwirlFit, TwirlFit]:
     """Return the fits of a block's twirled rows and of its pulses rows."""
+    with_layer, alone = twirl_averages(block, rows.pulses.blocks[index])
+    pulses = fit_twirled_rows(rows.pulses, alone, 0.0)
+    guess = max(twirled_rates(block)[0].sum(), 0) + max(pulses["rates"].sum(), 0)
+    return fit_twirled_rows(rows.twirled, with_layer, guess), pulses
+
+
+def twirl_averages(block: FittedBlock, idle: Block) -> tuple[TwirlAverage, TwirlAverage]:
+    """Return the models of a block's twirled rows, and of its pulses rows, in which it idles."""
     model, levels = block.model, kept_z_paulis(block.model.block)
-    idle = replace(model.with_values(generator=0, leakage=0), block=rows.pulses.blocks[index])
-    pulses = fit_twirled_rows(rows.pulses, TwirlAverage(idle, levels), 0.0)
-    guess = max(_twirled_rates(block)[0].sum(), 0) + max(pulses["rates"].sum(), 0)
-    average = TwirlAverage(model, levels[~untwirled_paulis(model)[levels]])
-    return fit_twirled_rows(rows.twirled, average, guess), pulses
+    alone = replace(model.with_values(generator=0, leakage=0), block=idle)
+    walking = levels[~untwirled_paulis(model)[levels]]
+    return TwirlAverage(model, walking), TwirlAverage(alone, levels)
 
 
 def in_one_use(
@@ -79,7 +85,7 @@ def in_one_use(
 
     def excess(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rates that some parameters lack, and the error of the cross term."""
-        held, slopes = _twirled_rates(
+        held, slopes = twirled_rates(
             replace(block, model=replace(model, values=rows[: places.size, 0]))
         )
         cross, doubt = _cross_term(block, rows, alone, time_beside_layer)
@@ -134,7 +140,7 @@ def _as_rows(block: FittedBlock, *fits: TwirlFit) -> tuple[np.ndarray, _Step, _S
     return repeated, steps[0], steps[1]
 
 
-def _twirled_rates(block: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
+def twirled_rates(block: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
     """Return the rate of each Pauli but I in the twirl of a block's noise, and its derivatives."""
     ptm, slopes = block_ptm(block)
     kept = np.maximum(np.diag(ptm), _LEAST_FIDELITY)

@@ -20,6 +20,7 @@ from qiskit_lowdeg._fit.posterior import BlockProblem, solve_block
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import LARGEST_PHASE_ERROR, ONE_EVENT
 from qiskit_lowdeg._model.environment import Link
+from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._model.parameters import BlockModel
 from qiskit_lowdeg._results.channels import block_fidelity
@@ -69,7 +70,11 @@ class BlockInformation:
         return self._outcomes[deepest]
 
     def forecast(
-        self, shots: Mapping[int, float], sample: Callable[[int], Settings], followed: int
+        self,
+        shots: Mapping[int, float],
+        sample: Callable[[int], Settings],
+        followed: int,
+        with_twirls: Callable[[FittedBlock], FittedBlock] | None = None,
     ) -> BlockForecast:
         """Return the errors after a run.
 
@@ -77,6 +82,7 @@ class BlockInformation:
             shots: All the shots at each depth.
             sample: Gives settings of one depth, drawn as the run's will be; each time the same.
             followed: The greatest depth at which the neighbours' other links can be left out.
+            with_twirls: Adds what the other rows of a mixed run tell.
         """
         depths = [depth for depth in sorted(shots) if depth <= max(followed, 1)]
         while depths[-1] > 1 and self.outcomes(depths[-1]).environment.truncated:
@@ -94,6 +100,7 @@ class BlockInformation:
         solution = self._solve(parts, one_event)
         # A run's angles scatter about these, so nothing is taken from their squares here.
         block = replace(fitted_block(solution), model=self.model)
+        block = with_twirls(block) if with_twirls else block
         fidelity, angles = (
             block_fidelity(block),
             block.uncertainty.covariance(self.model.layout.angles),

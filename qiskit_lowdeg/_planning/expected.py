@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -23,6 +24,13 @@ _LEAST_ANGLE = 1e-7  # smaller ones are the rounding errors of reading angles fr
 _LEAST_SIGNAL = 1e-6
 
 
+class ExpectedPulses(NamedTuple):
+    """Each qubit's infidelity in one Pauli of a twirl, and ``MixedRows.time_beside_layer``."""
+
+    errors: np.ndarray
+    time_beside_layer: float = 0.0
+
+
 class ExpectedNoise:
     """What the fit would find for each block, if the noise were as guessed.
 
@@ -31,11 +39,14 @@ class ExpectedNoise:
         noise: The guess.
         couplers: Pairs of the layer's qubits whose ZZ angle is fitted, even if it is zero.
         site: Whether the noise acts ``"after"`` or ``"before"`` the gates.
+        pulses: What a mixed run's twirl adds; by default nothing.
 
     Attributes:
+        widest_gates: The blocks of those gates, or of the idle qubits if there is no gate.
         channels: Each block's noise as a PTM, the others being traced out, without slow noise and
             leakage.
         models: The parameters of each block of at most two qubits, by its index.
+        repeatable: Whether those are all the blocks.
         angles: For each block and neighbouring block, the angle of each pair of Paulis.
         contrast: For each qubit, 1 less the two chances of misreading it.
         offset: For each qubit, the mean ±1 of its detector when fed with noise.
@@ -47,13 +58,18 @@ class ExpectedNoise:
         noise: PlantedNoise,
         couplers: Iterable[Sequence[int]] = (),
         site: str = "after",
+        pulses: ExpectedPulses | None = None,
     ) -> None:
+        self.pulses = pulses or ExpectedPulses(np.zeros(noise.num_qubits))
+        widths = np.array([block.width * (block.name != "idle") for block in blocks])
+        self.widest_gates = np.flatnonzero(widths == widths.max())
         self.blocks, self.noise, n = blocks, noise, noise.num_qubits
         self._home = {q: (b, i) for b, x in enumerate(blocks) for i, q in enumerate(x.qubits)}
         self.channels = [np.eye(4**block.width) for block in blocks]
         self.angles: dict[int, dict[int, dict[tuple[int, int], float]]] = {
             index: {} for index, x in enumerate(blocks) if x.width <= MAX_REPEATED_BLOCK_QUBITS
         }
+        self.repeatable = len(self.angles) == len(blocks)
         self._of_kind = {kind.name: np.zeros(n) for kind in NOISE_KINDS}
         self.contrast, self.offset = np.ones(n), np.zeros(n)
         for coupler in couplers:
@@ -83,6 +99,11 @@ class ExpectedNoise:
             if size
         ]
         return float(1 - np.trace(channel) / len(channel) * np.prod(kept))
+
+    def step_infidelity(self, index: int) -> float:
+        """Return that of a block and the pulses that twirl it."""
+        pulses = self.pulses.errors[list(self.blocks[index].qubits)]
+        return float(1 - (1 - self.infidelity(index)) * np.prod(1 - pulses))
 
     def without_crosstalk(self) -> PlantedNoise:
         """Return noise that gives each block the same reduced channel, and joins no two."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import InitVar, dataclass
 from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -13,13 +14,15 @@ from scipy.cluster import hierarchy
 
 from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
-from qiskit_lowdeg._layer import Block, check_interleave
+from qiskit_lowdeg._layer import Block, allows_z_frames, check_interleave
 from qiskit_lowdeg._limits import LARGEST_PHASE_ERROR
 from qiskit_lowdeg._model.environment import spoiled_by_neighbours
 from qiskit_lowdeg._planning.block_information import BlockForecast, BlockInformation
 from qiskit_lowdeg._planning.expected import ExpectedNoise
+from qiskit_lowdeg._planning.twirled import with_expected_twirls
 from qiskit_lowdeg._planning.variance import EntryVariance, Model
-from qiskit_lowdeg._row_kinds import ROW_KINDS
+from qiskit_lowdeg._row_kinds import BARE, ROW_KINDS, Z_FRAMES
+from qiskit_lowdeg._snapshots.mixed import Cycle
 from qiskit_lowdeg._snapshots.settings import Settings, draw
 from qiskit_lowdeg._threads import small_matrices
 from qiskit_lowdeg.simulation._clusters import Channel
@@ -35,6 +38,10 @@ _SHALLOW_SAMPLE, _DEEP_SAMPLE = (512, 4096), (192, 768)
 _TWIRLED_SAMPLE = (640, 2048)
 # A run's error bars differ from their forecast by up to this factor.
 _ACCURACY = 1.3
+# A block stands out if its error bar is this many times the median gate's.
+_OUTLIER = 5
+# The share of the blocks, or else one, that may lose the greatest depth for the sake of the others.
+_LEFT_BEHIND = 0.1
 _ZZ = 15
 
 
@@ -49,13 +56,27 @@ class Precision:
     #: Of a ZZ angle, in radians: the median over the couplers between gates or, without any, over
     #: the two-qubit gates themselves. None if there are neither.
     zz_angle: float | None
+    # These two are not fields, so that a Precision unpacks into its three errors.
+    #: The qubits of any blocks that are measured far worse than the rest.
+    worst_qubits: InitVar[tuple[int, ...]] = ()
+    #: The standard error of the fidelity of all other blocks.
+    without_worst: InitVar[float] = 0.0
+
+    def __post_init__(self, worst_qubits: tuple[int, ...], without_worst: float) -> None:
+        vars(self).update(worst_qubits=worst_qubits, without_worst=without_worst or self.fidelity)
 
     def __str__(self) -> str:
         parts = [f"{self.fidelity:.2g} on the layer's fidelity"]
         parts.append(f"{self.gate:.2g} on a typical gate's infidelity")
         if self.zz_angle is not None:
             parts.append(f"{1000 * self.zz_angle:.2g} mrad on a typical ZZ angle")
-        return f"Expect standard errors of {', '.join(parts[:-1])} and {parts[-1]}."
+        text = f"Expect standard errors of {', '.join(parts[:-1])} and {parts[-1]}."
+        if not self.worst_qubits:
+            return text
+        return (
+            f"{text} Qubits {list(self.worst_qubits)} are measured far worse than the rest, and "
+            f"may miss this forecast; without them the fidelity has {self.without_worst:.2g}."
+        )
 
 
 class Forecaster:
@@ -66,16 +87,27 @@ class Forecaster:
         design: As for ``draw_settings``.
         interleave: Likewise.
         slow_noise: As for ``estimate_noise``.
+        z_frames: Whether the device can run the Z frames of a mixed run.
+        qubits: The number by which to call each of the layer's qubits; by default its own.
     """
 
     def __init__(
-        self, expected: ExpectedNoise, design: str, interleave: str | None, slow_noise: bool
+        self,
+        expected: ExpectedNoise,
+        design: str,
+        interleave: str | None,
+        slow_noise: bool,
+        z_frames: bool = True,
+        qubits: Sequence[int] | None = None,
     ) -> None:
         check_interleave(expected.blocks, interleave)
         if not isinstance(slow_noise, (bool, np.bool_)):
             raise ValueError(f"slow_noise must be True or False, not {slow_noise!r}.")
         self.expected, self.interleave = expected, interleave
-        self.kind = ROW_KINDS[interleave]
+        self._qubits = qubits or range(expected.noise.num_qubits)
+        of_mixed = Z_FRAMES if z_frames and allows_z_frames(expected.blocks) else BARE
+        #: What stands between the repetitions; in a mixed run, those of the repeated rows.
+        self.kind = of_mixed if interleave == "mixed" else ROW_KINDS[interleave]
         self.design = as_choice(design, "design", DESIGNS)
         self._blocks = {
             index: BlockInformation(model, expected.links(index), self.kind, slow_noise)
@@ -89,12 +121,13 @@ class Forecaster:
 
     @small_matrices
     def precision(
-        self, depths: Sequence[int], num_settings: float, shots: int, groups: int = GROUPS
+        self, cycle: Cycle, num_settings: float, shots: int, groups: int = GROUPS
     ) -> Precision:
-        """Return the standard errors of a run whose settings are shared among ``depths``."""
+        """Return the standard errors of a run whose settings are shared among a cycle's rows."""
         expected, blocks = self.expected, self.expected.blocks
-        settings = {k: count * num_settings / len(depths) for k, count in Counter(depths).items()}
-        forecasts = self.block_forecasts({k: x * shots for k, x in settings.items()}, groups)
+        settings = _shares(cycle.repetitions, cycle, num_settings)
+        repeated, twirled = (_shares(depths, cycle, num_settings * shots) for depths in cycle)
+        forecasts = self.block_forecasts(repeated, twirled, groups)
         fidelities = 1 - np.array([expected.infidelity(index) for index in range(len(blocks))])
         relative = np.array(
             [
@@ -104,53 +137,79 @@ class Forecaster:
                 for index in range(len(blocks))
             ]
         )
-        widths = np.array([block.width * (block.name != "idle") for block in blocks])
+        gates = expected.widest_gates
+        usual = relative <= _OUTLIER**2 * np.quantile(relative[gates], 0.5, method="lower")
+        # They are worth a mention if the rest together hold less of the variance.
+        named = np.flatnonzero(~usual & (relative[usual].sum() < relative[~usual].sum()))
         return Precision(
             float(fidelities.prod() * np.sqrt(relative.sum())),
-            float(np.median((fidelities * np.sqrt(relative))[widths == widths.max()])),
+            float(np.median((fidelities * np.sqrt(relative))[gates[usual[gates]]])),
             self._zz_error(forecasts, self._groups[groups]),
+            self.qubits_of(named),
+            float(np.delete(fidelities, named).prod() * np.sqrt(np.delete(relative, named).sum())),
         )
+
+    def qubits_of(self, indices: Iterable[int]) -> tuple[int, ...]:
+        """Return the qubits of some blocks, as the user numbers them."""
+        blocks = self.expected.blocks
+        return tuple(sorted(self._qubits[q] for index in indices for q in blocks[index].qubits))
 
     @small_matrices
-    def uses_every_depth(self, depths: Sequence[int], num_settings: float, shots: int) -> bool:
-        """Whether the fit will use all depths for all blocks, and so flag none as too deep."""
-        if (deepest := max(depths)) <= 1:
-            return True
-        for index, block in self._blocks.items():
-            spoiled = self.deepest_followed(index, [deepest]) < deepest
-            if spoiled or block.outcomes(deepest).environment.truncated:
-                return False
-        if not self.kind.periodic:  # it has no phase to unwrap
-            return True
-        totals = {k: n * num_settings * shots / len(depths) for k, n in Counter(depths).items()}
+    def serves_nearly_all(self, cycle: Cycle, num_settings: float, shots: int) -> bool:
+        """Whether the fit will use all depths for all blocks but a few, and for half the gates."""
+        few, gates = max(int(_LEFT_BEHIND * len(self._blocks)), 1), self.expected.widest_gates
+        lost = list(islice(self.too_deep_for(cycle, num_settings, shots), few + 1))
+        return bool(len(lost) <= few and np.isin(gates, lost).mean() <= 0.5)
+
+    def too_deep_for(self, cycle: Cycle, num_settings: float, shots: int) -> Iterator[int]:
+        """Yield the blocks for which the fit may leave out the greatest depth, and flag that."""
+        if (deepest := max(cycle.repetitions)) <= 1:
+            return
+        lost = {
+            index
+            for index, block in self._blocks.items()
+            if self.deepest_followed(index, [deepest]) < deepest
+            or block.outcomes(deepest).environment.truncated
+        }
+        yield from lost
+        totals = _shares(cycle.repetitions, cycle, num_settings * shots)
         sample = partial(self._sample, deepest=deepest)
-        return all(
-            _ACCURACY * self._blocks[index].last_phase_error(totals, sample) <= LARGEST_PHASE_ERROR
-            for index in self._weakest
-        )
+        for ranking in self._rankings if self.kind.periodic else ():  # a twirl has no phase
+            for index in (index for index in ranking if index not in lost):
+                error = self._blocks[index].last_phase_error(totals, sample)
+                if _ACCURACY * error <= LARGEST_PHASE_ERROR:
+                    break
+                lost.add(index)
+                yield index
 
     @cached_property
-    def _weakest(self) -> set[int]:
-        """The blocks whose angles are known least well: where the signal is faint, or soon gone."""
+    def _rankings(self) -> tuple[list[int], list[int]]:
+        """The blocks from the worst on: by how faint their signal is, and how soon it is gone."""
         contrast = {
-            index: block.model.values[block.model.layout.contrast[:, 0]].min()
+            index: max(block.model.values[block.model.layout.contrast[:, 0]].min(), 1e-6)
             for index, block in self._blocks.items()
         }
-        if not contrast:
-            return set()
-        faintest = min(contrast, key=contrast.__getitem__)
-        return {
-            faintest,
-            max(contrast, key=lambda i: self.expected.infidelity(i) / max(contrast[i], 1e-6)),
-        }
+        return (
+            sorted(contrast, key=contrast.__getitem__),
+            sorted(contrast, key=lambda index: -self.expected.infidelity(index) / contrast[index]),
+        )
 
-    def block_forecasts(self, shots: dict[int, float], groups: int) -> dict[int, BlockForecast]:
-        """Return the errors of each block of at most two qubits, given the shots at each depth."""
+    def block_forecasts(
+        self, shots: dict[int, float], twirled: dict[int, float], groups: int
+    ) -> dict[int, BlockForecast]:
+        """Return the errors of each block of at most two qubits.
+
+        ``shots`` has those at each depth, and ``twirled`` those of a mixed run's twirled rows.
+        """
         chosen, deepest = self._groups[groups], max(shots)
         samples = {depth: self._sample(depth, deepest) for depth in shots}
+        twirls = partial(with_expected_twirls, pulses=self.expected.pulses, shots=twirled)
         worked_out = {
             index: self._blocks[index].forecast(
-                shots, samples.__getitem__, self.deepest_followed(index, sorted(shots))
+                shots,
+                samples.__getitem__,
+                self.deepest_followed(index, sorted(shots)),
+                twirls if twirled else None,
             )
             for index in sorted(set(chosen.values()))
         }
@@ -169,7 +228,7 @@ class Forecaster:
             least, shared = _SHALLOW_SAMPLE if depth <= 1 else deep
             count = max(least, shared // max(len(set(self._groups[GROUPS].values())), 1))
             width = self.expected.noise.num_qubits
-            self._samples[key] = draw(width, count, [depth], depth, tables, self.interleave)
+            self._samples[key] = draw(width, count, [depth], depth, tables, self.kind.interleave)
         return self._samples[key]
 
     def deepest_followed(self, index: int, depths: Sequence[int]) -> int:
@@ -214,7 +273,7 @@ class Forecaster:
                 distances = np.linalg.norm(features[group] - features[group].mean(axis=0), axis=1)
                 chosen |= {members[i]: members[group[distances.argmin()]] for i in group}
         # One very bad block can hold most of the fidelity's variance, so none stands in for it.
-        return chosen | {index: index for index in self._weakest}
+        return chosen | {index: index for ranking in self._rankings for index in ranking[:1]}
 
     def _features(self, index: int) -> list[float]:
         """Return the sizes that a block's variances follow, as logarithms.
@@ -267,3 +326,8 @@ class Forecaster:
         variance = (parts.between + parts.within / shots) / settings[1]
         variance += parts.calibration / shots / settings.get(0, 1)
         return variance.real / (1 - expected.infidelity(index)) ** 2
+
+
+def _shares(depths: Sequence[int], cycle: Cycle, total: float) -> dict[int, float]:
+    """Return the part of a total that goes to each of some depths in a cycle."""
+    return {depth: count * total / len(cycle.depths) for depth, count in Counter(depths).items()}

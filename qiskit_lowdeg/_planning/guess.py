@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import copy
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
 from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._planning.qubits import gate_error
 from qiskit_lowdeg.simulation._channels import depolarising_ptm
 from qiskit_lowdeg.simulation._clusters import Channel
 from qiskit_lowdeg.simulation._noise import PlantedNoise
@@ -23,6 +26,12 @@ def target_of(noise: Any) -> Target | None:
     """Return the target, if the guess is a backend or a target."""
     target = noise if isinstance(noise, Target) else getattr(noise, "target", None)
     return target if isinstance(target, Target) else None
+
+
+def pulse_errors(target: Target, qubits: Iterable[int]) -> np.ndarray:
+    """Return each qubit's process infidelity in the two ``sx`` that make a Pauli of a twirl."""
+    # Backends report 1 - the average gate fidelity, which is two thirds of the process infidelity.
+    return np.array([min(2 * 1.5 * gate_error(target, "sx", (qubit,)), 0.7) for qubit in qubits])
 
 
 def as_noise(

@@ -16,21 +16,17 @@ from scipy import special
 from qiskit_lowdeg._checks import as_choice, as_fraction, as_int
 from qiskit_lowdeg._file_formats.limits import MAX_FRAME_ENTRIES
 from qiskit_lowdeg._grouped import MEDIAN_GROUPS
-from qiskit_lowdeg._layer import (
-    MAX_REPEATED_BLOCK_QUBITS,
-    check_interleave,
-    check_repeatable,
-    split_layer,
-)
-from qiskit_lowdeg._planning.expected import ExpectedNoise
+from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._planning.expected import ExpectedNoise, ExpectedPulses
 from qiskit_lowdeg._planning.forecast import Forecaster
-from qiskit_lowdeg._planning.guess import as_noise, target_of
+from qiskit_lowdeg._planning.guess import as_noise, pulse_errors, target_of
 from qiskit_lowdeg._planning.hopeless import HOPELESS, REMEDY
 from qiskit_lowdeg._planning.moments import TooLinked
 from qiskit_lowdeg._planning.qubits import layer_on_qubits
 from qiskit_lowdeg._planning.sizing import DEEPEST
 from qiskit_lowdeg._planning.variance import EntryVariance, Model
-from qiskit_lowdeg._snapshots.settings import MAX_SETTING_ENTRIES, as_repetitions
+from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for
+from qiskit_lowdeg._snapshots.settings import MAX_SETTING_ENTRIES
 from qiskit_lowdeg.simulation._backend import ReportedDevice
 from qiskit_lowdeg.simulation._clusters import MAX_CLUSTER_QUBITS, Channel, widest_cluster
 
@@ -58,6 +54,8 @@ class Plan:
     method: str
     #: Why the plan should not be run, if so.
     warning: str | None = None
+    #: The depths of a mixed run's twirled rows.
+    twirled_repetitions: tuple[int, ...] | None = None
 
     def __str__(self) -> str:
         total = self.num_settings * self.shots
@@ -66,8 +64,9 @@ class Plan:
             if total < 10**12
             else f"About 10^{math.log10(total):.0f} shots"
         )
+        twirled = f", and twirled {self.twirled_repetitions}," if self.twirled_repetitions else ""
         text = (
-            f"{size} at repetitions {self.repetitions} give a standard error of "
+            f"{size} at repetitions {self.repetitions}{twirled} give a standard error of "
             f"{self.stderr:.2g} on {self.method}."
         )
         return f"{text}\nWarning: {self.warning}" if self.warning else text
@@ -82,7 +81,7 @@ def plan_experiment(
     entry: Any = None,
     marginal: Any = None,
     shots: int = 64,
-    repetitions: Any = (0, 1),
+    repetitions: Any = None,
     average: str = "mean",
     design: str = "balanced",
     dual: str = "optimal",
@@ -90,6 +89,7 @@ def plan_experiment(
     readout_error: Any = None,
     physical_qubits: Any = None,
     interleave: str | None = None,
+    twirled_repetitions: Any = None,
     slow_noise: bool = True,
 ) -> Plan:
     """Return the settings that put an estimate within ``precision`` of its mean.
@@ -105,7 +105,7 @@ def plan_experiment(
             depths.
         marginal: The qubits to keep, if ``entry`` belongs to a marginal.
         shots: Per setting.
-        repetitions: The depths; see :func:`recommend_repetitions`.
+        repetitions: The depths, by default the experiment's; see :func:`recommend_repetitions`.
         average: With ``"mean"`` the error is taken to be normal. ``"median_of_means"`` needs an
             ``entry``, and gives a guarantee that rests on the variance alone.
         design: As for :func:`draw_settings`.
@@ -115,6 +115,7 @@ def plan_experiment(
         physical_qubits: The layer's qubits on the backend. For the fidelity they mean what they do
             in the experiment, so a device-wide layer loses its dead qubits.
         interleave: As for :func:`draw_settings`.
+        twirled_repetitions: Likewise.
         slow_noise: As for :func:`estimate_noise`. Fitting it widens the fidelity's error bar.
 
     Returns:
@@ -135,9 +136,8 @@ def plan_experiment(
     """
     as_fraction(precision, "precision")
     multiple = _multiple(as_fraction(confidence, "confidence"), average)
-    shots, depths = as_int(shots, "shots", 1), as_repetitions(repetitions)
-    check_repeatable(split_layer(layer), depths)
-    check_interleave(split_layer(layer), interleave)
+    shots = as_int(shots, "shots", 1)
+    cycle = cycle_for(split_layer(layer), interleave, repetitions, twirled_repetitions)
     if entry is None:
         if marginal is not None or (average, dual) != ("mean", "optimal") or site == "gate":
             raise ValueError(
@@ -147,15 +147,16 @@ def plan_experiment(
         as_choice(site, "site", ("after", "before"))
         expected = _expected(layer, noise, readout_error, physical_qubits, site)
         forecaster = Forecaster(expected, design, interleave, slow_noise)
-        plan = plan_for_fidelity(forecaster, precision, depths, shots, confidence)
+        plan = plan_for_fidelity(forecaster, precision, cycle, shots, confidence)
     else:
         if not isinstance(entry, (tuple, list)) or len(entry) != 2:
             raise ValueError(f"entry must be a pair (left, right), not {entry!r}.")
         guess = as_noise(layer, noise, readout_error, physical_qubits, with_zz=False)
-        options = {"design": design, "dual": dual, "site": site, "calibrated": 0 in depths}
+        calibrated = 0 in cycle.repetitions
+        options = {"design": design, "dual": dual, "site": site, "calibrated": calibrated}
         parts = _entry_variance(layer, guess, (*entry, marginal), options)
-        plan = _plan_for_entry(parts, precision / multiple, depths, shots, marginal is None)
-        plan = _with_size_warning(plan, layer.num_qubits, interleave)
+        plan = _plan_for_entry(parts, precision / multiple, cycle, shots, marginal is None)
+        plan = _with_rows(plan, cycle, layer.num_qubits, interleave)
     if plan.warning:
         warnings.warn(plan.warning, stacklevel=2)
     return plan
@@ -164,7 +165,7 @@ def plan_experiment(
 def plan_for_fidelity(
     forecaster: Forecaster,
     precision: float,
-    depths: tuple[int, ...],
+    cycle: Cycle,
     shots: int,
     confidence: float = 0.95,
 ) -> Plan:
@@ -173,17 +174,18 @@ def plan_for_fidelity(
     if (blind := np.flatnonzero(forecaster.expected.contrast * noise._polarisation <= 0)).size:
         raise ValueError(f"The readout of qubit {blind[0]} is no better than a coin's.")
     each, stderr = _enough(
-        lambda each: forecaster.precision(depths, each * len(depths), shots).fidelity,
+        lambda each: forecaster.precision(cycle, each * len(cycle.depths), shots).fidelity,
         precision / _multiple(confidence, "mean"),
     )
     method = "process_fidelity, from the derivatives of the fitted model"
-    plan = Plan(each * len(depths), shots, depths, stderr, method)
-    return _with_size_warning(plan, noise.num_qubits, forecaster.interleave)
+    plan = Plan(each * len(cycle.depths), shots, cycle.repetitions, stderr, method)
+    return _with_rows(plan, cycle, noise.num_qubits, forecaster.interleave)
 
 
 def _plan_for_entry(
-    parts: EntryVariance, stderr: float, depths: tuple[int, ...], shots: int, whole_layer: bool
+    parts: EntryVariance, stderr: float, cycle: Cycle, shots: int, whole_layer: bool
 ) -> Plan:
+    depths = cycle.repetitions
     error = parts.stderr(depths.count(1), shots, depths.count(0))
     of_one_cycle, warning = max(error.real, error.imag), None
     needed = min(of_one_cycle / stderr, math.sqrt(_MOST_SETTINGS)) ** 2
@@ -196,12 +198,16 @@ def _plan_for_entry(
             f"This whole-layer entry is hopeless: its variance is {worst:.2g} per shot, and "
             f"grows exponentially with the layer's width. {REMEDY}"
         )
-    return Plan(each * len(depths), shots, depths, of_one_cycle / math.sqrt(each), method, warning)
+    count = each * len(cycle.depths)
+    return Plan(count, shots, depths, of_one_cycle / math.sqrt(each), method, warning)
 
 
-def _with_size_warning(plan: Plan, num_qubits: int, interleave: str | None) -> Plan:
-    cycles = plan.num_settings // len(plan.repetitions)
-    frames = cycles * sum(plan.repetitions) * num_qubits if interleave else 0
+def _with_rows(plan: Plan, cycle: Cycle, num_qubits: int, interleave: str | None) -> Plan:
+    """Add a mixed run's twirled depths, and a warning if the rows are too many to hold."""
+    if interleave == "mixed":
+        plan = replace(plan, twirled_repetitions=cycle.twirled_repetitions)
+    cycles = plan.num_settings // len(cycle.depths)
+    frames = cycles * sum(cycle.depths) * num_qubits if interleave else 0
     fits = plan.num_settings * num_qubits <= MAX_SETTING_ENTRIES and frames <= MAX_FRAME_ENTRIES
     if plan.warning or fits:
         return plan
@@ -224,7 +230,8 @@ def _expected(
         readout_error = np.asarray(readout_error)[list(qubits)]
     guess = as_noise(kept, noise, readout_error, qubits)
     couplers = ReportedDevice(kept, noise, qubits).zz_frequencies()
-    return ExpectedNoise(split_layer(kept), guess, couplers, site)
+    pulses = ExpectedPulses(pulse_errors(target, qubits))
+    return ExpectedNoise(split_layer(kept), guess, couplers, site, pulses)
 
 
 def _entry_variance(
@@ -279,7 +286,8 @@ def recommend_repetitions(
     The depths double, up to 64, while nine gates in ten accumulate an infidelity below 1/4 and the
     fit can follow the crosstalk of most. A twirl needs no depths in between, and gives three
     shares to one of up to 128, at which the infidelity has added up to at most 2/3. A layer with a
-    block of more than two qubits cannot be repeated, and gets ``(0, 1)``.
+    block of more than two qubits cannot be repeated, and gets ``(0, 1)``. For ``"mixed"`` these are
+    the depths of the repeated rows, which go with the default ``twirled_repetitions``.
 
     Args:
         layer: The layer of gates.
@@ -308,11 +316,10 @@ def recommend_repetitions(
 def suitable_depths(forecaster: Forecaster) -> tuple[int, ...]:
     """Return the depths that :func:`recommend_repetitions` describes."""
     expected, twirl = forecaster.expected, not forecaster.kind.periodic
-    widths = np.array([block.width * (block.name != "idle") for block in expected.blocks])
-    if widths.max() > MAX_REPEATED_BLOCK_QUBITS:
+    if not expected.repeatable:
         return 0, 1
-    gates = np.flatnonzero(widths == widths.max()).tolist()
-    infidelity = np.quantile([expected.infidelity(index) for index in gates], 0.9)
+    gates = expected.widest_gates.tolist()
+    infidelity = np.quantile([expected.infidelity(index) for index in gates], 0.9, method="lower")
     limit = _TWIRLED_INFIDELITY if twirl else _ACCUMULATED_INFIDELITY
     depths = [0, 1]
     while (depth := 2 * depths[-1]) <= (DEEPEST if twirl else _DEEPEST_UNTWIRLED):

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_lowdeg._layer import MAX_REPEATED_BLOCK_QUBITS
 from qiskit_lowdeg._planning.forecast import FEW_GROUPS, Forecaster
-from qiskit_lowdeg._row_kinds import ROW_KINDS
+from qiskit_lowdeg._snapshots.mixed import MIXED_REPETITIONS, Cycle
 
 #: The fewest settings at a depth. Their scatter gives the error bars, and it needs a hundred.
 LEAST_SETTINGS = 128
 #: Past this many settings for an entry of the depths, more shots serve as well and cost the
-#: computer less. Under a twirl each setting is a circuit to build and send.
-_MOST_SETTINGS, _MOST_TWIRLED_SETTINGS = 1024, 256
+#: computer less.
+_MOST_SETTINGS = 1024
+#: Each Pauli of a twirl is two angles to draw and send. This many take about 1 GB to submit.
+_MOST_PAULIS = 10**7
 _LEAST_SHOTS, _USUAL_SHOTS, _MOST_SHOTS = 8, 64, 10**7
 #: No device reports its slow noise, and a few milliradians of it use up the signal past this depth.
 DEEPEST = 128
@@ -27,9 +28,9 @@ _LEAST_GAIN = 0.02
 
 
 class Size(NamedTuple):
-    """The depths through which the settings cycle, the settings in all, and the shots of each."""
+    """The rows through which the settings cycle, the settings in all, and the shots of each."""
 
-    repetitions: tuple[int, ...]
+    cycle: Cycle
     num_settings: int
     shots: int
 
@@ -45,38 +46,43 @@ class TimeBudget:
     Attributes:
         seconds: The most that a run may take.
         cost: The price of a run.
-        interleave: The mode of the Paulis between repetitions.
+        num_qubits: The width of the layer.
         shots: The shots per setting, if the user has fixed them.
     """
 
     seconds: float
     cost: Cost
-    interleave: str | None
+    num_qubits: int
     shots: int | None = None
 
-    def smallest(self, depths: tuple[int, ...]) -> Size:
-        """Return the smallest run with these depths whose error bars can be trusted."""
-        rarest = min(map(depths.count, depths))
-        return Size(depths, -(-LEAST_SETTINGS // rarest) * len(depths), self.shots or _LEAST_SHOTS)
+    def smallest(self, cycle: Cycle) -> Size:
+        """Return the smallest run with these rows whose error bars can be trusted."""
+        rarest = min(depths.count(depth) for depths in cycle for depth in depths)
+        cycles = -(-LEAST_SETTINGS // rarest)
+        return Size(cycle, cycles * len(cycle.depths), self.shots or _LEAST_SHOTS)
 
-    def filled(self, depths: tuple[int, ...]) -> Size | None:
-        """Return the run with these depths that just fits, or None if even the smallest is over."""
-        size, cycle = self.smallest(depths), len(depths)
+    def filled(self, cycle: Cycle, twirl: bool = False) -> Size | None:
+        """Return the run with these rows that just fits, or None if even the smallest is over.
+
+        With ``twirl``, the cycle's ``repetitions`` are twirled too.
+        """
+        size, length = self.smallest(cycle), len(cycle.depths)
         if self.cost(size)[0] > self.seconds:
             return None
         if self.shots is None:
             size = self._most_shots(size)
             # More settings are better than more shots, unless they need further jobs.
             total, jobs = size.num_settings * size.shots, self.cost(size)[1]
-            most = _MOST_SETTINGS if ROW_KINDS[self.interleave].periodic else _MOST_TWIRLED_SETTINGS
-            counts = range(size.num_settings, min(most * cycle, total // _USUAL_SHOTS) + 1, cycle)
+            steps = sum(cycle.depths) if twirl else 2 * sum(cycle.twirled_repetitions)
+            most = length * min(_MOST_SETTINGS, _MOST_PAULIS // max(steps * self.num_qubits, 1))
+            counts = range(size.num_settings, min(most, total // _USUAL_SHOTS) + 1, length)
             fitting = bisect_right(
-                counts, jobs, key=lambda count: self.cost(Size(depths, count, total // count))[1]
+                counts, jobs, key=lambda count: self.cost(Size(cycle, count, total // count))[1]
             )
             if fitting:
                 size = size._replace(num_settings=counts[fitting - 1])
             size = self._most_shots(size)
-        counts = range(size.num_settings, 2**31, cycle)
+        counts = range(size.num_settings, 2**31, length)
         fitting = bisect_right(
             counts, self.seconds, key=lambda n: self.cost(size._replace(num_settings=n))[0]
         )
@@ -91,44 +97,59 @@ class TimeBudget:
 
 
 def best_size(
-    forecaster: Forecaster, budget: TimeBudget, depths: Sequence[int] | None = None
+    forecaster: Forecaster,
+    budget: TimeBudget,
+    depths: Sequence[int] | None = None,
+    twirled: Sequence[int] | None = None,
 ) -> Size:
     """Return the run within a budget whose three expected errors have the least product.
 
     The depths double, so that each fixes the angles well enough to unwrap the next one's phase. A
     twirl needs at most one between. The search is over the greatest depth, and then over the shares
-    of that depth and of depth 1, which alone shows the angles that a gate echoes away. No depth is
-    chosen that the fit would leave out for any block.
+    of that depth and of depth 1, which alone shows the angles that a gate echoes away. A depth must
+    serve nearly all blocks.
+
+    A mixed run gives nearly half of its rows to ``twirled_depths``, or none if the budget cannot
+    hold them. The search is then only for the greatest depth of its repeated rows.
 
     Args:
         forecaster: Predicts the errors.
         budget: The time, and the price of a run.
         depths: The depths, if the user has fixed them.
+        twirled: Likewise those of a mixed run's twirled rows.
 
     Raises:
         ValueError: If the budget is too small for any run with honest error bars.
     """
-    first = (0, 1) if depths is None else tuple(depths)
-    if (size := budget.filled(first)) is None:
+    twirl, shallowest = not forecaster.kind.periodic, (0, 1) if depths is None else tuple(depths)
+    first = Cycle(shallowest, tuple(twirled_depths(forecaster) if twirled is None else twirled))
+    if twirled is None and budget.filled(first, twirl) is None:
+        first = Cycle(shallowest)
+    if (size := budget.filled(first, twirl)) is None:
         least = budget.smallest(first)
         needed = budget.cost(least)[0]
-        run = f"{least.num_settings} settings of {least.shots} shots at repetitions {first}"
+        run = f"{least.num_settings} settings of {least.shots} shots at repetitions {shallowest}"
         raise ValueError(
             f"A budget of {budget.seconds:.3g} s is too small: the smallest run with honest error "
             f"bars, {run}, "
             + (f"takes {np.ceil(10 * needed) / 10:g} s." if needed < np.inf else "is too large.")
         )
-    widest = max(block.width for block in forecaster.expected.blocks)
-    if depths is not None or widest > MAX_REPEATED_BLOCK_QUBITS:
+    if depths is not None or not forecaster.expected.repeatable:
         return size
-    twirl = not forecaster.kind.periodic
+
+    def filled(shape: _Shape) -> Size | None:
+        return budget.filled(first._replace(repetitions=shape.depths(twirl)), twirl)
 
     @cache
     def score(shape: _Shape) -> float:
-        run = budget.filled(shape.depths(twirl))
-        if run is None or not forecaster.uses_every_depth(*run):
+        if (run := filled(shape)) is None:
             return np.inf
-        errors = astuple(forecaster.precision(*run, groups=FEW_GROUPS))
+        repeated = run.cycle.repetitions
+        count = run.num_settings * len(repeated) / len(run.cycle.depths)
+        if not forecaster.serves_nearly_all(run.cycle, run.num_settings, run.shots):
+            return np.inf
+        precision = forecaster.precision(Cycle(repeated), count, run.shots, FEW_GROUPS)
+        errors = precision.without_worst, precision.gate, precision.zz_angle
         return float(np.mean(np.log([error for error in errors if error is not None])))
 
     def raised(shape: _Shape, field: str, values: Iterable[int]) -> _Shape:
@@ -139,14 +160,36 @@ def best_size(
             shape = other
         return shape
 
+    # The analysis follows each setting's Z frames, and a mixed run needs them for the angles alone.
+    deepest = max(MIXED_REPETITIONS) if first.twirled_repetitions else DEEPEST
+    doublings = [2**power for power in range(deepest.bit_length())]
     # At the first depths, freeing slow noise and leakage can cost more than the depth gains.
-    doublings = [2**power for power in range(DEEPEST.bit_length())]
     shape = raised(min(map(_Shape, doublings[:4]), key=score), "deepest", doublings)
     if twirl:
         shape = raised(raised(shape, "at_an_eighth", [1]), "deepest", doublings)
-    for _ in range(2):
+    for _ in range(0 if first.twirled_repetitions else 2):
         shape = raised(raised(shape, "at_one", [2, 4]), "at_deepest", [2, 4, 6])
-    return budget.filled(shape.depths(twirl)) or size
+    return filled(shape) or size
+
+
+def twirled_depths(forecaster: Forecaster) -> tuple[int, ...]:
+    """Return the depths for the twirled rows of a mixed run; none for any other run.
+
+    A decay is measured best where between 0.6 and 1/e of the signal is left, and two entries are
+    that deep for the median gate. A quarter of that depth tests the decay, shows leaked population
+    return, and serves worse gates. A block that is too noisy even for it gets a depth of its own.
+    """
+    expected = forecaster.expected
+    if forecaster.interleave != "mixed" or not expected.repeatable:
+        return ()
+    errors = np.array([expected.step_infidelity(index) for index in expected.models])
+
+    def suited(error: float) -> int:
+        return 2 ** int(np.log2(np.clip(1 / max(error, 1e-9), 2, DEEPEST)))
+
+    deep = suited(np.quantile(errors[expected.widest_gates], 0.5, method="lower"))
+    shallow, for_worst = max(deep // 4, 1), suited(errors.max())
+    return *[for_worst] * (2 * for_worst < shallow), shallow, deep, deep
 
 
 class _Shape(NamedTuple):

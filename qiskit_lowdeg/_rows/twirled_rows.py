@@ -92,6 +92,12 @@ def mixed_rows(snapshots: Snapshots, blocks: Sequence[Block]) -> MixedRows | Non
                 "does not map to a Pauli, so its effect cannot be undone. Check the layer."
             )
     idle = [Block(block.qubits, np.eye(2**block.width), "idle") for block in blocks]
-    timing = snapshots.metadata.get("twirl_timing") or {}
-    share = (timing["pulse"] + timing["wait"]) / timing["layer"] if timing.get("layer") else 0.0
+    share = time_beside_layer(snapshots.metadata.get("twirl_timing"))
     return MixedRows(TwirledRows(twirled, blocks), TwirledRows(pulses, idle), share)
+
+
+def time_beside_layer(timing: dict[str, float] | None) -> float:
+    """Return that of :class:`MixedRows` from a run's ``twirl_timing``, or 0 if it is not known."""
+    if not timing or not timing.get("layer"):
+        return 0.0
+    return (timing["pulse"] + timing["wait"]) / timing["layer"]

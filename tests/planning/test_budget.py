@@ -20,7 +20,7 @@ def seconds_of(experiment):
     return experiment.job_info()["Estimated device seconds"]
 
 
-@pytest.mark.parametrize("interleave", [None, "z", "twirl"])
+@pytest.mark.parametrize("interleave", ["mixed", None, "z", "twirl"])
 @pytest.mark.slow
 def test_a_simulated_run_gives_the_predicted_error_bars_and_no_flag(interleave):
     backend = fake("FakeFez")
@@ -28,12 +28,12 @@ def test_a_simulated_run_gives_the_predicted_error_bars_and_no_flag(interleave):
     experiment = for_budget(layer, backend, 25, interleave=interleave)
     assert 24 < seconds_of(experiment) <= 25
     estimate, noise = rehearse(experiment, layer, seed=1)
-    ratios = np.divide(error_bars(estimate, backend), astuple(experiment.expected_precision()))
+    ratios = np.divide(error_bars(estimate, backend), astuple(experiment.expected_precision(noise)))
     assert np.all(np.abs(np.log(ratios)) < np.log(1.3)), ratios
     assert not estimate.gates().flag.any()
     fidelity = estimate.process_fidelity
     assert fidelity.value == pytest.approx(noise.process_fidelity, abs=4 * fidelity.stderr)
-    by_default = LowDegreeNoiseTomography(layer, backend, interleave=interleave)
+    by_default = LowDegreeNoiseTomography(layer, backend)
     assert fidelity.stderr < by_default.expected_precision().fidelity / 3
 
 
