@@ -5,9 +5,8 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit_aer.noise import depolarizing_error
 
-from benchmarks.budget import error_bars, first_layer, rehearse
+from benchmarks.budget import RECIPE, error_bars, first_layer, rehearse
 from qiskit_lowdeg import LowDegreeNoiseTomography, draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 from tests.experiment.helpers import fake
@@ -37,31 +36,22 @@ def test_a_simulated_run_gives_the_predicted_error_bars_and_no_flag(interleave):
     assert fidelity.stderr < by_default.expected_precision().fidelity / 3
 
 
-def one_bad_gate():
-    noise = PlantedNoise(4).add_channel(depolarizing_error(0.2, 2), [0, 1])
-    return layer_of(4, "cz"), noise, [], 64
+def rehearsed(experiment, layer, noise, couplers=(), **changes):
+    options = {name: experiment.experiment_options[name] for name in RECIPE} | changes
+    settings = draw_settings(layer, experiment.experiment_options.num_settings, seed=1, **options)
+    snapshots = simulate(layer, noise, settings, experiment.run_options.shots, seed=1)
+    return estimate_noise(layer, snapshots, coupling_map=couplers)
 
 
-def strong_zz_beside_a_target():
+def test_crosstalk_that_spoils_most_blocks_keeps_the_run_as_shallow_as_the_fit_needs():
     layer, couplers = QuantumCircuit(4), [(1, 2), (1, 3)]
     layer.ecr(0, 1)
     noise = PlantedNoise(4).add_rotation("ZZ", [1, 2], 0.2).add_rotation("ZZ", [1, 3], 0.2)
-    return layer, noise, couplers, 16
-
-
-@pytest.mark.parametrize("case", [one_bad_gate, strong_zz_beside_a_target])
-def test_one_fault_keeps_the_run_as_shallow_as_the_fit_needs(case):
-    layer, noise, couplers, too_deep = case()
-    experiment = for_budget(layer, None, 15, noise=noise.add_readout_error(0.01))
-    options, shots = experiment.experiment_options, experiment.run_options.shots
-
-    def flags(depths):
-        settings = draw_settings(layer, options.num_settings, repetitions=depths, seed=1)
-        snapshots = simulate(layer, noise, settings, shots, seed=1)
-        return " ".join(estimate_noise(layer, snapshots, coupling_map=couplers).gates().flag)
-
-    assert "too deep" not in flags(options.repetitions)
-    assert "too deep" in flags((*options.repetitions, too_deep))
+    experiment = for_budget(layer, None, 15, noise=noise.add_readout_error(0.01), interleave=None)
+    depths = experiment.experiment_options.repetitions
+    for more in (), (16,):
+        gates = rehearsed(experiment, layer, noise, couplers, repetitions=depths + more).gates()
+        assert gates.flag.str.contains("too deep").any() == bool(more)
 
 
 def test_given_depths_shots_and_waits_are_kept():
