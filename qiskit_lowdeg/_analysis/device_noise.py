@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from qiskit import QuantumCircuit
 
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._analysis.stored import Stored
 from qiskit_lowdeg._circuits.steps import describe, gates_by_qubit, opened, steps_of
 from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._device.tables import qubit_table
 from qiskit_lowdeg._report import device as report
 from qiskit_lowdeg._report.summary import Summary
 from qiskit_lowdeg._results.budget import error_budget
+from qiskit_lowdeg._runs.stored_run import runs_in
 from qiskit_lowdeg._threads import small_matrices
 
 _JSON_VERSION = 1
@@ -52,6 +56,25 @@ class DeviceNoise:
 
     def __init__(self, estimates: NoiseEstimate | Iterable[NoiseEstimate]) -> None:
         self.estimates = _checked(estimates)
+
+    @classmethod
+    def load(cls, directory: str | os.PathLike[str], **options: Any) -> DeviceNoise:
+        """Analyse what ``lowdeg run`` wrote, for one layer or for a circuit.
+
+        Args:
+            directory: The run's directory. If the run is unfinished, the warnings say so.
+            **options: Keywords of :func:`estimate_noise` for every layer, such as ``site``.
+
+        Returns:
+            The noise of all its layers.
+
+        Raises:
+            ValueError: If this is not the directory of a run, or a layer has no data yet.
+        """
+        return cls(
+            Stored.of_run(run).estimate(**{"degree": run.manifest.degree, **options})
+            for run in runs_in(Path(directory))
+        )
 
     @cached_property
     @small_matrices

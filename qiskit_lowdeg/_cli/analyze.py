@@ -4,43 +4,19 @@ from __future__ import annotations
 
 import zipfile
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from qiskit import QuantumCircuit
-
-from qiskit_lowdeg import estimate_noise
+from qiskit_lowdeg._analysis.stored import Stored
 from qiskit_lowdeg._cli import gate_chi, outputs
-from qiskit_lowdeg._cli.directory import LAYER, MANIFEST, SETTINGS, SNAPSHOTS, RunDirectory
+from qiskit_lowdeg._cli.directory import RunDirectory
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.results import work_out
-from qiskit_lowdeg._experiment.provenance import DRY_RUN
 from qiskit_lowdeg._file_formats.layer_file import read_layer
 from qiskit_lowdeg._report.layer_report import LayerReport
+from qiskit_lowdeg._runs.manifest import MANIFEST
+from qiskit_lowdeg._runs.stored_run import LAYER, SETTINGS, SNAPSHOTS
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
-
-
-class Stored(NamedTuple):
-    """Data, and what is known of how they were taken. ``edges`` are on physical qubits."""
-
-    layer: QuantumCircuit
-    snapshots: Snapshots
-    physical_qubits: Sequence[int] | None
-    source: dict[str, str]
-    notes: list[str]
-    edges: list[list[int]] | None = None
-
-    def estimate(self, **options: Any) -> Any:
-        """Analyse the data, by default with the couplers and the duration that they keep."""
-        kept = self.snapshots.metadata
-        for name in "coupling_map", "duration":
-            options.setdefault(name, kept.get(name))
-        notes = [DRY_RUN] if kept.get("dry_run") else []
-        notes += [*self.notes, *kept.get("table_warnings", ())]
-        return estimate_noise(
-            self.layer, self.snapshots, physical_qubits=self.physical_qubits, notes=notes, **options
-        )
 
 
 def command(args: Namespace) -> None:
@@ -60,7 +36,7 @@ def command(args: Namespace) -> None:
         files = outputs.requested(args, [*inputs, *data.glob("jobs/*")])
         run = RunDirectory(data)
         options.setdefault("degree", run.manifest.degree)
-        stored = _of_run(run)
+        stored = Stored.of_run(run)
     elif args.layer is None:
         raise ValueError(f"Give the layer that {data} measured with --layer, or a run's directory.")
     else:
@@ -78,16 +54,8 @@ def command(args: Namespace) -> None:
 
 def analyse_run(run: RunDirectory) -> LayerReport:
     """Analyse whatever data a directory holds, with the default options."""
-    stored = _of_run(run)
+    stored = Stored.of_run(run)
     return work_out(stored.estimate(degree=run.manifest.degree), stored.source, stored.edges)
-
-
-def _of_run(run: RunDirectory) -> Stored:
-    manifest = run.manifest
-    snapshots, notes = run.snapshots()
-    source = {"layer": manifest.layer_name, "backend": manifest.backend, "date": manifest.created}
-    qubits, edges = manifest.physical_qubits, manifest.coupling_map
-    return Stored(run.layer(), snapshots, qubits, source, notes, edges)
 
 
 def _of_file(data: Path, layer_file: Path, qubits: Any, **table_options: str) -> Stored:

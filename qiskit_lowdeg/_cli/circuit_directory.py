@@ -2,35 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from pathlib import Path
 
-from qiskit_lowdeg._cli.directory import (
+from qiskit_lowdeg._cli.directory import Directory, RunDirectory, write_json
+from qiskit_lowdeg._runs.manifest import (
+    CIRCUIT_FORMAT,
     CIRCUIT_MANIFEST,
-    Directory,
+    CIRCUIT_VERSION,
+    CircuitManifest,
     Job,
-    RunDirectory,
-    read_json,
-    write_json,
+    layer_path,
+    read_circuit_manifest,
 )
-from qiskit_lowdeg._file_formats.archive import check_version
-
-FORMAT = "qiskit-lowdeg circuit run"
-VERSION = 1
-
-
-@dataclass
-class CircuitManifest:
-    """The contents of ``circuit.json``; docs/formats.md describes them."""
-
-    circuit_name: str
-    num_layers: int
-    provisional: dict[str, str] = field(default_factory=dict)
-
-
-def layer_path(path: Path, index: int) -> Path:
-    """Return where a circuit's run keeps a layer; the first has the index 0 and the number 1."""
-    return path / f"layer-{index + 1}"
 
 
 class CircuitDirectory(Directory):
@@ -53,18 +37,7 @@ class CircuitDirectory(Directory):
         return cls(path)
 
     def _read_manifest(self) -> CircuitManifest:
-        file = self.path / CIRCUIT_MANIFEST
-        fields = read_json(file)
-        if not isinstance(fields, dict) or fields.pop("format", None) != FORMAT:
-            raise ValueError(f"{file} is not the manifest of a circuit's run.")
-        check_version(fields.pop("version", None), VERSION, str(file))
-        try:
-            manifest = CircuitManifest(**fields)
-        except TypeError as error:
-            raise ValueError(f"{file} is damaged ({error}).") from None
-        if not isinstance(manifest.num_layers, int) or manifest.num_layers < 1:
-            raise ValueError(f"{file} is damaged (num_layers is {manifest.num_layers!r}).")
-        return manifest
+        return read_circuit_manifest(self.path / CIRCUIT_MANIFEST)
 
     def save(self) -> None:
         """Store which results are provisional."""
@@ -76,4 +49,5 @@ class CircuitDirectory(Directory):
 
 
 def _write_manifest(path: Path, manifest: CircuitManifest) -> None:
-    write_json(path / CIRCUIT_MANIFEST, {"format": FORMAT, "version": VERSION, **asdict(manifest)})
+    heading = {"format": CIRCUIT_FORMAT, "version": CIRCUIT_VERSION}
+    write_json(path / CIRCUIT_MANIFEST, heading | asdict(manifest))

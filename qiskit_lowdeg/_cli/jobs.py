@@ -11,13 +11,14 @@ from functools import partial
 from typing import Any
 
 from qiskit_lowdeg._cli.backends import connect, find_backend, is_paid
-from qiskit_lowdeg._cli.directory import Job, RunDirectory
+from qiskit_lowdeg._cli.directory import RunDirectory
 from qiskit_lowdeg._cli.receiver import Receiver, snapshots_of
 from qiskit_lowdeg._cli.request import cost, duration
 from qiskit_lowdeg._cli.terminal import confirm, progress, say
 from qiskit_lowdeg._experiment.account import Account, broke_off, new_job_tag
 from qiskit_lowdeg._experiment.submit import Submitter
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
+from qiskit_lowdeg._runs.manifest import Job
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 POLL_SECONDS = 5.0

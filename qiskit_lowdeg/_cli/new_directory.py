@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-MANIFEST, CIRCUIT_MANIFEST = "run.json", "circuit.json"
+from qiskit_lowdeg._runs.manifest import CIRCUIT_MANIFEST, MANIFEST
+
 # Where the files are written first. One that a killed command left behind holds nothing of value.
 _DRAFT = ".starting"
 

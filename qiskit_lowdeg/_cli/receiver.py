@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from qiskit_lowdeg._cli.directory import MANIFEST, Job, RunDirectory
+from qiskit_lowdeg._cli.directory import RunDirectory
 from qiskit_lowdeg._cli.terminal import say
 from qiskit_lowdeg._experiment import retrieval
 from qiskit_lowdeg._experiment.account import Account, keep_one
 from qiskit_lowdeg._experiment.collection import add_result
 from qiskit_lowdeg._experiment.results import read_snapshots
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
+from qiskit_lowdeg._runs.manifest import MANIFEST, Job
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 _FAILED = "ERROR", "CANCELLED"

@@ -12,13 +12,15 @@ from typing import Any
 from qiskit_lowdeg._cli import jobs, outputs
 from qiskit_lowdeg._cli.analyze import analyse_run
 from qiskit_lowdeg._cli.backends import is_remote
-from qiskit_lowdeg._cli.circuit_directory import CircuitDirectory, layer_path
-from qiskit_lowdeg._cli.directory import CIRCUIT_MANIFEST, SNAPSHOTS, Job, RunDirectory
+from qiskit_lowdeg._cli.circuit_directory import CircuitDirectory
+from qiskit_lowdeg._cli.directory import RunDirectory
 from qiskit_lowdeg._cli.new_directory import check_new, drafted
 from qiskit_lowdeg._cli.parser import RUN_OPTIONS, given
 from qiskit_lowdeg._cli.request import Request, assumed_noise, make_requests
 from qiskit_lowdeg._cli.terminal import describe, say
 from qiskit_lowdeg._report.layer_report import LayerReport
+from qiskit_lowdeg._runs.manifest import CIRCUIT_MANIFEST, Job, layer_path
+from qiskit_lowdeg._runs.stored_run import SNAPSHOTS
 
 # A simulation is stored job by job, so this is the most that an interruption can undo.
 _SIMULATED_SETTINGS_PER_JOB = 512

@@ -13,14 +13,14 @@ from qiskit_lowdeg._experiment import record
 from qiskit_lowdeg._experiment.backends import is_mock
 from qiskit_lowdeg._experiment.collection import packed_entries
 from qiskit_lowdeg._experiment.independence import independent_shots
-from qiskit_lowdeg._experiment.provenance import (
+from qiskit_lowdeg._experiment.retrieval import PatientJob
+from qiskit_lowdeg._internals import Intercepting
+from qiskit_lowdeg._runs.provenance import (
     DRY_RUN,
     UNKNOWN_TIMING,
     in_order_of_time,
     snapshot_metadata,
 )
-from qiskit_lowdeg._experiment.retrieval import PatientJob
-from qiskit_lowdeg._internals import Intercepting
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 

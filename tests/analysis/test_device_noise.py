@@ -1,5 +1,6 @@
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,6 +71,19 @@ def test_it_survives_json_and_pickle(estimate):
         assert copy.qubits().equals(noise.qubits())
     with pytest.raises(ValueError, match="newer"):
         DeviceNoise.__json_decode__({"version": 99})
+
+
+def test_it_loads_the_directories_of_an_earlier_release(tmp_path):
+    sample = Path(__file__).parents[1] / "samples" / "circuit-run-version1"
+    whole, second = DeviceNoise.load(str(sample)), DeviceNoise.load(sample / "layer-2")
+    assert len(whole.estimates) == 2
+    assert whole.estimates[1].gates().equals(second.estimates[0].gates())
+    stored = json.loads((sample / "layer-2" / "run.json").read_text())
+    assert second.qubits().qubit.tolist() == sorted(stored["physical_qubits"])
+    assert DeviceNoise.load(sample, site="before").estimates[0].site == "before"
+    for path in tmp_path, tmp_path / "absent", sample / "circuit.json":
+        with pytest.raises(ValueError, match="not the directory of a run"):
+            DeviceNoise.load(path)
 
 
 def test_unsuitable_estimates_are_refused(estimate):

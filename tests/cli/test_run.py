@@ -84,7 +84,7 @@ def test_the_data_are_stored_before_the_analysis(lowdeg, monkeypatch):
         raise MemoryError("Unable to allocate")
 
     with monkeypatch.context() as patch:
-        patch.setattr("qiskit_lowdeg._cli.analyze.estimate_noise", fail)
+        patch.setattr("qiskit_lowdeg._analysis.stored.estimate_noise", fail)
         status, _, err = lowdeg(SMALL)
     assert status == 1
     assert "lowdeg analyze layer-run" in err

@@ -1,0 +1,1 @@
+"""What a run keeps, and how its directory is read. Submitting and writing are elsewhere."""
