@@ -24,6 +24,7 @@ from qiskit_lowdeg._limits import FALSE_ALARM, MAX_MARGINAL_QUBITS
 from qiskit_lowdeg._paulis import parse_pauli
 from qiskit_lowdeg._report import summary
 from qiskit_lowdeg._report.diagnosis import DiagnosedResults
+from qiskit_lowdeg._report.slips import naming_slips
 from qiskit_lowdeg._results import tables
 from qiskit_lowdeg._results.growth import growth_table
 from qiskit_lowdeg._rows.dataset import Dataset
@@ -63,7 +64,8 @@ class NoiseEstimate:
             )
         blocks = split_layer(layer, {qubits for _, qubits in snapshots.settings.design})
         self.layer, self.snapshots, self._options = layer.copy(), snapshots, options
-        self._data = Dataset(blocks, snapshots, options)
+        with naming_slips(blocks, snapshots):
+            self._data = Dataset(blocks, snapshots, options)
         self._results = DiagnosedResults(self.layer, self._data)
 
     @property

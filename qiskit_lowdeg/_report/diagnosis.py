@@ -8,6 +8,7 @@ from functools import cached_property
 
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._report import warnings
+from qiskit_lowdeg._report.slips import slip_warning
 from qiskit_lowdeg._results.physical import nearest_physical
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._threads import small_matrices
@@ -84,8 +85,8 @@ class DiagnosedResults(Results):
 
     @cached_property
     def bit_order_warning(self) -> str | None:
-        """The warning that the outcomes seem to be in the opposite order of qubits, if they do."""
-        return warnings.bit_order_warning(self.data)
+        """The warning that the data seem to have another order of qubits or other signs, if so."""
+        return slip_warning(self.data.blocks, self.data.original)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:

@@ -12,7 +12,6 @@ from qiskit_lowdeg._results.block_terms import may_be_decay
 from qiskit_lowdeg._results.fidelity import layer_fidelity
 from qiskit_lowdeg._results.flags import cluster_check, whole_layer_fidelity
 from qiskit_lowdeg._results.results import Results
-from qiskit_lowdeg._rows.bit_order import better_when_reversed
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._scan.pair_scan import critical_scores
 from qiskit_lowdeg._selection import clusters, hidden_couplings
@@ -109,17 +108,6 @@ def unusable_readout(data: Dataset) -> str | None:
     return (
         f"The readout of {data.name(data.readout.unreadable)} is unusable, being close to a coin "
         "toss. Results that involve it, the layer's fidelity included, are not reliable."
-    )
-
-
-def bit_order_warning(data: Dataset) -> str | None:
-    """Say so if the outcomes seem to be written in the opposite order of qubits."""
-    if data.num_qubits == 1 or not better_when_reversed(data):
-        return None
-    return (
-        "The outcomes fit the layer far better with their bits in the reverse order, as Cirq "
-        "writes them, so these results are probably meaningless. If qubit 0 is on the left in your "
-        "outcomes, read them with bit_order='reversed' (--bit-order reversed)."
     )
 
 
