@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from qiskit_lowdeg._error_bar import Estimate as Estimate
     from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis as LowDegreeNoiseAnalysis
     from qiskit_lowdeg._experiment.covering import covering_layers as covering_layers
+    from qiskit_lowdeg._experiment.exported import analyze_export as analyze_export
     from qiskit_lowdeg._experiment.tomography import (
         LowDegreeNoiseTomography as LowDegreeNoiseTomography,
     )
@@ -43,6 +44,7 @@ _LAZY = {
     "Reconstruction": "_whole_layer.reconstruction",
     "Settings": "_snapshots.settings",
     "Snapshots": "_snapshots.snapshots",
+    "analyze_export": "_experiment.exported",
     "covering_layers": "_experiment.covering",
     "distinct_layers": "_circuits.layers",
     "draw_settings": "_duals.designs",

@@ -12,6 +12,7 @@ from qiskit_lowdeg._cli import gate_chi, outputs
 from qiskit_lowdeg._cli.directory import RunDirectory
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.results import work_out
+from qiskit_lowdeg._experiment import exported
 from qiskit_lowdeg._file_formats.layer_file import read_layer
 from qiskit_lowdeg._report.layer_report import LayerReport
 from qiskit_lowdeg._runs.manifest import MANIFEST
@@ -20,18 +21,26 @@ from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 
 def command(args: Namespace) -> None:
-    """Analyse a run's directory, or a file of data with its layer."""
+    """Analyse the directory of a run or an export, or a file of data with its layer."""
     data: Path = args.data
     data.stat()
     options = given(args, "degree", "site", "preparation_error", "slow_noise", "duration")
     if args.site == "gate" and (unused := given(args, "gates_csv", "false_alarm")):
         option = next(iter(unused)).replace("_", "-")
         raise ValueError(f"--site gate gives χ and no error rates; leave out --{option}.")
-    if args.bit_order and (data.is_dir() or _holds_snapshots(data)):
+    home = data if data.is_dir() or args.layer else data.parent
+    is_export = (home / exported.MANIFEST).is_file()
+    if args.bit_order and not is_export and (data.is_dir() or _holds_snapshots(data)):
         raise ValueError(f"{data} records its bit order; --bit-order is for tables of counts.")
-    if data.is_dir():
-        if args.layer or args.qubits:
-            raise ValueError("A run's directory has its own layer; leave out --layer and --qubits.")
+    if (data.is_dir() or is_export) and (args.layer or args.qubits):
+        raise ValueError("A run's directory has its own layer; leave out --layer and --qubits.")
+    if is_export:
+        export = exported.Export.read(home)
+        table = exported.counts_file(home) if data.is_dir() else data
+        files = outputs.requested(args, [table, home / exported.MANIFEST, home / exported.LAYER])
+        options.setdefault("degree", export.degree)
+        stored = export.with_counts(table, **given(args, "bit_order"))
+    elif data.is_dir():
         inputs = [data / name for name in (MANIFEST, LAYER, SETTINGS, SNAPSHOTS)]
         files = outputs.requested(args, [*inputs, *data.glob("jobs/*")])
         run = RunDirectory(data)

@@ -162,12 +162,25 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_experiment(run)
 
+    export = add("export", "write the circuits as OpenQASM, to run them with other software")
+    export.add_argument("layer", type=Path, metavar="LAYER", help="an OpenQASM 2 or 3 or QPY file")
+    export.add_argument(
+        "--out", type=Path, metavar="DIR", help="a new directory; default: LAYER-export"
+    )
+    export.add_argument(
+        "--barriers",
+        action=argparse.BooleanOptionalAction,
+        help="keep a compiler from merging the steps; Cirq needs --no-barriers; default: yes",
+    )
+    _add_experiment(export)
+
     analyze = add("analyze", "analyse stored data")
     analyze.add_argument(
         "data",
         type=Path,
         metavar="DATA",
-        help="a run's directory, a snapshots file, or a table of counts (.csv, .csv.gz or .xlsx)",
+        help="the directory of a run or an export, a snapshots file, or a table of counts "
+        "(.csv, .csv.gz or .xlsx)",
     )
     _add_analysis(analyze)
     _add_files(analyze)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -21,6 +22,7 @@ from qiskit_lowdeg._checks import as_int
 from qiskit_lowdeg._duals.designs import draw_cycle
 from qiskit_lowdeg._experiment import arguments, budget, record, run_options
 from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis
+from qiskit_lowdeg._experiment.export import write_export
 from qiskit_lowdeg._experiment.job_details import describe_on_download
 from qiskit_lowdeg._experiment.local import Progress
 from qiskit_lowdeg._experiment.placement import place, runs_z_frames
@@ -28,6 +30,7 @@ from qiskit_lowdeg._experiment.program import Program
 from qiskit_lowdeg._experiment.results import PackedData
 from qiskit_lowdeg._experiment.run_plan import RunPlan
 from qiskit_lowdeg._experiment.submit import hold_place
+from qiskit_lowdeg._file_formats.atomic import PathLike
 from qiskit_lowdeg._layer import allows_z_frames, split_layer
 from qiskit_lowdeg._planning.forecast import Precision
 from qiskit_lowdeg._planning.hopeless import hopeless_variance
@@ -237,6 +240,24 @@ class LowDegreeNoiseTomography(BaseExperiment):
         qubits, interleave = tuple(range(self.num_qubits)), self.experiment_options.interleave
         layer = place(self._layer, qubits, None, {}, interleave)
         return Program(layer, self._settings(), self._checksum())[:]
+
+    def export(self, directory: PathLike, *, barriers: bool = True) -> list[Path]:
+        """Write the circuits as OpenQASM. :func:`analyze_export` then reads their counts.
+
+        They hold the layer's gates as given, on its physical qubits. They are OpenQASM 2 if that
+        can express the layer, and else 3. The directory's ``README.txt`` says how to run them.
+
+        Args:
+            directory: A new or empty directory.
+            barriers: Whether to keep a compiler from merging the steps. Cirq cannot read barriers.
+
+        Returns:
+            The circuits' files, in the order in which to run them.
+
+        Raises:
+            ValueError: If the directory holds anything, or the circuits cannot be written.
+        """
+        return write_export(self, Path(directory), barriers=barriers)
 
     def _transpiled_circuits(self) -> Program:
         return Program(self._plan().placed, self._settings(), self._checksum())

@@ -49,7 +49,8 @@ class UnreadColumns:
     """Notices columns that are not read although they tell rows apart, as a depth would."""
 
     def __init__(self) -> None:
-        self.first: dict[str, str] = {}
+        self.first: dict[tuple[str, str], str] = {}
+        self.by_circuit = False
         self.varying: dict[str, None] = {}
         self.suspect = ""
         self.table = -1
@@ -63,13 +64,18 @@ class UnreadColumns:
             self.table, self.row_number = row.table, None
             places = columns.unknown + columns.places.get("design", [])
             self.watched = {place: columns.name(place) for place in places}
+        # Different circuits are never added up, so only what varies within one can do harm.
+        circuit, self.by_circuit = columns.cell(row.cells, "circuit"), "circuit" in columns.places
         for place, name in self.watched.items():
             text = row.cells[place].strip()
             if place == 0 and self._numbers_the_rows(columns.header[0], text):
                 continue
             if [place] == columns.places.get("design") and text[:1] in ("", "{"):
                 continue
-            if self.first.setdefault(name, text) != text:
+            if (
+                self.first.setdefault((name, "" if place in columns.suspect else circuit), text)
+                != text
+            ):
                 self.varying[name] = None
                 if place in columns.suspect:
                     self.suspect = self.suspect or name
@@ -94,8 +100,11 @@ class UnreadColumns:
                 f"{path}: the unknown column {self.suspect} varies, and may hold counts. Remove "
                 "it, or name it count, probability, repetitions, or after its outcome."
             )
+        advice = (
+            " If a column says how often the layer was applied, name it repetitions; if it tells "
+            "separate runs apart, name it setting."
+        )
         return [
             f"{path}: the {subject} from row to row, and nothing there is read, so rows that "
-            "differ only there are added up. If a column says how often the layer was applied, "
-            "name it repetitions; if it tells separate runs apart, name it setting."
+            f"differ only there are added up.{'' if self.by_circuit else advice}"
         ]

@@ -27,6 +27,7 @@ _STANDARD = {
     "interleave": "interleave",
     "frames": "frames",
     "kind": "kinds?",
+    "circuit": "circuits?",
 }
 _NUMBER_OF = "(?:n|no|nr|num|number)(?:of)?"
 _REPEATED = "(?:layer|cycle|gate|step|rep|repeat|repetition)"
@@ -35,6 +36,7 @@ _USUAL = {
     "prep_sign": "(?:prep|preparation)sign",
     "meas": "(?:meas|measure|measured|measurement)?basis",
     "meas_sign": "measurementsign",
+    "circuit": "(?:circuit|qasm)?(?:file|filename|stem)|(?:circuit)?name|circuitid",
     "outcome": "bitstrings?|bits|(?:meas|measurement)outcome",
     "count": f"{_NUMBER_OF}counts?|occurrences",
     "probability": "p|probs?|probability|probabilities|population|fraction",
@@ -51,12 +53,31 @@ _PER_QUBIT = {
     "meas_sign": "(?:meas|measurement)sign",
     "outcome": "outcome|out|bit|result|q|qubit",
 }
+# The roles that do not say what was run.
+_OF_SHOTS = "outcome", "count", "probability", "frequency", "shots", "attempted"
 _COUNT_OF = "counts?|n"
 _PROBABILITY_OF = "p|pr|prob|probability"
 _OF_OUTCOME = re.compile(
     f"({_COUNT_OF}|{_PROBABILITY_OF})??(0x[0-9a-f]+|(?:0b)?[0-9]+(?:[.]0)?)({_COUNT_OF}|{_PROBABILITY_OF})?"
 )
 _PUNCTUATION = re.compile(r"[\s_#()\[\]|>⟩〉'\"-]|(?<![0-9])[.]|[.](?![0-9])")
+
+
+class Naming(NamedTuple):
+    """How the rows of a table say what was run.
+
+    Attributes:
+        roles: The columns that say so.
+        label: Matches the last of them in a row of data, unlike in a title, a total or a header.
+    """
+
+    roles: tuple[str, ...]
+    label: re.Pattern[str]
+
+
+BY_BASES = Naming(("prep", "meas"), re.compile("[xyz][xyz ,;_⊗]*"))
+#: An exported circuit's stem, which may stand in the path of its file.
+BY_CIRCUIT = Naming(("circuit",), re.compile(r"(?:.*[/\\])?(c[0-9]+_[0-9a-f]{4})(?:[.]qasm)?"))
 
 
 class _Meaning(NamedTuple):
@@ -80,6 +101,7 @@ class Columns:
     """The places of a table's columns."""
 
     header: Sequence[str]
+    naming: Naming
     #: For each role, its column, or one column per qubit with the highest qubit first.
     places: dict[str, list[int]] = field(default_factory=dict)
     #: The roles that have a column per qubit.
@@ -123,26 +145,26 @@ def is_known(cell: str) -> bool:
     return bool(_meaning(name) or _OF_OUTCOME.fullmatch(name))
 
 
-def missing_columns(row: Sequence[str]) -> list[str]:
+def missing_columns(row: Sequence[str], naming: Naming) -> list[str]:
     """Return the required columns that a row does not name; a header lacks none."""
     names = {_plain(cell) for cell in set(row)}
     roles = {meaning.role for name in names if (meaning := _meaning(name))}
     if roles & {"probability", "frequency", "shots"}:
         roles.add("count")
     if (
-        {"prep", "meas"} <= roles
+        set(naming.roles) <= roles
         and "outcome" not in roles
         and any(map(_OF_OUTCOME.fullmatch, names))
     ):
         return []
-    return [role for role in ("prep", "meas", "outcome", "count") if role not in roles]
+    return [role for role in (*naming.roles, "outcome", "count") if role not in roles]
 
 
-def read_header(header: Sequence[str]) -> Columns:
+def read_header(header: Sequence[str], naming: Naming) -> Columns:
     """Find the columns of a row that lacks none of the required ones."""
     if len(header) > MAX_COLUMNS:
         raise ValueError(f"there are {len(header)} columns, past the limit of {MAX_COLUMNS}.")
-    columns = Columns(header)
+    columns = Columns(header, naming)
     _place_roles(columns)
     places = columns.places
     if "outcome" in places:
@@ -159,8 +181,10 @@ def read_header(header: Sequence[str]) -> Columns:
 
 def _place_roles(columns: Columns) -> None:
     candidates: dict[str, list[tuple[_Meaning, int]]] = {}
+    by_circuit = columns.naming is BY_CIRCUIT
     for place, cell in enumerate(columns.header):
-        if cell and (meaning := _meaning(_plain(cell))):
+        meaning = _meaning(_plain(cell)) if cell else None
+        if meaning and (meaning.role in _OF_SHOTS or (meaning.role == "circuit") == by_circuit):
             candidates.setdefault(meaning.role, []).append((meaning, place))
     if "count" in candidates and "outcome" in candidates:
         # Beside counts these are at most a check, so only a column that is beyond doubt is taken.

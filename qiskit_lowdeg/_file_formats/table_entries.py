@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +10,7 @@ from qiskit_lowdeg._file_formats import cells, table_frames
 from qiskit_lowdeg._file_formats.probabilities import Probability, probability
 from qiskit_lowdeg._file_formats.record import KINDS, PULSES, REPEATED
 from qiskit_lowdeg._file_formats.states import states
+from qiskit_lowdeg._file_formats.table_columns import BY_CIRCUIT
 from qiskit_lowdeg._file_formats.table_rows import Row
 from qiskit_lowdeg._layer import INTERLEAVES
 
@@ -50,9 +51,6 @@ def read_entry(row: Row) -> Entry:
     def text(role: str, default: str = "") -> str:
         return columns.cell(row.cells, role, default)
 
-    def number(role: str) -> int | None:
-        return _parse(role, text(role), cells.whole_number) if text(role).strip() else None
-
     prep, meas, meas_sign = _choices(
         _texts(row, "prep"), _texts(row, "prep_sign"), _texts(row, "meas"), _texts(row, "meas_sign")
     )
@@ -67,13 +65,39 @@ def read_entry(row: Row) -> Entry:
     job = _whole_number("job_index", text("job_index", "0"))
     kind = _kind(text("kind"), interleave)
     setting = Setting(prep, meas, depth, meas_sign, job, kind, label, None if label else frames)
-    counts, probabilities = (_by_column if columns.outcomes else _single)(row, width)
+    return _with_shots(row, setting)._replace(interleave=interleave, frames=frames)
+
+
+def read_circuit_entry(row: Row, settings: Mapping[str, Setting]) -> Entry:
+    """Do the same for a row that names one of the exported circuits."""
+    text = row.columns.cell(row.cells, "circuit")
+    return _with_shots(row, _parse("circuit", text, _circuit, settings))
+
+
+def _circuit(cell: str, settings: Mapping[str, Setting]) -> Setting:
+    match = BY_CIRCUIT.label.fullmatch(cells.clean(cell))
+    if match and match[1] in settings:
+        return settings[match[1]]
+    first, *_, last = settings
+    other = match and match[1].partition("_")[2] != first.partition("_")[2]
+    cause = "belongs to another export" if other else "is not the name of an exported file"
+    raise ValueError(f"{cause}; the circuits of this one are {first} to {last}.")
+
+
+def _with_shots(row: Row, setting: Setting) -> Entry:
+    columns, total = row.columns, row.columns.cell(row.cells, "shots")
+
+    def number(role: str) -> int | None:
+        text = columns.cell(row.cells, role)
+        return _parse(role, text, cells.whole_number) if text.strip() else None
+
+    counts, probabilities = (_by_column if columns.outcomes else _single)(row, len(setting.meas))
     shots: int | None
     if probabilities:
-        shots = _whole_number("shots", text("shots"))
+        shots = _whole_number("shots", total)
     else:
-        shots = number("shots") if columns.outcomes else _if_number(text("shots"))
-    return Entry(setting, counts, probabilities, shots, number("attempted"), interleave, frames)
+        shots = number("shots") if columns.outcomes else _if_number(total)
+    return Entry(setting, counts, probabilities, shots, number("attempted"), None, None)
 
 
 def _parse(name: str, text: str, parse: Callable[..., _T], *arguments: Any) -> _T:

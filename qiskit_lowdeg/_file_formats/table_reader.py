@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import json
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +18,8 @@ from qiskit_lowdeg._file_formats.limits import MAX_DATA_REPETITIONS, check_frame
 from qiskit_lowdeg._file_formats.probabilities import MAX_ROUNDED_SHARE, Rounding
 from qiskit_lowdeg._file_formats.record import Design, Record, SettingArrays, design_from_json
 from qiskit_lowdeg._file_formats.table_checks import LostDigits, UnreadColumns, listed
-from qiskit_lowdeg._file_formats.table_entries import Entry, Setting, read_entry
+from qiskit_lowdeg._file_formats.table_columns import BY_BASES, BY_CIRCUIT, Naming
+from qiskit_lowdeg._file_formats.table_entries import Entry, Setting, read_circuit_entry, read_entry
 from qiskit_lowdeg._file_formats.table_rows import Row, read_rows
 
 #: The key of the record's metadata under which the warnings about a table are listed.
@@ -48,18 +51,38 @@ class _Shots:
 
 def read(path: PathLike, bit_order: str) -> Record:
     """Read a table. The record's metadata lists what the user must be warned of."""
+    table, warnings = _added_up(path, bit_order, BY_BASES, read_entry)
+    return table.record(warnings)
+
+
+def read_by_circuit(
+    path: PathLike, bit_order: str, names: Sequence[str], width: int
+) -> tuple[list[Counter[int]], list[int], list[str]]:
+    """Read a table of circuits; return each one's counts and attempts, and the warnings."""
+    settings = {name: Setting("", "Z" * width, 0, 0, 0, 0, (0, name), None) for name in names}
+    parse = partial(read_circuit_entry, settings=settings)
+    table, warnings = _added_up(path, bit_order, BY_CIRCUIT, parse)
+    found = [table.found.get(setting) or _Shots(0) for setting in settings.values()]
+    attempted = [shots.attempted or shots.counts.total() for shots in found]
+    return [shots.counts for shots in found], attempted, warnings
+
+
+def _added_up(
+    path: PathLike, bit_order: str, naming: Naming, parse: Callable[[Row], Entry]
+) -> tuple[_Table, list[str]]:
+    """Return the table, checked as a whole, and the warnings about it."""
     table, lost, unread = _Table(path, bit_order), LostDigits(), UnreadColumns()
-    for row in read_rows(path):
+    for row in read_rows(path, naming):
         try:
             if table.is_unlabelled_total(row):
                 continue
-            table.add(row, read_entry(row))
+            table.add(row, parse(row))
         except ValueError as error:
             raise ValueError(f"{path}, line {row.line}: {error}") from None
         lost.see(row)
         unread.see(row)
     lost.check(path)
-    return table.record(unread.warnings(path))
+    return table, unread.warnings(path) + table.check_depths() + table.check_totals()
 
 
 class _Table:
@@ -81,7 +104,7 @@ class _Table:
     def is_unlabelled_total(self, row: Row) -> bool:
         """Tell a row that names no setting and holds the sum of the counts above it."""
         columns = row.columns
-        if any(columns.cell(row.cells, role).strip() for role in ("meas", "prep")):
+        if any(columns.cell(row.cells, role).strip() for role in columns.naming.roles):
             return False
         places = [column.place for column in columns.outcomes] or columns.places.get("count", [])
         try:
@@ -134,8 +157,7 @@ class _Table:
             )
 
     def record(self, warnings: list[str]) -> Record:
-        """Check the table as a whole, and expand it."""
-        warnings = warnings + self._check_depths() + self._check_totals()
+        """Expand the table."""
         order = [
             key for key, shots in self.found.items() if shots.attempted or shots.counts.total()
         ]
@@ -159,7 +181,8 @@ class _Table:
             metadata={WARNINGS: warnings} if warnings else {},
         )
 
-    def _check_depths(self) -> list[str]:
+    def check_depths(self) -> list[str]:
+        """Refuse an empty table, and warn of rows that were too deep to keep."""
         depths = listed([str(depth) for depth in sorted(self.too_deep)])
         past = f"repetitions past the limit of {MAX_DATA_REPETITIONS} ({depths})"
         if not self.found:
@@ -169,7 +192,7 @@ class _Table:
             return []
         return [f"{self.path}: the {self.too_deep.total()} rows with {past} are left out."]
 
-    def _check_totals(self) -> list[str]:
+    def check_totals(self) -> list[str]:
         """Compare each setting's counts with its stated totals. It may have been run many times."""
         mismatch = ""
         for shots in self.found.values():

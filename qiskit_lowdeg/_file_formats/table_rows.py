@@ -20,6 +20,7 @@ from qiskit_lowdeg._file_formats.limits import (
 )
 from qiskit_lowdeg._file_formats.table_columns import (
     Columns,
+    Naming,
     is_known,
     missing_columns,
     read_header,
@@ -27,7 +28,6 @@ from qiskit_lowdeg._file_formats.table_columns import (
 from qiskit_lowdeg._file_formats.text import read_lines
 
 _DELIMITERS = ",;\t| "
-_BASES = re.compile("[xyz][xyz ,;_⊗]*")
 _TOTAL = re.compile(r"\b(?:(?:sub|grand)?totals?|sums?)\b|^(?:all|overall|σ|∑):?$")
 
 # A line's number and its cells.
@@ -44,25 +44,26 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_rows(path: PathLike) -> Iterator[Row]:
+def read_rows(path: PathLike, naming: Naming) -> Iterator[Row]:
     """Yield the rows below the header, leaving out empty rows, comments and labelled totals."""
     if workbook.is_zip(path):
         with workbook.open_sheets(path) as sheets:
-            yield from _rows(path, *_find_sheet(path, sheets), delimiter=None)
+            yield from _rows(path, naming, *_find_sheet(path, sheets, naming), delimiter=None)
     else:
         with closing(read_lines(path, unpack=True)) as lines:
-            header, delimiter = _find_header(path, lines)
-            yield from _rows(path, header, _split(path, lines, header[0], delimiter), delimiter)
+            header, delimiter = _find_header(path, lines, naming)
+            below = _split(path, lines, header[0], delimiter, naming)
+            yield from _rows(path, naming, header, below, delimiter)
 
 
 def _rows(
-    path: PathLike, header: _Line, lines: Iterator[_Line], delimiter: str | None
+    path: PathLike, naming: Naming, header: _Line, lines: Iterator[_Line], delimiter: str | None
 ) -> Iterator[Row]:
     def at(line: int, error: ValueError) -> ValueError:
         return ValueError(f"{path}, line {line}: {error}")
 
     try:
-        table, columns = 0, read_header(header[1])
+        table, columns = 0, read_header(header[1], naming)
     except ValueError as error:
         raise at(header[0], error) from None
     missing = 0
@@ -74,17 +75,19 @@ def _rows(
             missing += max(len(padded) - len(cells) - 1, 0)
             if missing > MAX_MISSING_CELLS:
                 raise ValueError(f"the rows lack most of the header's {len(padded)} columns.")
-            has_bases = bool(_BASES.fullmatch(clean(columns.cell(padded, "meas"))))
-            if not has_bases and not missing_columns(cells):
-                table, columns = table + 1, read_header(cells)
-            elif not _is_filler(padded, columns, has_bases):
+            labelled = bool(naming.label.fullmatch(clean(columns.cell(padded, naming.roles[-1]))))
+            if not labelled and not missing_columns(cells, naming):
+                table, columns = table + 1, read_header(cells, naming)
+            elif not _is_filler(padded, columns, labelled):
                 _check_length(cells, columns, delimiter)
                 yield Row(line, table, columns, padded)
         except ValueError as error:
             raise at(line, error) from None
 
 
-def _split(path: PathLike, lines: Iterator[str], offset: int, delimiter: str) -> Iterator[_Line]:
+def _split(
+    path: PathLike, lines: Iterator[str], offset: int, delimiter: str, naming: Naming
+) -> Iterator[_Line]:
     # A comment may hold an unpaired quote, so the reader must not see it.
     uncommented = ("\n" if _is_comment(line, delimiter) else line for line in lines)
     reader = csv.reader(uncommented, delimiter=delimiter, skipinitialspace=True)
@@ -92,7 +95,7 @@ def _split(path: PathLike, lines: Iterator[str], offset: int, delimiter: str) ->
     try:
         for cells in reader:
             if offset + reader.line_num > line:
-                _check_quotes(cells, delimiter)
+                _check_quotes(cells, delimiter, naming)
             if cells:
                 yield line, cells
             line = offset + reader.line_num + 1
@@ -105,15 +108,15 @@ def _is_comment(line: str, delimiter: str) -> bool:
     return line.lstrip().startswith("#") and line.count(delimiter) < 3
 
 
-def _is_filler(cells: list[str], columns: Columns, has_bases: bool) -> bool:
+def _is_filler(cells: list[str], columns: Columns, labelled: bool) -> bool:
     """Tell whether a row is a comment or a total, which has that word in place of a label."""
     outcome = columns.cell(cells, "outcome").strip()
-    if has_bases:
+    if labelled:
         return _is_total(outcome) or _is_total(columns.cell(cells, "prep"))
     filled = [text for cell in cells if cell and (text := clean(cell))]
     if not filled or (filled[0].startswith(("#", "```")) and not outcome.isdigit()):
         return True
-    labels = filled[0], *(clean(columns.cell(cells, role)) for role in ("prep", "meas"))
+    labels = filled[0], *(clean(columns.cell(cells, role)) for role in columns.naming.roles)
     return any(map(_is_total, labels))
 
 
@@ -125,25 +128,27 @@ def _is_total(label: str) -> bool:
 class _HeaderSearch:
     """Looks at the first lines of a file, and remembers which came closest to a header."""
 
-    def __init__(self) -> None:
-        self.missing = missing_columns([])
+    def __init__(self, naming: Naming) -> None:
+        self.naming = naming
+        self.required = self.missing = missing_columns([], naming)
 
     def is_header(self, cells: Sequence[str]) -> bool:
-        missing = missing_columns(cells)
+        missing = missing_columns(cells, self.naming)
         self.missing = min(self.missing, missing or self.missing, key=len)
         return not missing
 
     def failure(self, path: PathLike) -> ValueError:
         found = f"a header without {', '.join(self.missing)}"
+        near = len(self.required) - len(self.missing) >= 2
         return ValueError(
-            f"{path} has {found if len(self.missing) <= 2 else 'no header'}. A line must name the "
-            "columns prep,meas,outcome,count."
+            f"{path} has {found if near else 'no header'}. A line must name the columns "
+            f"{','.join(self.required)}."
         )
 
 
-def _find_header(path: PathLike, lines: Iterator[str]) -> tuple[_Line, str]:
+def _find_header(path: PathLike, lines: Iterator[str], naming: Naming) -> tuple[_Line, str]:
     """Consume the lines up to the header; return it and its delimiter."""
-    search, length = _HeaderSearch(), 0
+    search, length = _HeaderSearch(naming), 0
     for number, line in enumerate(islice(lines, MAX_LINES_ABOVE_HEADER), 1):
         for delimiter in _DELIMITERS:
             text = line.lstrip("# ") if delimiter == " " else line
@@ -162,10 +167,10 @@ def _find_header(path: PathLike, lines: Iterator[str]) -> tuple[_Line, str]:
 
 
 def _find_sheet(
-    path: PathLike, sheets: dict[str, Iterator[list[str]]]
+    path: PathLike, sheets: dict[str, Iterator[list[str]]], naming: Naming
 ) -> tuple[_Line, Iterator[_Line]]:
     """Return the header and the further rows of the one sheet that has a header."""
-    search, found = _HeaderSearch(), {}
+    search, found = _HeaderSearch(naming), {}
     for name, rows in sheets.items():
         lines = enumerate(rows, 1)
         for line in islice(lines, MAX_LINES_ABOVE_HEADER):
@@ -182,11 +187,11 @@ def _find_sheet(
     return found.popitem()[1]
 
 
-def _check_quotes(cells: list[str], delimiter: str) -> None:
+def _check_quotes(cells: list[str], delimiter: str, naming: Naming) -> None:
     """Refuse a cell that has swallowed the rows below it."""
     for line in (line for cell in cells for line in cell.split("\n")[1:]):
         parts = line.split(delimiter)
-        if len(parts) > 1 and any(_BASES.fullmatch(clean(part)) for part in parts):
+        if len(parts) > 1 and any(naming.label.fullmatch(clean(part)) for part in parts):
             raise csv.Error("a quotation mark is never closed, and hides the rows below it.")
 
 
