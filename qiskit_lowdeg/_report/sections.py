@@ -158,6 +158,7 @@ def gates(report: LayerReport, limit: int | None = None) -> Section:
                 "reported": f"{rounded(100 * row['reported'], 3)} %" if compared else "",
                 "comparison": f"worse, × {ratio:.1f}" if row["worse"] else "",
                 "coherent share": share(row, "coherent_share"),
+                "does not add up": percent(row, "not_adding_up"),
                 **({} if limit else _costliest_term(report, row)),
                 "style": "marked" * row["worse"],
             }
@@ -175,6 +176,11 @@ def gates(report: LayerReport, limit: int | None = None) -> Section:
         )
         if report.snapshots.settings.interleave == "twirl":
             note += " The measured infidelity also includes the twirl's pulses."
+    if "not_adding_up" in report.gates:
+        note += (
+            " What does not add up cancels when the layer repeats itself, but not in a circuit. "
+            "Where it is large, look for coherent leakage or a swap."
+        )
     table = Table(rows, len(report.gates))
     return Section("Gates and idle qubits, the worst first", [table, _note(note)])
 
@@ -225,6 +231,8 @@ def qubits(report: LayerReport) -> Section:
             "detuning": in_units(*measured(row, "detuning"), 1e-3, "kHz"),
             "slow noise σ": _slow_noise(row, report.duration, (row["qubit"],) in slow),
             "leakage": percent(row, "leakage"),
+            "leakage return": percent(row, "leakage_return"),
+            "twirl's pulses": percent(row, "pulse_error"),
             "readout error": (percent(row, "readout_error") or NOT_RESOLVED)
             + _reported(report, row, "readout_error", 100),
         }
@@ -239,7 +247,7 @@ def qubits(report: LayerReport) -> Section:
     title = "Qubits" + ", with reported figures in brackets" * (
         "backend" in report.snapshots.metadata
     )
-    page_only = "slow noise σ", "leakage", "readout error"
+    page_only = "slow noise σ", "leakage", "leakage return", "twirl's pulses", "readout error"
     return Section(title, [Table(rows, page_only=page_only), _note(note)])
 
 
