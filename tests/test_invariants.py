@@ -167,8 +167,7 @@ def test_the_tables_agree_with_each_other(design, seed):
     for row in gates.itertuples():
         chi = noise.marginal(row.qubits)
         assert 1 - chi.value[0, 0] == pytest.approx(row.infidelity, abs=1e-12)
-        # The table's error bar also treats the angles' squares to second order.
-        assert chi.stderr[0, 0].real == pytest.approx(row.infidelity_stderr, rel=0.5)
+        assert chi.stderr[0, 0].real == pytest.approx(row.infidelity_stderr, rel=1e-6)
         # Products of two errors make up a few per cent of an infidelity of 0.03.
         # The sum takes the angles' noise from their error bars, and the fit from its covariance.
         summed = pytest.approx(row.infidelity, rel=0.05, abs=row.infidelity_stderr / 2)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.elimination import Elimination
 from qiskit_lowdeg._fit.posterior import BlockProblem
 from qiskit_lowdeg._grouped import Grouped
@@ -78,23 +79,19 @@ def fitted_block(solution: BlockSolution) -> FittedBlock:
         errors[:, : places.size] += errors[:, angles] @ correction.T
         return errors
 
-    def block(values: np.ndarray, step: LinearStep, solved: Elimination) -> FittedBlock:
-        gains = corrected(solved.covariance.copy())
-        errors = corrected(step.deviations), solution.angles.dof, corrected(step.root)
-        uncertainty = Uncertainty.of(*errors, gains.T @ (solved.precision @ gains))
-        model, deepest = replace(problem.model, values=values), max(problem.likelihoods)
-        return FittedBlock(model, links, uncertainty, problem.priors.free, deepest, unabsorbed)
-
+    solved, gains = solution.elimination, corrected(solution.elimination.covariance.copy())
+    errors = corrected(step.deviations), solution.angles.dof, corrected(step.root)
     ends = np.cumsum([len(link.angles) for link in solution.links], dtype=int)
     shared = zip(solution.links, np.split(solution.angles.value, ends), strict=False)
-    links = tuple(replace(link, angles=fitted) for link, fitted in shared)
-    # Only the coherences move when they are freed, so every other result stays as it is.
-    solved = problem.equations(unbounded=True).eliminate()
-    freed = replace(solution, elimination=solved).linear_step()
-    coherences, freed_values = np.append(places.coherences, places.shifts), values.copy()
-    freed_values[coherences] = freed.point[coherences]
-    unbounded = block(freed_values, freed, solved)
-    return replace(block(values, step, solution.elimination), unbounded=unbounded)
+    return FittedBlock(
+        replace(problem.model, values=values),
+        tuple(replace(link, angles=fitted) for link, fitted in shared),
+        Uncertainty.of(*errors, gains.T @ (solved.precision @ gains)),
+        problem.priors.free,
+        max(problem.likelihoods),
+        unabsorbed,
+        priors.coherence_width(problem.model, problem.limits),
+    )
 
 
 def _without_squared_angles(

@@ -111,18 +111,14 @@ def in_one_use(
     def quantity(rows: np.ndarray) -> Grouped:
         return errors.function(rows[..., 0], rows[..., 1:].T)
 
-    values, unbounded = result[: places.size, 0], block.unbounded
-    assert unbounded is not None
-    freed = replace(model, values=unbounded.model.values + values - model.values)
     of_pulses = quantity(alone["rates"]), quantity(alone["leakage"])
     not_adding_up = quantity(hidden) if sharing.any() else None
     return replace(
         block,
-        model=replace(model, values=values),
+        model=replace(model, values=result[: places.size, 0]),
         uncertainty=errors.mapped(result[:, 1:]).with_bounds(np.vstack([shifts, bounded])),
         free=np.union1d(block.free, places.leakage) if sharing.any() else block.free,
         unabsorbed=block.unabsorbed * untwirled_paulis(model)[block.angles[1]],
-        unbounded=replace(unbounded, model=freed),
         twirled=Twirled(*of_pulses, quantity(both["return"]), not_adding_up, model),
     )
 

@@ -42,8 +42,8 @@ class BlockProblem:
         parts = [self.weight(depth) * part.deviations for depth, part in self.likelihoods.items()]
         return sum(parts[1:], parts[0].astype(float))
 
-    def equations(self, unbounded: bool = False) -> NormalEquations:
-        """Return the normal equations; ``unbounded`` frees the coherences from their prior."""
+    def equations(self) -> NormalEquations:
+        """Return the normal equations."""
         model, count = self.model, len(next(iter(self.likelihoods.values())).point)
         start = np.append(model.values, np.zeros(count - len(model.values)))
         information, gradient = np.zeros((count, count)), np.zeros(count)
@@ -51,7 +51,7 @@ class BlockProblem:
             weight, part = self.weight(depth), likelihood.information
             information[likelihood.seen, likelihood.seen] += part if weight == 1 else weight * part
             gradient += weight * likelihood.gradient_at(start)
-        positivity, centre = priors.positivity_prior(model, self.limits, unbounded)
+        positivity, centre = priors.positivity_prior(model, self.limits)
         ideal = BlockModel.ideal(model.block, model.site).values
         gradient[: len(ideal)] += positivity @ (centre - model.values)
         gradient[: len(ideal)] += self.priors.wide @ (ideal - model.values)

@@ -175,22 +175,16 @@ def bounds(model: BlockModel, values: np.ndarray, covariance: np.ndarray) -> np.
     return np.maximum(estimates, 0) + 2 * errors
 
 
-def positivity_prior(
-    model: BlockModel, limits: np.ndarray, unbounded: bool = False
-) -> tuple[sparse.coo_array, np.ndarray]:
-    """Return the precision matrix and the centre that the limits from :func:`bounds` imply.
+def coherence_width(model: BlockModel, limits: np.ndarray) -> float:
+    """Return the width of each coherence's prior. Their squares sum to at most the total rate's."""
+    return float(2 * limits[0] / np.sqrt(len(model.layout.coherences)))
 
-    Args:
-        model: The block.
-        limits: The limits.
-        unbounded: The coherences' squares sum to at most the total rate's, which is the bound that
-            matters for their effect on other parameters. To report them, a bound far wider than
-            any one of them can be leaves them without bias.
-    """
+
+def positivity_prior(model: BlockModel, limits: np.ndarray) -> tuple[sparse.coo_array, np.ndarray]:
+    """Return the precision matrix and the centre that the limits from :func:`bounds` imply."""
     places, count = model.layout, len(model.layout.rates)
     diagonal, centre = np.zeros(places.size), np.zeros(places.size)
-    width = limits[0] * (3 if unbounded else 2 / np.sqrt(len(places.coherences)))
-    diagonal[places.coherences] = width**-2
+    diagonal[places.coherences] = coherence_width(model, limits) ** -2
     # Each difference occurs twice, once from either rate.
     differences = (np.eye(count) - _image_of_rates(model)) / limits[1 : 1 + count, None]
     # No rate exceeds the total. This matters where a run has left some Pauli unmeasured.

@@ -140,7 +140,7 @@ class FittedBlock:
         deepest: The greatest depth that was used.
         unabsorbed: For each of :attr:`angles`, the share of its θ²/4 that the rates do not give way
             to, and that therefore makes the fidelity uncertain.
-        unbounded: The same block with its coherences c_PQ freed from their prior.
+        coherence_width: The width of the prior on each of its coherences c_PQ.
         twirled: What a mixed run adds.
     """
 
@@ -150,7 +150,7 @@ class FittedBlock:
     free: np.ndarray
     deepest: int
     unabsorbed: np.ndarray
-    unbounded: FittedBlock | None = None
+    coherence_width: float
     twirled: Twirled | None = None
 
     def __getitem__(self, name: str) -> Grouped:

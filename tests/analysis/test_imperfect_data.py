@@ -54,7 +54,7 @@ def test_gates_and_marginal_agree_under_a_large_preparation_error(depths):
     for row in noise.gates().itertuples():
         chi = noise.marginal(row.qubits)
         assert 1 - chi.value[0, 0].real == pytest.approx(row.infidelity, abs=1e-12)
-        assert chi.stderr[0, 0].real == pytest.approx(row.infidelity_stderr, rel=0.5)
+        assert chi.stderr[0, 0].real == pytest.approx(row.infidelity_stderr)
         assert abs(row.infidelity - 0.005 * (row.gate == "cz")) < 3.5 * row.infidelity_stderr
 
 

@@ -116,7 +116,7 @@ def test_turning_during_the_pulses_does_not_count_as_the_layers(error):
 
 
 def test_a_fast_return_of_leaked_population_is_measured():
-    """|2⟩ relaxes at 2/T1 throughout a step, and half of the steps undo the leak with its chance."""
+    """|2⟩ relaxes at 2/T1 throughout a step, and half of the steps can undo the leak."""
     device = Device(2, 0, ideal=True, leakage=0.02, t1=3e-5)
     noise, truth = on_transmons(
         device, layer_of("cz", 0, 1, width=2), shots=512, twirled_repetitions=(8, 32, 64)
