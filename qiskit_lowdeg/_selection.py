@@ -13,6 +13,7 @@ from qiskit_lowdeg._fit.layer_fit import (
     LayerFit,
     Pair,
     PairTerms,
+    fit_blocks,
     fit_layer,
     fitted_survival,
     is_link,
@@ -76,7 +77,7 @@ def select_and_fit(attempted: Dataset) -> Findings:
     for _ in range(MAX_ROUNDS):
         left_out |= _crowded_out(data, terms, links)
         terms = _with_links(data, terms, {k: x for k, x in links.items() if k not in left_out})
-        fit = fit_layer(data, terms, fit)
+        fit = fit_blocks(data, terms, fit)
         scan = scan_pairs(fit.features, scan)
         candidates = [key for key in scan.candidates() if not _has_links(data, terms, key)]
         left_out |= set(candidates[MAX_PROPOSED_PAIRS:])
@@ -101,19 +102,20 @@ def select_and_fit(attempted: Dataset) -> Findings:
     assert fit is not None and scan is not None
     triples = scan_triples(fit.features) if min(data.options.degree, len(data.blocks)) > 2 else None
     checks, model = check_blocks(fit), fit.model()
+    triples_found = triples.significant() if triples else _in_triangles(fit, model)
+    weak_flips, features, pairs = _weak_flips(fit, scan), fit.features, fit.pairs
+    del fit  # its likelihoods are most of the memory
     if data.mixed:
         model, checks = with_twirled_rows(model, checks, data.mixed)
     model = replace(
         model,
-        terms={**model.terms, **(triples.significant() if triples else _in_triangles(fit, model))},
+        terms={**model.terms, **triples_found},
         critical=critical_scores(data)[0],
-        weak_flips=_weak_flips(fit, scan),
+        weak_flips=weak_flips,
         survival=fitted_survival(attempted) if attempted.lossy else None,
     )
     left_out |= links.keys()
-    return Findings(
-        model, data, checks, fit.features, scan, fit.pairs, triples, left_out, with_crosstalk
-    )
+    return Findings(model, data, checks, features, scan, pairs, triples, left_out, with_crosstalk)
 
 
 def clusters(model: LayerModel) -> list[list[int]]:

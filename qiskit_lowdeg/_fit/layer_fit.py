@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,23 @@ def fit_layer(data: Dataset, terms: PairTerms, earlier: LayerFit | None = None) 
     Raises:
         Undetermined: If the settings cannot determine the noise of a block.
     """
+    fit = fit_blocks(data, terms, earlier)
+    angles = {term: fit.solver.estimates[place] for place, term in enumerate(fit.solver.terms)}
+
+    def pair(key: Pair) -> PairFit:
+        sides, known = (fit.features[key[0]], fit.features[key[1]]), fit.pairs.get(key)
+        if known and known.residuals.sides == sides and known.terms.keys() == terms[key].keys():
+            return known
+        rotations = {term: angles[term] for term in terms[key] if term in angles}
+        others = {term: guess for term, guess in terms[key].items() if term not in angles}
+        return fit_pair(sides, rotations, others)
+
+    keys = sorted(terms)
+    return replace(fit, pairs=dict(zip(keys, in_threads(pair, keys), strict=True)))
+
+
+def fit_blocks(data: Dataset, terms: PairTerms, earlier: LayerFit | None = None) -> LayerFit:
+    """Do the first half of :func:`fit_layer`, which fits the blocks and their links."""
     if earlier is None and (lacking := undetermined_blocks(data)):
         raise Undetermined(
             "This design cannot determine all of the noise on "
@@ -81,18 +98,7 @@ def fit_layer(data: Dataset, terms: PairTerms, earlier: LayerFit | None = None) 
         _features(solver, index) if earlier is None or index in touched else earlier.features[index]
         for index in range(len(data.blocks))
     ]
-    angles = {term: solver.estimates[place] for place, term in enumerate(solver.terms)}
-
-    def pair(key: Pair) -> PairFit:
-        unchanged = key in known and known[key].terms.keys() == terms[key].keys()
-        if unchanged and not any(block in touched for block in key):
-            return known[key]
-        rotations = {term: angles[term] for term in terms[key] if term in angles}
-        others = {term: guess for term, guess in terms[key].items() if term not in angles}
-        return fit_pair((features[key[0]], features[key[1]]), rotations, others)
-
-    keys = sorted(terms)
-    return LayerFit(solver, features, dict(zip(keys, in_threads(pair, keys), strict=True)))
+    return LayerFit(solver, features, known)
 
 
 def is_link(data: Dataset, term: Term) -> bool:

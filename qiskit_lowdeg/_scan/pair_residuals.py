@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,6 +56,7 @@ class PairResiduals:
             seen = by_depth[depth].with_stderr_at_least(np.sqrt(statistics.shot_noise(depth)))
             seen = seen.with_floor(ONE_EVENT / statistics.data.samples[depth].num_shots)
             evidence = np.maximum(evidence, seen.score)
+        values = replace(values, deviations=values.deviations.astype(np.float32))  # pairs are many
         return cls(statistics.sides, values.with_stderr_at_least(scored.stderr), scored, evidence)
 
     @property
