@@ -4,6 +4,8 @@ import ast
 import inspect
 import re
 import textwrap
+from collections import Counter
+from pathlib import Path
 
 import pytest
 
@@ -101,3 +103,12 @@ def test_a_missing_section_is_noticed():
 @pytest.mark.parametrize("name", WITH_AN_EXAMPLE)
 def test_the_main_names_have_an_example(name):
     assert ">>> " in PUBLIC[name].__doc__
+
+
+def test_no_two_classes_share_a_name():
+    files = Path(qiskit_lowdeg.__file__).parent.rglob("*.py")
+    names = Counter(
+        x for file in files for x in re.findall(r"^class (\w+)", file.read_text("utf-8"), re.M)
+    )
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []

@@ -19,7 +19,7 @@ class Elimination:
 
     Attributes:
         covariance: That of x at fixed θ: the inverse of its information, priors included.
-        root: R, such that Rᵀ R is that covariance.
+        root: R, such that Rᵀ R is that covariance to single precision.
         precision: The priors' part of that information.
         information: What the block then knows of θ.
         target: That information times the θ which the block prefers.
@@ -80,7 +80,7 @@ class NormalEquations:
             self.solution,
             self.coupling,
             covariance,
-            self._root,
+            self._root.astype(np.float32),
             self._precision,
             reduced[:, 1:],
             reduced[:, 0],

@@ -18,10 +18,11 @@ from qiskit_lowdeg._model.fitted import Uncertainty
 from qiskit_lowdeg._model.twirl_average import TwirlAverage
 from qiskit_lowdeg._rows.twirled_rows import TwirledRows
 
-# The total rate is within this of the repeated rows', or within its own size if that is more. It
+# The total rate differs from the repeated rows' by no more than its own size plus this. That bound
 # matters only where the signal is gone at every twirled depth.
 _WIDEST_CHANGE = 0.02
 _SETTLED = 0.05  # the fit stops when a step's χ² is below this
+_REWEIGHTINGS = 6  # the weights and the prior then stay as they are, which ends oscillations
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +68,21 @@ def fit_twirled_rows(rows: TwirledRows, average: TwirlAverage, total_rate: float
     point[places["rates"]] = total_rate / len(places["rates"])
     residuals, slopes = np.zeros_like(seen), np.zeros((*seen.shape, average.size))
     roots = np.zeros((*seen.shape, seen.shape[1]))
-    for _ in range(MAX_STEPS):
+    of_total = np.isin(np.arange(average.size), [*places["rates"], *places["leakage"]]) * 1.0
+    total_error = total_rate + _WIDEST_CHANGE
+    for count in range(MAX_STEPS):
         for depth, chosen in by_depth.items():
             means, derivatives = average.predict(point, depth, states[chosen], axes[chosen])
             turns = average.walk_slopes(point, depth, states[chosen], axes[chosen])
             derivatives[:, :, places["walking"]] = turns = turns * walks[chosen, None]
-            shots = rows.shots[chosen]
             misses = seen[chosen] - means - turns @ np.tan(point[places["walking"]])
-            flips = np.clip(depth * point[places["rates"]].sum(), 0, 1)
-            root = outcome_weights(means, 2 / shots.sum() + flips / seen.shape[1] / 8)[0]
-            root *= np.sqrt(shots)[:, None, None]
-            # Coherent errors make the settings scatter beyond their shot noise.
-            root /= np.sqrt(max(np.mean((root @ misses[:, :, None]) ** 2), 1))
-            roots[chosen], slopes[chosen] = root, root @ derivatives
-            residuals[chosen] = (root @ misses[:, :, None])[:, :, 0]
-        precision, centre = _prior(average, point, total_rate, one_event)
+            if count < _REWEIGHTINGS:
+                flips = depth * point[places["rates"]].sum()
+                roots[chosen] = _weights(means, misses, rows.shots[chosen], flips)
+            slopes[chosen] = roots[chosen] @ derivatives
+            residuals[chosen] = np.einsum("rab,rb->ra", roots[chosen], misses)
+        if count < _REWEIGHTINGS:
+            precision, centre = _prior(average, point, total_rate, total_error + one_event)
         flat = slopes.reshape(-1, average.size)
         information = flat.T @ flat + precision
         root = inverse_root(information.copy(), np.arange(average.size))
@@ -89,7 +90,8 @@ def fit_twirled_rows(rows: TwirledRows, average: TwirlAverage, total_rate: float
         step = covariance @ (residuals.ravel() @ flat + precision @ (centre - point))
         # No step changes a Pauli's mean at the shallowest depth by more than a factor of e.
         point = point + step / max(1, 2 * min(by_depth) * np.abs(step[places["rates"]]).sum())
-        if converged := bool(step @ information @ step < _SETTLED):
+        total_error = max(point @ of_total, 0) + 2 * np.sqrt(of_total @ covariance @ of_total)
+        if converged := bool(count and step @ information @ step < _SETTLED):
             break
 
     pulls = np.einsum("rs,rsp->rp", residuals - slopes @ step, slopes)
@@ -113,22 +115,32 @@ def fit_twirled_rows(rows: TwirledRows, average: TwirlAverage, total_rate: float
     return TwirlFit(average, point, uncertainty, -covariance @ of_calibration, *test, converged)
 
 
+def _weights(means: np.ndarray, misses: np.ndarray, shots: np.ndarray, flips: float) -> np.ndarray:
+    """Return the roots of the weights of one depth's rows, in which some ``flips`` are expected.
+
+    As in ``least_chance``, no outcome is taken to be very rare. Coherent errors make the settings
+    scatter beyond their shot noise, and the weights are lowered by as much.
+    """
+    least = 2 / shots.sum() + np.clip(flips, 0, 1) / means.shape[1] / 8
+    roots = outcome_weights(means, least)[0] * np.sqrt(shots)[:, None, None]
+    return roots / np.sqrt(max(np.mean((roots @ misses[:, :, None]) ** 2), 1))
+
+
 def _prior(
-    average: TwirlAverage, point: np.ndarray, guess: float, one_event: float
+    average: TwirlAverage, point: np.ndarray, guess: float, total: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the precision matrix and the centre of a step's prior.
 
-    No rate, and no leak, exceeds the total error of a step. Leaked population returns by relaxing
-    and by the reverse of its leak, both of which cost about as much fidelity as their rate; so that
-    total is also the size to expect for the return, which few leaks hardly measure. That prior has
-    Cauchy's tails, and gives way to data that show a faster return.
+    No rate, and no leak, exceeds the ``total`` error of a step. Leaked population returns by
+    relaxing and by the reverse of its leak, both of which cost about as much fidelity as their
+    rate. So the total is also the size to expect for the return, which few leaks hardly measure.
+    That prior has Cauchy's tails, and gives way to data that show a faster return.
     """
     places, count = average.places, len(average.places["rates"])
-    rates = point[places["rates"]]
-    total = max(rates.sum() + point[places["leakage"]].sum(), guess / 2) + 10 * one_event
     centre, widths = np.zeros(average.size), np.full(average.size, np.inf)
-    centre[places["rates"]], centre[places["return"]] = guess / count, total
-    widths[places["return"]] = np.hypot(total, point[places["return"]] - total)
+    expected = max(point[places["rates"]].sum(), 0)
+    centre[places["rates"]], centre[places["return"]] = guess / count, expected
+    widths[places["return"]] = np.hypot(total, point[places["return"]] - expected)
     widths[places["leakage"]] = widths[places["partner"]] = total + _WIDEST_CHANGE
     widths[places["angles"]] = widths[places["walking"]] = 1.0
     precision = np.diag(widths**-2)
