@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from qiskit import QuantumCircuit
+from qiskit.quantum_info import PauliLindbladMap
+from qiskit.transpiler import Target
 
-from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate, announced
 from qiskit_lowdeg._analysis.stored import Stored
-from qiskit_lowdeg._circuits.steps import describe, gates_by_qubit, opened, steps_of
+from qiskit_lowdeg._checks import as_qubits
 from qiskit_lowdeg._device.model import DeviceModel
+from qiskit_lowdeg._device.sources import checked_estimates
 from qiskit_lowdeg._device.tables import qubit_table
+from qiskit_lowdeg._exports import lindblad
+from qiskit_lowdeg._exports.target import measured_target
 from qiskit_lowdeg._report import device as report
 from qiskit_lowdeg._report.summary import Summary
 from qiskit_lowdeg._results.budget import error_budget
@@ -42,6 +46,7 @@ class DeviceNoise:
     Raises:
         ValueError: If there is no estimate, one has ``site="gate"``, or two are of the same layer.
 
+    >>> from qiskit import QuantumCircuit
     >>> from qiskit_lowdeg import draw_settings, estimate_noise
     >>> from qiskit_lowdeg.simulation import PlantedNoise, simulate
     >>> layer = QuantumCircuit(2)
@@ -55,7 +60,9 @@ class DeviceNoise:
     """
 
     def __init__(self, estimates: NoiseEstimate | Iterable[NoiseEstimate]) -> None:
-        self.estimates = _checked(estimates)
+        self.estimates: tuple[NoiseEstimate, ...] = checked_estimates(estimates)
+        if not self.estimates:
+            raise ValueError("estimates is empty; give at least one NoiseEstimate.")
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str], **options: Any) -> DeviceNoise:
@@ -140,6 +147,57 @@ class DeviceNoise:
             dict.fromkeys(names, float) | {"resolved": bool}
         )
 
+    @small_matrices
+    def spam_maps(self, qubits: Sequence[int]) -> tuple[PauliLindbladMap, PauliLindbladMap]:
+        """Return the errors of preparation and of twirled readout, in the gauge of the layers.
+
+        Together with the maps of :func:`layer_noise_model` they describe a whole twirled circuit.
+        The readout's includes the two pulses of the box that twirls the measurement.
+
+        Args:
+            qubits: The maps' physical qubits, in their order.
+
+        Returns:
+            The map of the preparation, and that of the readout. Term i of each is an X on qubit i.
+
+        Raises:
+            ValueError: If there is no qubit, or one was not calibrated.
+        """
+        return lindblad.spam_maps(self._model, as_qubits(qubits, None))
+
+    @small_matrices
+    def to_noise_model(self) -> Any:
+        """Return one Aer ``NoiseModel`` of all layers, with the one-qubit pulses and the readout.
+
+        Aer has no preparation error, so that is counted with the readout's.
+
+        Returns:
+            The model, on physical qubits. A warning names what it leaves out.
+        """
+        from qiskit_lowdeg._exports.aer_device import device_noise_model  # loads Aer
+
+        return announced(*device_noise_model(self._model))
+
+    @small_matrices
+    def to_target(self, target: Target) -> Target:
+        """Return a copy of a target with the measured errors, for the transpiler to choose by.
+
+        Args:
+            target: That of the device, such as ``backend.target``.
+
+        Returns:
+            The copy, with the average gate infidelity of each measured gate, the mean error of
+            preparation and readout together, and T1 and T2. All else is as it was.
+
+        Raises:
+            ValueError: If ``target`` is not a ``Target``, or lacks a measured qubit.
+        """
+        if not isinstance(target, Target):
+            raise ValueError(
+                f"target must be a Target, such as backend.target, not {type(target).__name__}."
+            )
+        return announced(*measured_target(self._model, target))
+
     def _summary(self) -> Summary:
         tables = self.gates(), self.qubits(), self.error_budget()
         return report.summarise_device(self._model, *tables, self.warnings)
@@ -165,38 +223,3 @@ class DeviceNoise:
         if fields["version"] > _JSON_VERSION:
             raise ValueError("This DeviceNoise was stored by a newer qiskit-lowdeg; upgrade it.")
         return cls(fields["estimates"])
-
-
-def _checked(estimates: Any) -> tuple[NoiseEstimate, ...]:
-    """Return one estimate or several, each once. Nothing is fitted yet."""
-    several = isinstance(estimates, Iterable) and not isinstance(estimates, (str, QuantumCircuit))
-    found: list[NoiseEstimate] = []
-    layers = []
-    for estimate in estimates if several else [estimates]:
-        if not isinstance(estimate, NoiseEstimate):
-            raise ValueError(
-                f"estimates must be a NoiseEstimate or a list of them, but got a "
-                f"{type(estimate).__name__}. An experiment's is "
-                "data.artifacts('noise_estimate').data."
-            )
-        if estimate.site == "gate":
-            raise ValueError(
-                "An estimate with site='gate' does not separate the noise from the gates; use "
-                "site='after' or site='before'."
-            )
-        if estimate in found:
-            continue
-        qubits = estimate.physical_qubits or range(estimate.layer.num_qubits)
-        steps = list(opened(steps_of(estimate.layer, qubits)))
-        # Waits of different lengths are different layers.
-        length = None if any(step.is_gate for step in steps) else estimate._options.duration
-        if (layer := (set(qubits), gates_by_qubit(steps), length)) in layers:
-            raise ValueError(
-                f"Two estimates are of the same layer ({describe(steps)}) on the same qubits. "
-                "Give only the one to use."
-            )
-        found.append(estimate)
-        layers.append(layer)
-    if not found:
-        raise ValueError("estimates is empty; give at least one NoiseEstimate.")
-    return tuple(found)

@@ -39,7 +39,7 @@ _JSON_VERSION = 2
 _T = TypeVar("_T")
 
 
-def _announced(result: _T, notes: Iterable[str]) -> _T:
+def announced(result: _T, notes: Iterable[str]) -> _T:
     """Warn the caller of a method of each note."""
     for text in notes:
         warnings.warn(text, stacklevel=4)
@@ -269,7 +269,8 @@ class NoiseEstimate:
         """
         from qiskit_lowdeg._exports.aer_model import noise_model  # loads Aer
 
-        return _announced(*noise_model(self._results))
+        model, notes = noise_model([self._on_device])
+        return announced(model, [*self.warnings, *notes])
 
     @small_matrices
     def to_pauli_lindblad_map(
@@ -289,8 +290,10 @@ class NoiseEstimate:
         Raises:
             ValueError: If one of ``qubits`` was not measured, or no such map fits the noise.
         """
-        twirled, notes = lindblad.pauli_lindblad_map(self._results, physical)
-        return _announced(map_on_qubits(twirled, qubits, self.physical_qubits), notes)
+        twirled, notes = lindblad.pauli_lindblad_map(self._on_device, physical)
+        return announced(
+            map_on_qubits(twirled, qubits, self.physical_qubits), [*self.warnings, *notes]
+        )
 
     @small_matrices
     def compare(self, other: NoiseEstimate, *, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:
@@ -310,7 +313,7 @@ class NoiseEstimate:
         if not isinstance(other, NoiseEstimate):
             raise ValueError(f"Compare with a NoiseEstimate, not with {type(other).__name__}.")
         level = as_fraction(false_alarm, "false_alarm")
-        return _announced(*comparison.compare(self._results, other._results, level))
+        return announced(*comparison.compare(self._results, other._results, level))
 
     def __repr__(self) -> str:
         return f"<NoiseEstimate on {self.layer.num_qubits} qubits; print it for a summary>"
@@ -332,6 +335,7 @@ class NoiseEstimate:
             includes_pulses=not self._data.kind.periodic,
             preparation_is_stated=self._options.preparation_error is not None,
             fidelity=self.process_fidelity,
+            flags=tuple(self._results.flags),
             warnings=self.warnings,
         )
 

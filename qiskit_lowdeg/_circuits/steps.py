@@ -103,6 +103,13 @@ def gate_key(step: Step) -> Hashable:
     return name, ascending if name in SYMMETRIC_2Q_GATES else qubits, tuple(map(str, params))
 
 
+def orders(step: Step) -> list[tuple[int, ...]]:
+    """Return a step's qubits, and also their reverse if that gives the same gate."""
+    reverse = step._replace(qubits=step.qubits[::-1])
+    symmetric = step.is_two_qubit_gate and gate_key(step) == gate_key(reverse)
+    return [step.qubits, reverse.qubits] if symmetric else [step.qubits]
+
+
 @lru_cache(maxsize=4096)
 def _standard_action(name: str, params: tuple[Any, ...], swapped: bool) -> bytes | None:
     return _action(_STANDARD[name].base_class(*params), swapped)

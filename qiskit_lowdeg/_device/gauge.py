@@ -37,11 +37,7 @@ class _Preparation(NamedTuple):
 
 
 def in_one_gauge(layers: Sequence[DeviceLayer]) -> list[DeviceLayer]:
-    """Return the layers with one preparation error for each qubit.
-
-    Raises:
-        ValueError: If two estimates were given different preparation errors for one qubit.
-    """
+    """Return the layers with one preparation error for each qubit; a stated one has the say."""
     stated: dict[int, float] = {}
     readings = defaultdict(list)
     for layer in layers:
@@ -52,12 +48,7 @@ def in_one_gauge(layers: Sequence[DeviceLayer]) -> list[DeviceLayer]:
                 if fitted.is_fitted("preparation")[place]:
                     readings[qubit].append(_reading(fitted, place))
                 elif layer.preparation_is_stated:
-                    value = float(fitted.model["preparation"][place])
-                    if not np.isclose(stated.setdefault(qubit, value), value):
-                        raise ValueError(
-                            f"Qubit {qubit} was given the preparation errors {stated[qubit]:g} and "
-                            f"{value:g}. Analyse all layers with the same preparation_error."
-                        )
+                    stated.setdefault(qubit, float(fitted.model["preparation"][place]))
     common = {qubit: _combined(found) for qubit, found in readings.items() if len(found) > 1}
     for qubit, value in stated.items():
         common[qubit] = _Preparation(value, np.zeros(NUM_GROUPS), 0.0, 0.0, new_sources(1)[0])

@@ -34,6 +34,7 @@ class DeviceLayer:
         includes_pulses: Whether the model is of the layer together with the pulses of a twirl.
         preparation_is_stated: Whether the user gave the preparation error to the fit.
         fidelity: The layer's measured process fidelity.
+        flags: Each block's flags.
         warnings: What limits the estimate.
     """
 
@@ -45,6 +46,7 @@ class DeviceLayer:
     includes_pulses: bool = False
     preparation_is_stated: bool = False
     fidelity: Estimate | None = None
+    flags: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
@@ -66,6 +68,11 @@ class DeviceLayer:
     def blocks(self) -> list[PlacedBlock]:
         """The blocks, idle qubits included."""
         return [PlacedBlock(self, index) for index in range(len(self.model.gates))]
+
+    @cached_property
+    def gate_blocks(self) -> list[tuple[int, ...]]:
+        """The qubits of each block that is not idle."""
+        return [block.qubits for block in self.blocks if not block.is_idle]
 
     @cached_property
     def block_of(self) -> dict[int, PlacedBlock]:

@@ -12,7 +12,7 @@ from qiskit_lowdeg._circuits.steps import Step, gate_key, gates_by_qubit
 from qiskit_lowdeg._device import pooled
 from qiskit_lowdeg._device.gauge import in_one_gauge
 from qiskit_lowdeg._device.layer import DeviceLayer, PlacedBlock
-from qiskit_lowdeg._grouped import Grouped
+from qiskit_lowdeg._grouped import Grouped, total_of
 from qiskit_lowdeg._model.fitted import FittedBlock
 
 
@@ -64,6 +64,20 @@ class DeviceModel:
         """The rates of X, Y and Z in one ``sx`` pulse, twirled."""
         return pooled.single_pulses(self.layers, self.waiting)
 
+    def pulses_of_twirl(self, block: PlacedBlock) -> Grouped | None:
+        """Return the rates of a block's Paulis in the pulses before it, or None if not known.
+
+        The block's own run is preferred, because its sum of layer and pulses is what it measured.
+        """
+        if (own := pooled.twirl_pulses(block, self.waiting)) is not None:
+            return own
+        if not self.pulses.keys() >= set(block.qubits):
+            return None
+        return total_of(
+            self.pulses[qubit] @ pooled.on_one_qubit(place, len(block.qubits))
+            for place, qubit in enumerate(block.qubits)
+        ) * float(pooled.PULSES_PER_STEP)
+
     def contrast_of_pulses(self, qubit: int) -> Grouped:
         """Return the share of a Bloch vector that survives the pulses of one change of basis."""
         if qubit not in self.pulses:
@@ -94,13 +108,35 @@ class DeviceModel:
         }
 
     @cached_property
-    def readout(self) -> dict[int, Grouped]:
-        """The chances of reading |0⟩ as 1 and |1⟩ as 0, without the pulses before, if known."""
+    def calibration(self) -> dict[int, Grouped]:
+        """The chances that a qubit meant to be |0⟩ reads 1 and the reverse, whatever the gauge."""
         found = {}
         for qubit, blocks in self._calibrated.items():
             seen = pooled.pooled([pooled.detector(block, place) for block, place in blocks])
-            contrast = seen[0] / self._prepared_length(qubit) / self.contrast_of_pulses(qubit)
-            found[qubit] = (1 - contrast).along(np.full(2, 0.5)) + seen[1].along(
-                np.array([-0.5, 0.5])
-            )
+            pulses = self.contrast_of_pulses(qubit)
+            found[qubit] = _misreads(seen[0] / pulses / pulses, seen[1])
         return found
+
+    @cached_property
+    def readout(self) -> dict[int, Grouped]:
+        """The chances of reading |0⟩ as 1 and |1⟩ as 0, without the pulses before, if known."""
+        return {
+            qubit: _misreads(
+                (1 - seen[0] - seen[1]) / (1 - self.preparation[qubit] * 2.0), seen[1] - seen[0]
+            )
+            for qubit, seen in self.calibration.items()
+        }
+
+    @property
+    def disputed(self) -> list[int]:
+        """The qubits for which the user stated different preparation errors in different layers."""
+        return [
+            qubit
+            for qubit, blocks in self._calibrated.items()
+            if np.ptp([block.model["preparation"][place] for block, place in blocks]) > 1e-9
+        ]
+
+
+def _misreads(contrast: Grouped, offset: Grouped) -> Grouped:
+    """Return P(1|0) and P(0|1) of a detector whose mean is contrast × ⟨Z⟩ + offset."""
+    return (1 - contrast).along(np.full(2, 0.5)) + offset.along(np.array([-0.5, 0.5]))

@@ -15,6 +15,8 @@ from qiskit_lowdeg._paulis import digits
 
 #: A twirl's Pauli, a preparation and a change of basis each play this many pulses on a qubit.
 PULSES_PER_STEP = 2
+#: The gates that are one pulse.
+PULSE_GATES = "sx", "x"
 _Z = 3
 
 
@@ -35,6 +37,11 @@ class Waiting:
     flips: Grouped
     shift: Grouped
     slow_noise: Grouped
+
+    def twirled(self, seconds: float) -> np.ndarray:
+        """Return the rates of X, Y and Z in a short, twirled wait. A turn by θ flips with θ²/4."""
+        squared = self.turn.value**2 - self.turn.stderr**2 + self.slow_noise.value
+        return seconds * self.flips.value + np.array([0, 0, squared * seconds**2 / 4])
 
 
 def pooled(readings: Sequence[Grouped]) -> Grouped:
@@ -88,22 +95,30 @@ def _timed(layers: Sequence[DeviceLayer]) -> list[tuple[DeviceLayer, float]]:
     return sorted(timed, key=lambda pair: (bool(pair[0].gates), -pair[1]))
 
 
+def on_one_qubit(place: int, width: int) -> np.ndarray:
+    """Return the matrix from a qubit's rates of X, Y and Z to the rates of its block's Paulis."""
+    return np.equal.outer(np.arange(1, 4) * 4**place, np.arange(1, 4**width)) * 1.0
+
+
 def twirl_pulses(block: PlacedBlock, waiting: dict[int, Waiting]) -> Grouped | None:
     """Return the rates of a block's Paulis in the pulses of one twirl, or None if not measured.
 
     The rows that measure them also hold a random wait, which a circuit does not have. It is taken
-    out for the qubits whose waiting is known.
+    out. For a qubit that is never idle, only the decay that its gate shows is known of that.
     """
     if not isinstance(block.fitted, FittedBlock) or block.fitted.twirled is None:
         return None
     twirled, width = block.fitted.twirled, len(block.qubits)
     rates, seconds = twirled.pulse_rates, (block.layer.twirl_timing or {}).get("wait", 0.0)
     for place, qubit in enumerate(block.qubits):
-        alone = np.equal.outer(np.arange(1, 4) * 4**place, np.arange(1, 4**width)) * 1.0
+        alone = on_one_qubit(place, width)
         # What leaks counts as Pauli errors of the same chance.
         rates += twirled.pulse_leakage[place].along(alone.mean(axis=0))
         if qubit in waiting:
             rates -= waiting[qubit].flips @ alone * seconds
+        elif block.layer.duration:
+            decay = block.fitted.linear(block.fitted.model.layout.shifting[3 * place + _Z - 1])
+            rates -= decay.along(alone[:2].sum(axis=0) / 4 * seconds / block.layer.duration)
     return rates
 
 

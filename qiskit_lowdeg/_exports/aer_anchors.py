@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier, Delay, Gate, Instruction
 from qiskit.quantum_info import Operator
 
+from qiskit_lowdeg._circuits.steps import Step, orders
 from qiskit_lowdeg._layer import Block
 
 _UNRELIABLE = ("pauli", "diagonal", "multiplexer")  # Aer overlooks their names or labels
@@ -31,18 +32,31 @@ class LayerGate:
         """The name under which Aer looks up its noise."""
         return _tag(self.operation)
 
+    @property
+    def orders(self) -> list[tuple[int, ...]]:
+        """The orders in which a circuit can give this same gate its qubits."""
+        return orders(Step(self.operation, self.qubits))
+
 
 class Anchors:
     """Chooses where noise goes. An *anchor* occurs exactly once in the layer, so it fires once.
+
+    Args:
+        layer: The layer.
+        blocks: Its blocks.
+        shared: The places of the instructions that a circuit also has outside this layer. Such a
+            gate holds only its own block's noise, if another can hold the rest; a wait holds none.
 
     Attributes:
         steps: The layer's gates and delays.
     """
 
-    def __init__(self, layer: QuantumCircuit, blocks: Sequence[Block]) -> None:
-        placed = list(_opened(layer, range(layer.num_qubits)))
-        self.steps = [LayerGate(index, *gate) for index, gate in enumerate(placed)]
-        counts = Counter(key for gate in placed for key in _keys(*gate))
+    def __init__(
+        self, layer: QuantumCircuit, blocks: Sequence[Block], shared: Container[int]
+    ) -> None:
+        self.steps = layer_gates(layer)
+        counts = Counter(key for step in self.steps for key in _keys(step.operation, step.qubits))
+        self._occurring = counts.keys()
         self._inside: dict[Block, list[LayerGate]] = {block: [] for block in blocks}
         block_of = {qubit: block for block in blocks for qubit in block.qubits}
         for step in self.steps:
@@ -50,16 +64,23 @@ class Anchors:
         self._usable = {
             step.index
             for step in self.steps
-            if counts[step.tag, step.qubits] == 1 and step.operation.name not in _UNRELIABLE
+            if counts[step.tag, step.qubits] == 1
+            and step.operation.name not in _UNRELIABLE
+            and not (step.index in shared and Step(step.operation, step.qubits).is_wait)
         }
         # What a block borrows if it has no anchor: the first of the widest gates.
         usable = [step for step in self.steps if step.index in self._usable]
-        self._spare = max(usable, key=_merit, default=None)
+        self._spare = max(usable, key=lambda x: (x.index not in shared, _merit(x)), default=None)
 
     def of(self, block: Block) -> LayerGate | None:
         """Return the block's anchor: if possible the last gate that covers all of it."""
         usable = [step for step in self._inside[block] if step.index in self._usable]
         return max(usable[::-1], key=_merit, default=self._spare)
+
+    def triggers(self, anchor: LayerGate) -> list[tuple[int, ...]]:
+        """Return the orders of an anchor's qubits: both, unless the layer has the other one too."""
+        others = [on for on in anchor.orders[1:] if (anchor.tag, on) not in self._occurring]
+        return [anchor.qubits, *others]
 
     def frame(self, block: Block, anchor: LayerGate, site: str) -> np.ndarray:
         """Return F such that noise N at the site is the same as F N F† just after the anchor."""
@@ -70,6 +91,12 @@ class Anchors:
                 places = [block.qubits.index(qubit) for qubit in step.qubits]
                 total = total.compose(Operator(step.operation), places)
         return (total if site == "before" else total.adjoint()).data
+
+
+def layer_gates(layer: QuantumCircuit) -> list[LayerGate]:
+    """Return a layer's gates and delays."""
+    placed = _opened(layer, range(layer.num_qubits))
+    return [LayerGate(index, *gate) for index, gate in enumerate(placed)]
 
 
 def _merit(step: LayerGate) -> tuple[int, bool, bool]:

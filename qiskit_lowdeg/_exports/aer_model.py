@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,11 +10,12 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Kraus, Operator
 from qiskit_aer.noise import NoiseModel, QuantumError, mixed_unitary_error
 
-from qiskit_lowdeg._exports.aer_anchors import Anchors, LayerGate
+from qiskit_lowdeg._circuits.steps import Step, describe
+from qiskit_lowdeg._device.layer import DeviceLayer
+from qiskit_lowdeg._exports.aer_anchors import Anchors, LayerGate, layer_gates
 from qiskit_lowdeg._exports.aer_nonlocal import NonlocalError, NonlocalNoiseModel
 from qiskit_lowdeg._exports.parts import BlockNoise, Crosstalk, Parts, without_negatives
 from qiskit_lowdeg._paulis import matrices, ptm_to_chi
-from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._results.physical import fit_channel
 
 #: Aer turns each error into a superoperator of 16ⁿ entries.
@@ -23,42 +25,82 @@ _NEGLIGIBLE = 1e-12
 
 #: Kraus operators and their qubits.
 _Placed = tuple[list[np.ndarray], tuple[int, ...]]
+#: The name or label of a gate, and its physical qubits.
+_Instruction = tuple[str, tuple[int, ...]]
 
 
-def noise_model(noise: DiagnosedResults) -> tuple[NoiseModel, list[str]]:
-    """Return the model, and what it leaves out."""
-    parts = Parts(noise)
-    anchors = Anchors(noise.layer, [part.block for part in parts.blocks])
+def noise_model(
+    layers: Sequence[DeviceLayer], any_delay: bool = False
+) -> tuple[NoiseModel, list[str]]:
+    """Return one model of some layers, and what it leaves out.
+
+    Aer knows an instruction by its name and its qubits. One that stands in several layers gets the
+    noise of the first. With ``any_delay`` no delay gets any, since Aer ignores its length.
+    """
+    gates = {layer: layer_gates(layer.circuit) for layer in layers}
+    counts = Counter(key for x in layers for key in {k for g in gates[x] for k in _keys(x, g)})
+    errors: dict[_Instruction, list[_Placed]] = {}
+    omitted, repeated = [], []
+    for layer in layers:
+        shared = {
+            step.index
+            for step in gates[layer]
+            if counts[_keys(layer, step)[0]] > 1 or (any_delay and step.operation.name == "delay")
+        }
+        parts, anchors = Parts(layer), Anchors(layer.circuit, layer.model.gates, shared)
+        attached, notes = _attached(parts, anchors)
+        omitted += parts.omitted + notes
+        for index, placed in attached.items():
+            step = anchors.steps[index]
+            keys = [(step.tag, layer.physical(on)) for on in anchors.triggers(step)]
+            if any(key in errors for key in keys):
+                repeated.append(Step(step.operation, keys[0][1]))
+            else:
+                errors |= {key: [(k, layer.physical(on)) for k, on in placed] for key in keys}
+    if repeated:
+        omitted.append(
+            f"Aer cannot tell {describe(repeated)} from a gate of an earlier layer, whose noise it "
+            "therefore gets. Give each layer's gates a label to keep them apart."
+        )
+    # A transpiler then leaves the layers' gates as they are.
+    names = {step.operation.name for steps in gates.values() for step in steps}
+    return _assemble(errors, names & {"unitary", *get_standard_gate_name_mapping()}), omitted
+
+
+def _keys(layer: DeviceLayer, step: LayerGate) -> list[_Instruction]:
+    return [(step.tag, layer.physical(qubits)) for qubits in step.orders]
+
+
+def _attached(parts: Parts, anchors: Anchors) -> tuple[dict[int, list[_Placed]], list[str]]:
+    """Return the errors that follow each of a layer's instructions, and what is left out."""
+    site = parts.layer.site
     if anchors.of(parts.blocks[0].block) is None:
-        return NoiseModel(), [
-            *parts.omitted,
-            f"The noise on {parts.name([range(noise.layer.num_qubits)])} is left out, and the "
-            "model is empty: Aer attaches noise to instructions, and none occurs exactly once in "
-            "this layer. Add an id gate to the layer, and estimate again from the same snapshots.",
+        return {}, [
+            f"The noise on {parts.name([range(len(parts.layer.qubits))])} is left out: Aer "
+            "attaches noise to instructions, and none occurs exactly once in this layer. Add an id "
+            "gate to the layer, and estimate again from the same snapshots."
         ]
     attached: dict[int, list[_Placed]] = {}
     for part, kraus in zip(parts.blocks, _channels(parts), strict=True):
         if kraus and (anchor := anchors.of(part.block)):
-            frame, qubits = anchors.frame(part.block, anchor, noise.options.site), part.block.qubits
-            order = anchor.qubits if set(anchor.qubits) == set(qubits) else qubits
-            moved = [_widened(frame @ k @ frame.conj().T, qubits, order) for k in kraus]
-            attached.setdefault(anchor.index, []).append((moved, order))
+            frame, qubits = anchors.frame(part.block, anchor, site), part.block.qubits
+            moved = [frame @ k @ frame.conj().T for k in kraus]
+            attached.setdefault(anchor.index, []).append((moved, qubits))
     too_wide = []
     for link in parts.links:
         touched = [part for part in parts.blocks if set(part.block.qubits) & set(link.qubits)]
         last = max(step.index for part in touched if (step := anchors.of(part.block)))
-        if placed := _crosstalk(link, touched, anchors, anchors.steps[last], noise.options.site):
+        if placed := _crosstalk(link, touched, anchors, anchors.steps[last], site):
             attached.setdefault(last, []).append(placed)
         else:
             too_wide.append(link.qubits)
-    omitted = list(parts.omitted)
+    omitted = []
     if too_wide:
         omitted.append(
             f"The crosstalk on {parts.name(dict.fromkeys(too_wide))} is left out. Carried through "
             f"the gates to where Aer can attach it, it spans more than {MAX_ERROR_QUBITS} qubits."
         )
-    physical = noise.options.physical_qubits or range(noise.layer.num_qubits)
-    return _assemble(attached, anchors.steps, physical), omitted
+    return attached, omitted
 
 
 def _channels(parts: Parts) -> Iterator[list[np.ndarray]]:
@@ -108,20 +150,15 @@ def _crosstalk(
     return [np.sqrt(p) * u for p, u in zip(link.chances, unitaries, strict=True)], qubits
 
 
-def _assemble(
-    attached: dict[int, list[_Placed]], steps: list[LayerGate], physical: Sequence[int]
-) -> NoiseModel:
+def _assemble(attached: dict[_Instruction, list[_Placed]], names: set[str]) -> NoiseModel:
     local, far = [], []
-    for index, errors in attached.items():
-        step = steps[index]
-        trigger = tuple(physical[qubit] for qubit in step.qubits)
-        local += [(_error(kraus), step.tag, trigger) for kraus, on in errors if on == step.qubits]
-        for kraus, on in _merged([error for error in errors if error[1] != step.qubits]):
-            qubits = tuple(physical[qubit] for qubit in on)
-            far.append(NonlocalError(_error(kraus), step.tag, trigger, qubits))
+    for (tag, trigger), errors in attached.items():
+        for kraus, on in errors:
+            if set(on) == set(trigger):
+                local.append((_error([_widened(k, on, trigger) for k in kraus]), tag, trigger))
+        for kraus, on in _merged([error for error in errors if set(error[1]) != set(trigger)]):
+            far.append(NonlocalError(_error(kraus), tag, trigger, on))
     model = NonlocalNoiseModel() if far else NoiseModel()
-    # A transpiler then leaves the layer's gates as they are.
-    names = {step.operation.name for step in steps} & {"unitary", *get_standard_gate_name_mapping()}
     model.add_basis_gates(sorted(names))
     for arguments in local:
         model.add_quantum_error(*arguments)

@@ -9,22 +9,35 @@ import numpy as np
 from qiskit.quantum_info import PauliLindbladMap
 from scipy import linalg, optimize
 
+from qiskit_lowdeg._device.layer import DeviceLayer
+from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._exports.parts import BlockNoise, Parts, without_negatives
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model.generator import signs
 from qiskit_lowdeg._paulis import LETTERS, digits
-from qiskit_lowdeg._report.diagnosis import DiagnosedResults
+from qiskit_lowdeg._report.device import some_qubits
 
 _NEGLIGIBLE = 1e-12
 _STIFFNESS = 1e4
 
 
 def pauli_lindblad_map(
-    noise: DiagnosedResults, physical: bool
+    layer: DeviceLayer, physical: bool = True, pulses: Sequence[Grouped | None] = ()
 ) -> tuple[PauliLindbladMap, list[str]]:
-    """Return the map, and what the user should hear about it."""
-    parts = Parts(noise)
+    """Return a layer's map in its own numbering, and what that leaves out.
+
+    Args:
+        layer: The layer.
+        physical: Whether to let no rate be negative.
+        pulses: For each block, the rates of errors before its gate that the map is to hold too.
+    """
+    parts = Parts(layer)
     measured = [_block_rates(parts, part) for part in parts.blocks]
+    for index, before in enumerate(pulses):
+        if before is not None:
+            gate = parts.blocks[index].block.ptm[1:, 1:]
+            carried = before @ (gate.T**2) if layer.site == "after" else before
+            measured[index] += carried.with_independent_entries()
     rates = [block_rates.value for block_rates in measured]
     if physical:
         # A significant rotation is often known far better than the rates of its twirl.
@@ -47,7 +60,38 @@ def pauli_lindblad_map(
             on = tuple(qubit for qubit, letter in zip(qubits, letters, strict=True) if letter)
             terms["".join(LETTERS[letter] for letter in letters if letter), on] += float(rate)
     kept = [(label, on, rate) for (label, on), rate in terms.items() if abs(rate) > _NEGLIGIBLE]
-    return PauliLindbladMap.from_sparse_list(kept, noise.layer.num_qubits), parts.omitted
+    return PauliLindbladMap.from_sparse_list(kept, len(layer.qubits)), parts.omitted
+
+
+def spam_maps(
+    device: DeviceModel, qubits: Sequence[int]
+) -> tuple[PauliLindbladMap, PauliLindbladMap]:
+    """Return the maps of preparation and readout. No rate is negative, and each sum is kept."""
+    if not qubits:
+        raise ValueError("qubits is empty; a map needs at least one qubit.")
+    if absent := set(qubits) - device.calibration.keys():
+        raise ValueError(
+            f"Preparation and readout were not measured on {some_qubits(absent)}. Measure a layer "
+            "there, in gates of at most two qubits and with repetitions that include 0."
+        )
+    contrasts = np.array(
+        [
+            (1 - device.calibration[q].value.sum()) * device.contrast_of_pulses(q).value
+            for q in qubits
+        ]
+    )
+    if dead := [qubit for qubit, contrast in zip(qubits, contrasts, strict=True) if contrast <= 0]:
+        raise ValueError(f"The readout of {some_qubits(dead)} tells nothing, or is inverted.")
+    lengths = np.array([1 - 2 * device.preparation[qubit].value for qubit in qubits])
+    totals = -np.log(np.minimum(contrasts, 1)) / 2
+    prepared = -np.log(np.clip(lengths, contrasts, 1)) / 2
+    first, second = (
+        PauliLindbladMap.from_sparse_list(
+            [("X", [place], abs(rate)) for place, rate in enumerate(rates)], len(qubits)
+        )
+        for rates in (prepared, totals - prepared)
+    )
+    return first, second
 
 
 def _rates(parts: Parts, fidelities: np.ndarray, qubits: Sequence[int]) -> np.ndarray:

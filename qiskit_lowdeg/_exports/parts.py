@@ -12,16 +12,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, optimize
 
+from qiskit_lowdeg._device.layer import DeviceLayer
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import ROTATION, LayerModel, Term, WideBlock
 from qiskit_lowdeg._model.one_use import block_ptm
 from qiskit_lowdeg._paulis import LETTERS, matrices, single_paulis, unitary_ptm
-from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._results.block_terms import block_terms
 
 _DISAGREEMENT, _RESOLVED = 3.5, 3.5
+_NAMED = 5
 _HOPELESS = 5.0  # a block whose error bar is this many times the median has no say in the total
 
 
@@ -63,18 +64,19 @@ class BlockNoise:
 
 
 class Parts:
-    """The parts of an estimate.
+    """The parts of a layer's noise, in the layer's numbering.
 
     Attributes:
         blocks: Each block's noise, without the significant crosstalk.
         links: The significant crosstalk.
         event: The error that one event adds to a probability.
-        omitted: What the parts leave out, and the estimate's warnings.
+        omitted: What the parts leave out.
     """
 
-    def __init__(self, noise: DiagnosedResults) -> None:
-        self._noise, self._data, model = noise, noise.data, noise.model
-        self.event, self.omitted = model.one_event, list(noise.warnings)
+    def __init__(self, layer: DeviceLayer) -> None:
+        self.layer, model = layer, layer.model
+        self.event = model.one_event
+        self.omitted: list[str] = []
         if model.survival is not None:
             self.omitted.append("The loss of shots is left out: this is the noise of those kept.")
         terms = {
@@ -93,19 +95,21 @@ class Parts:
         self._check_fidelity()
 
     def name(self, supports: Iterable[Sequence[int]]) -> str:
-        """Return sets of qubits as a message lists them."""
-        return self._data.names(supports)
+        """Return the first few of some sets of qubits for a message, by their physical numbers."""
+        placed = [list(self.layer.physical(support)) for support in supports]
+        names = [f"qubits {on}" if on[1:] else f"qubit {on[0]}" for on in placed[:_NAMED]]
+        return ", ".join(names) + f" and {len(placed) - _NAMED} more" * (len(placed) > _NAMED)
 
     def _check_fidelity(self) -> None:
         """Say so if errors that span blocks carry weight, yet are not among the links."""
-        if self._noise.data.lossy or len(self.blocks) == 1:
+        measured = self.layer.fidelity
+        if measured is None or self.layer.model.survival is not None or len(self.blocks) == 1:
             return
         ptms = [part.rotation @ part.residual.value for part in self.blocks]
         ptms += [link.ptm for link in self.links]
         fidelities = np.array([np.trace(ptm) / len(ptm) for ptm in ptms])
         # The product misses errors of two parts that undo each other.
         slack = np.sum(1 - fidelities[len(self.blocks) :]) * np.max(1 - fidelities)
-        measured = self._noise.process_fidelity
         if abs(fidelities.prod() - measured.value) > _DISAGREEMENT * measured.stderr + slack:
             self.omitted.append(
                 f"The converted noise has a fidelity of {fidelities.prod():.4f}, but the layer's "

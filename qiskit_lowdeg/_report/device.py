@@ -27,14 +27,14 @@ def some_qubits(qubits: Collection[int]) -> str:
     return f"qubit{'s' * (len(qubits) > 1)} {shown}{more}"
 
 
-def missing(device: DeviceModel) -> Iterator[str]:
+def missing(device: DeviceModel, waiting: bool = True) -> Iterator[str]:
     """Yield a sentence on each part of a circuit's noise that no layer has measured."""
     for known, what, remedy in (
         (device.readout, "Preparation and readout", "repetitions that include 0"),
         (device.pulses, "One-qubit pulses", "interleave='mixed'"),
         (device.waiting, "Errors while waiting", "a layer of known duration in which they idle"),
     ):
-        if absent := set(device.qubits) - set(known):
+        if (absent := set(device.qubits) - set(known)) and (waiting or known is not device.waiting):
             yield f"{what} were not measured on {some_qubits(absent)}; that needs {remedy}."
 
 
@@ -44,10 +44,16 @@ def layer_warnings(device: DeviceModel) -> list[str]:
     for number, layer in enumerate(device.layers, start=1):
         for text in layer.warnings:
             numbers.setdefault(text, []).append(str(number))
-    return [
+    notes = [
         f"Layer{'s' * (len(found) > 1)} {', '.join(found)}: " * (len(device.layers) > 1) + text
         for text, found in numbers.items()
     ]
+    if device.disputed:
+        notes.append(
+            f"The layers were given different preparation errors for {some_qubits(device.disputed)}"
+            ", so their rates do not fit together. Analyse all with the same preparation_error."
+        )
+    return notes
 
 
 def summarise_device(

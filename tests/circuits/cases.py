@@ -1,14 +1,22 @@
 """Circuits and estimates that the tests in this folder share."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
-import pandas as pd
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import Operator, PauliLindbladMap, SparsePauliOp
+from qiskit.quantum_info import Operator, SparsePauliOp
 from scipy.linalg import expm
 
 from qiskit_lowdeg import draw_settings, estimate_noise
+from qiskit_lowdeg._device.layer import DeviceLayer
+from qiskit_lowdeg._grouped import Grouped
+from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._model.fitted import FLIP, ROTATION, FittedBlock, LayerModel, Term, Uncertainty
+from qiskit_lowdeg._model.parameters import BlockModel
 from qiskit_lowdeg.simulation import simulate
+
+_TINY = 1e-9
 
 
 def circuit_of(width, *gates):
@@ -67,11 +75,41 @@ class Known:
     warnings: tuple = ()
     flag: str = ""
 
-    def errors(self):
-        rows = [("coherent", *term, True) for term in self.rotations]
-        rows += [("coherent", "Z", (0,), 0.5, False), ("pauli", "Z", (0,), 0.1, True)]
-        columns = ["kind", "pauli", "qubits", "value", "significant"]
-        return pd.DataFrame(rows, columns=columns).assign(flag=self.flag)
+    @cached_property
+    def _on_device(self):
+        gates = split_layer(self.layer)
+        models = [BlockModel.ideal(gate, self.site) for gate in gates]
+        terms = {}
+        for kind, planted in (ROTATION, self.rotations), (FLIP, self.rates):
+            for letters, qubits, value in planted:
+                paulis = _by_block(gates, dict(zip(qubits, letters, strict=True)))
+                if len(paulis) > 1:
+                    term = Term(kind, tuple(paulis), tuple(paulis.values()))
+                    terms[term] = Grouped.of(value, _TINY)
+                for index, pauli in paulis.items() if kind == FLIP or len(paulis) == 1 else ():
+                    name = "rates" if kind == FLIP else "angles"
+                    values = models[index][name]
+                    values[pauli - 1] += value
+                    models[index] = models[index].with_values(**{name: values})
+        model = LayerModel(gates, self.site, tuple(map(_exactly, models)), terms, _TINY, 4.0)
+        qubits = self.physical_qubits or tuple(range(self.layer.num_qubits))
+        flags = (self.flag,) * len(gates)
+        return DeviceLayer(
+            self.layer, qubits, model, includes_pulses=True, flags=flags, warnings=self.warnings
+        )
 
-    def to_pauli_lindblad_map(self):
-        return PauliLindbladMap.from_sparse_list(self.rates, self.layer.num_qubits)
+
+def _by_block(gates, letters):
+    paulis = [
+        sum("IXYZ".index(letters.get(qubit, "I")) * 4**i for i, qubit in enumerate(gate.qubits))
+        for gate in gates
+    ]
+    return {index: pauli for index, pauli in enumerate(paulis) if pauli}
+
+
+def _exactly(model):
+    size = model.layout.size
+    errors = Uncertainty.of(
+        np.zeros((128, size)), 127, _TINY * np.eye(size), np.zeros((size, size))
+    )
+    return FittedBlock(model, (), errors, model.layout.generator, 1, np.ones(4**model.width - 1))

@@ -56,8 +56,9 @@ def test_a_stated_preparation_error_holds_for_every_layer():
     assert table.preparation_error.tolist() == pytest.approx([PREPARATION] * 3)
     assert table.preparation_error_stderr.max() < 1e-6
     other = estimate_noise(free.layer, free.snapshots, preparation_error=0.001)
-    with pytest.raises(ValueError, match="same preparation_error"):
-        DeviceNoise([other, stated]).qubits()
+    for first, disputed in (free, False), (other, True):
+        warnings = " ".join(DeviceNoise([first, stated]).warnings)
+        assert ("same preparation_error" in warnings) == disputed
 
 
 @pytest.mark.slow

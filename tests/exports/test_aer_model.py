@@ -77,6 +77,16 @@ def test_aer_applies_the_planted_channel(name, site):
     assert chi[0, 0].real == pytest.approx(truth[0, 0].real, abs=4 * noise.process_fidelity.stderr)
 
 
+def test_a_symmetric_gate_has_its_noise_in_both_orders():
+    noise = learn(layer_of(3, ("cz", 0, 1)), three_qubit_noise(), 600)
+    model = noise.to_noise_model()
+    forward, backward = (chi_on_aer(layer_of(3, ("cz", *on)), model) for on in [(0, 1), (1, 0)])
+    assert backward == pytest.approx(forward, abs=1e-9) and forward[0, 0].real < 0.95
+    directed = three_qubits().layer.data[0].operation.name
+    assert directed == "cx"
+    assert len(three_qubits().to_noise_model()._local_quantum_errors[directed]) == 1
+
+
 def test_large_rotations_that_do_not_commute_keep_their_order():
     layer = layer_of(2, ("x", 0))
     planted = PlantedNoise(2).add_rotation("ZX", [0, 1], 0.4).add_rotation("Z", [1], 0.5)
@@ -148,8 +158,8 @@ def test_quiet_qubits_do_not_lower_the_models_fidelity():
         planted.add_channel(depolarizing_error(0.02, 2), pair)
     noise = learn(layer, planted, 1000, 64)
     model, measured = noise.to_noise_model(), noise.gates().infidelity
-    gates = model._local_quantum_errors["cz"].values()
-    idle = [entry.error for entry in getattr(model, "_nonlocal_errors", [])]
+    gates = [model._local_quantum_errors["cz"][pair] for pair in [(0, 1), (2, 3)]]
+    idle = [x.error for x in getattr(model, "_nonlocal_errors", []) if x.trigger == (0, 1)]
     losses = [1 - process_fidelity(error.to_quantumchannel()) for error in [*gates, *idle]]
     assert losses[:2] == pytest.approx(list(measured[:2]), rel=0.005)
     assert measured[2:].clip(0).sum() > 0.005  # what clipping would have left on the idle qubits

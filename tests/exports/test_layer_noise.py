@@ -23,7 +23,8 @@ def boxes_of(circuit, types="gates"):
 
 
 def terms(noise):
-    return {(letters, *qubits): rate for letters, qubits, rate in noise.to_sparse_list()}
+    found = {(letters, *qubits): round(rate, 6) for letters, qubits, rate in noise.to_sparse_list()}
+    return {term: rate for term, rate in found.items() if rate}
 
 
 @pytest.mark.slow
@@ -86,12 +87,12 @@ def test_the_noise_stands_on_the_side_that_the_box_names(measured, wanted):
     known = Known(layer, [], rates, site=measured)
     boxing = generate_boxing_pass_manager(inject_noise_targets="gates", inject_noise_site=wanted)
     ((_, noise),) = layer_noise_model(boxing.run(layer.compose(layer)), known)
-    paulis = known.to_pauli_lindblad_map().get_qubit_sparse_pauli_list_copy().to_pauli_list()
+    paulis = SparsePauliOp.from_sparse_list(rates, 4).paulis
     if measured != wanted:
         paulis = paulis.evolve(Clifford(layer), frame="s" if wanted == "after" else "h")
-    found = noise.get_qubit_sparse_pauli_list_copy().to_pauli_list()
-    assert found.to_labels() == [label.lstrip("-") for label in paulis.to_labels()]
-    assert noise.rates.tolist() == [0.01, 0.02, 0.03]
+    labels = [label.lstrip("-") for label in paulis.to_labels()]
+    expected = PauliLindbladMap.from_list(list(zip(labels, [0.01, 0.02, 0.03], strict=True)))
+    assert terms(noise) == terms(expected)
 
 
 def test_noise_is_not_carried_through_a_gate_that_is_not_clifford():

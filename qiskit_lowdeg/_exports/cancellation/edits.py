@@ -15,8 +15,8 @@ from qiskit.transpiler import Target
 from scipy import linalg
 
 from qiskit_lowdeg._circuits.steps import Step
+from qiskit_lowdeg._device.layer import SparsePauli
 from qiskit_lowdeg._exports.cancellation.timeline import DIAGONAL, Node, Timeline
-from qiskit_lowdeg._exports.measured_layer import SparsePauli
 from qiskit_lowdeg._paulis import LETTERS, matrices
 
 #: The angles of ``rzz`` that IBM's devices run, which their targets need not declare.

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_lowdeg._device.layer import SparsePauli
 from qiskit_lowdeg._exports.cancellation.timeline import Node, Timeline
-from qiskit_lowdeg._exports.measured_layer import SparsePauli
 from qiskit_lowdeg._paulis import LETTERS, unitary_ptm
 
 #: The most qubits on which a Pauli is followed.

@@ -7,8 +7,8 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from qiskit_lowdeg._circuits.steps import gate_key
+from qiskit_lowdeg._device.layer import DeviceLayer
 from qiskit_lowdeg._exports.cancellation.timeline import Node, Timeline
-from qiskit_lowdeg._exports.measured_layer import MeasuredLayer
 
 #: For each qubit of some blocks, the circuit's nodes that are those blocks' gates.
 _Match = dict[int, list[Node]]
@@ -26,7 +26,7 @@ class Occurrence:
             whole layer was found.
     """
 
-    layer: MeasuredLayer
+    layer: DeviceLayer
     nodes: _Match
     moment: int | None = None
     idle: set[int] = field(default_factory=set)
@@ -44,22 +44,22 @@ class Occurrence:
         return self
 
 
-def find_occurrences(timeline: Timeline, layers: Sequence[MeasuredLayer]) -> Iterator[Occurrence]:
+def find_occurrences(timeline: Timeline, layers: Sequence[DeviceLayer]) -> Iterator[Occurrence]:
     """Yield the occurrences. No gate, and no qubit's wait for a layer, is in two of them.
 
     A gate that was measured in several layers goes to the one that has most gates in common with
     the circuit there, then to the one that lacks fewest, and then to the widest.
     """
     # Each block is looked up by its first two-qubit gate, or else by its first gate.
-    starts: dict[Hashable, list[tuple[MeasuredLayer, tuple[int, ...]]]] = defaultdict(list)
+    starts: dict[Hashable, list[tuple[DeviceLayer, tuple[int, ...]]]] = defaultdict(list)
     for layer in layers:
         entangling = [gate for gate in layer.gates if gate.is_two_qubit_gate]
-        for block in layer.blocks:
+        for block in layer.gate_blocks:
             if gates := [gate for gate in entangling or layer.gates if gate.qubits[0] in block]:
                 starts[gate_key(gates[0])].append((layer, block))
 
     def candidates(nodes: Iterable[Node], moment: int | None) -> list[Occurrence]:
-        found: dict[MeasuredLayer, _Match] = defaultdict(dict)
+        found: dict[DeviceLayer, _Match] = defaultdict(dict)
         for node in nodes:
             for layer, block in starts.get(node.key, []):
                 if block[0] not in found[layer]:
@@ -96,7 +96,7 @@ def _resemblance(occurrence: Occurrence) -> tuple[int, int, int]:
     return gates, len(occurrence.nodes) - len(layer.gates_by_qubit), len(layer.qubits)
 
 
-def _match(timeline: Timeline, layer: MeasuredLayer, block: tuple[int, ...], start: Node) -> _Match:
+def _match(timeline: Timeline, layer: DeviceLayer, block: tuple[int, ...], start: Node) -> _Match:
     """Return a block's gates, if they stand around ``start`` with nothing else between them."""
     found: _Match = {}
     pending = [(q, start, layer.gates_by_qubit[q].index(start.key)) for q in start.positions]
@@ -139,7 +139,7 @@ def _gates_beside(
 def _add_one_qubit_blocks(timeline: Timeline, occurrence: Occurrence, moment: int) -> None:
     """Add the one-qubit gates that the layer has beside its two-qubit gates."""
     layer = occurrence.layer
-    for block in layer.blocks:
+    for block in layer.gate_blocks:
         if len(block) == 1 and (qubit := block[0]) in timeline.wires:
             for position in timeline.window(qubit, moment)[:-1]:
                 node = timeline.wires[qubit][position]

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from qiskit_lowdeg._device.layer import DeviceLayer, SparsePauli
 from qiskit_lowdeg._exports.cancellation.edits import Edits
 from qiskit_lowdeg._exports.cancellation.occurrences import Occurrence
 from qiskit_lowdeg._exports.cancellation.refit import EXACT, LEAST_GAIN, FixedGate, Turn, refit
 from qiskit_lowdeg._exports.cancellation.rotations import LayerRotations, Rotation
 from qiskit_lowdeg._exports.cancellation.timeline import Node, Timeline
-from qiskit_lowdeg._exports.measured_layer import MeasuredLayer, SparsePauli
 from qiskit_lowdeg._paulis import LETTERS, matrices
 
 #: A longer run is refitted in parts, since each gate doubles the number of echoes to try. A part
@@ -57,7 +57,7 @@ def refit_pair_runs(
     timeline: Timeline,
     edits: Edits,
     occurrences: Sequence[Occurrence],
-    rotations: Mapping[MeasuredLayer, LayerRotations],
+    rotations: Mapping[DeviceLayer, LayerRotations],
 ) -> dict[Node, RefittedGate]:
     """Undo what the runs' own one-qubit gates can, and return the gates that this concerns."""
     return _PairRuns(timeline, edits, occurrences, rotations).refit()
@@ -69,7 +69,7 @@ class _PairRuns:
         timeline: Timeline,
         edits: Edits,
         occurrences: Sequence[Occurrence],
-        rotations: Mapping[MeasuredLayer, LayerRotations],
+        rotations: Mapping[DeviceLayer, LayerRotations],
     ) -> None:
         self._timeline, self._edits = timeline, edits
         #: The gates that were measured as one with their neighbours, so nothing may come between.
@@ -261,7 +261,7 @@ def _is_frame_or_wait(node: Node) -> bool:
 
 
 def _by_support(
-    layer: MeasuredLayer, rotations: Sequence[Rotation]
+    layer: DeviceLayer, rotations: Sequence[Rotation]
 ) -> dict[frozenset[int], list[Rotation]]:
     """Return the rotations on each set of qubits, but none that an ``rz`` alone can undo."""
     found = defaultdict(list)

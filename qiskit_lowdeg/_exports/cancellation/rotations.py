@@ -7,12 +7,17 @@ from collections.abc import Iterator, Sequence, Set
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
+from qiskit_lowdeg._device.layer import DeviceLayer, SparsePauli
 from qiskit_lowdeg._exports.cancellation.edits import ROTATION_GATES, Edits
 from qiskit_lowdeg._exports.cancellation.gain import PlacedRotation
 from qiskit_lowdeg._exports.cancellation.occurrences import Occurrence
 from qiskit_lowdeg._exports.cancellation.timeline import Timeline
-from qiskit_lowdeg._exports.measured_layer import LayerEstimate, SparsePauli
+from qiskit_lowdeg._model.fitted import ROTATION, Term
+from qiskit_lowdeg._paulis import LETTERS
 from qiskit_lowdeg._report.reported import unreliable
+from qiskit_lowdeg._results.block_terms import block_terms
 
 INCOMPLETE = "the circuit does not run the whole layer there, as it was measured"
 UNTIMED = "an idle qubit's gates may run before or after the layer; put barriers around the layer"
@@ -39,21 +44,23 @@ class LayerRotations(NamedTuple):
     flagged: list[Rotation]
 
 
-def significant_rotations(estimate: LayerEstimate, qubits: Sequence[int]) -> LayerRotations:
-    """Return an estimate's significant rotations. The pass reads no other numbers from it.
-
-    The estimate's qubit i is numbered ``qubits[i]``.
-    """
-    table = estimate.errors()
-    sound: list[Rotation] = []
-    flagged: list[Rotation] = []
-    for row in table[table["significant"] & (table["kind"] == "coherent")].to_dict("records"):
-        support = tuple(qubits[qubit] for qubit in row["qubits"])
-        doubtful = unreliable(row["flag"]) or "strong" in row["flag"]
-        (flagged if doubtful else sound).append(
-            Rotation(row["pauli"], support, float(row["value"]))
-        )
-    return LayerRotations(sound, flagged)
+def significant_rotations(layer: DeviceLayer) -> LayerRotations:
+    """Return a layer's significant rotations, the clearest first. The pass reads nothing else."""
+    model = layer.model
+    angles = {term: angle for term, angle in model.terms.items() if term.kind == ROTATION}
+    for index in range(len(model.blocks)):
+        own = block_terms(model, index).angles
+        for place in np.flatnonzero(own.score > model.critical).tolist():
+            angles[Term(ROTATION, (index,), (place + 1,))] = own[place]
+    found = LayerRotations([], [])
+    for term, angle in sorted(angles.items(), key=lambda item: -item[1].score):
+        if angle.score > model.critical:
+            qubits, letters = zip(*sorted(model.pauli_on_qubits(term).items()), strict=True)
+            pauli = "".join(LETTERS[letter] for letter in letters)
+            flags = " ".join(layer.flags[block] for block in term.blocks)
+            kept = found.flagged if unreliable(flags) or "strong" in flags else found.sound
+            kept.append(Rotation(pauli, layer.physical(qubits), float(angle.value)))
+    return found
 
 
 def acting(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -18,6 +18,7 @@ from samplomatic import Twirl
 from samplomatic.utils import get_annotation
 
 from qiskit_lowdeg._circuits.steps import Step, describe, steps_of
+from qiskit_lowdeg._device.sources import Estimates, checked_estimates
 from qiskit_lowdeg._exports.cancellation.edits import Edits
 from qiskit_lowdeg._exports.cancellation.gain import PlacedRotation, PredictedGain, infidelity
 from qiskit_lowdeg._exports.cancellation.occurrences import find_occurrences
@@ -33,7 +34,6 @@ from qiskit_lowdeg._exports.cancellation.rotations import (
     significant_rotations,
 )
 from qiskit_lowdeg._exports.cancellation.timeline import Node, Timeline
-from qiskit_lowdeg._exports.measured_layer import LayerEstimate, measured_layers
 
 _NAMED = 5
 
@@ -101,8 +101,8 @@ class CancelCoherentErrors(TransformationPass):
     correction would become an error itself.
 
     Args:
-        estimates: One :class:`NoiseEstimate` or several. One without physical qubits is taken to be
-            numbered as the circuit is.
+        estimates: A :class:`DeviceNoise`, or one :class:`NoiseEstimate` or several. One without
+            physical qubits is taken to be numbered as the circuit is.
         target: The device's target, whose limits on the angles of two-qubit gates are kept. Unless
             it declares others, an ``rzz`` stays within [0, π/2], as IBM's devices require.
 
@@ -126,21 +126,18 @@ class CancelCoherentErrors(TransformationPass):
     [('cz', []), ('rz', [-0.2])]
     """
 
-    def __init__(
-        self, estimates: LayerEstimate | Iterable[LayerEstimate], *, target: Target | None = None
-    ) -> None:
+    def __init__(self, estimates: Estimates, *, target: Target | None = None) -> None:
         super().__init__()
         if target is not None and not isinstance(target, Target):
             raise ValueError(
                 f"target must be a Target, such as backend.target, not {type(target).__name__}."
             )
         self._target, self._record = target, _PassRecord()
-        measured = measured_layers(estimates)
-        self._rotations = {
-            layer: significant_rotations(estimate, layer.qubits) for estimate, layer in measured
-        }
+        # No angle depends on the gauge, so each stays as its estimate's table has it.
+        layers = [estimate._on_device for estimate in checked_estimates(estimates)]
+        self._rotations = {layer: significant_rotations(layer) for layer in layers}
         self.left = self._record.table()
-        for note in dict.fromkeys(note for estimate, _ in measured for note in estimate.warnings):
+        for note in dict.fromkeys(note for layer in layers for note in layer.warnings):
             warnings.warn(note, stacklevel=3)
 
     @property
