@@ -139,8 +139,9 @@ def test_aer_follows_the_transmons_through_pulses_gates_and_readout():
     circuit.measure_all()
     counts = simulator.run(circuit, shots=20_000, seed_simulator=1).result().get_counts()
     found = [sum(n * (1 - 2 * int(x[2 - q])) for x, n in counts.items()) / 20_000 for q in range(3)]
-    assert np.abs(truth).max() < 0.96
-    assert found == pytest.approx(truth, abs=0.025)
+    assert np.abs(truth).max() < 0.95
+    # Shot noise is 0.005. Qubit 1 also leaks with 0.02 and then reads 1, which Aer cannot do.
+    assert np.all(np.abs(found - truth) < [0.02, 0.04, 0.02])
 
 
 def test_the_target_has_the_true_errors_and_the_original_stays():
