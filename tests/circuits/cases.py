@@ -112,4 +112,5 @@ def _exactly(model):
     errors = Uncertainty.of(
         np.zeros((128, size)), 127, _TINY * np.eye(size), np.zeros((size, size))
     )
-    return FittedBlock(model, (), errors, model.layout.generator, 1, np.ones(4**model.width - 1))
+    unabsorbed = np.ones(4**model.width - 1)
+    return FittedBlock(model, (), errors, model.layout.generator, 1, unabsorbed, _TINY)
