@@ -1,7 +1,8 @@
-"""A circuit as disjoint blocks, each with its unitary."""
+"""A circuit as disjoint blocks: gates with their unitary, and qubits that are measured or reset."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,9 @@ INTERLEAVES = ("z", "twirl", "mixed")
 # Matrices and angles that are given to about seven digits count as exact.
 _ROUNDING = 1e-6
 
+# Devices number their further measurements and resets, as in measure_2.
+_MEASURE, _RESET = re.compile(r"measure(_[0-9]+)?"), re.compile(r"reset(_[0-9]+)?")
+
 _Placed = tuple[Operation, tuple[int, ...]]
 
 
@@ -28,14 +32,28 @@ _Placed = tuple[Operation, tuple[int, ...]]
 class Block:
     """Qubits that gates join, in ascending order, and the unitary on them.
 
-    The first qubit is the unitary's least significant. ``name`` lists the gates, or is "idle".
-    ``direction`` holds the qubits in the gate's own order if that matters, as for ``ecr``.
+    The first qubit is the unitary's least significant. ``name`` lists the gates, or is "idle",
+    or "decoupled" for a waiting qubit whose pulses undo each other. ``direction`` holds the qubits
+    in the gate's own order if that matters, as for ``ecr``. A qubit that the layer ``measures`` or
+    ``resets`` is a block of its own, with the identity in the place of a unitary.
     """
 
     qubits: tuple[int, ...]
     unitary: np.ndarray
     name: str
     direction: tuple[int, ...] = ()
+    measures: bool = False
+    resets: bool = False
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether the layer measures or resets this qubit."""
+        return self.measures or self.resets
+
+    @property
+    def waits(self) -> bool:
+        """Whether this is a qubit without a gate, idle or decoupled."""
+        return self.name in ("idle", "decoupled")
 
     @property
     def width(self) -> int:
@@ -48,15 +66,46 @@ class Block:
         return unitary_ptm(self.unitary)
 
 
+def is_measurement(operation: Operation) -> bool:
+    """Whether an instruction measures one qubit along Z, as ``measure`` and ``measure_2`` do."""
+    shape = operation.num_qubits, operation.num_clbits
+    return bool(_MEASURE.fullmatch(operation.name)) and shape == (1, 1)
+
+
+def is_reset(operation: Operation) -> bool:
+    """Whether an instruction resets one qubit, as ``reset`` and ``reset_2`` do."""
+    shape = operation.num_qubits, operation.num_clbits
+    return bool(_RESET.fullmatch(operation.name)) and shape == (1, 0)
+
+
+def is_classical(operation: Operation) -> bool:
+    """Whether an instruction is a measurement or a reset."""
+    return not isinstance(operation, Gate) and (is_measurement(operation) or is_reset(operation))
+
+
+def recorded_qubits(blocks: Iterable[Block]) -> tuple[int, ...]:
+    """Return the qubits that the layer measures, in ascending order."""
+    return tuple(sorted(block.qubits[0] for block in blocks if block.measures))
+
+
+def refuse_measuring(blocks: Iterable[Block], what: str, remedy: str) -> None:
+    """Refuse something that has no meaning if one of these blocks is measured or reset."""
+    if qubits := [block.qubits[0] for block in blocks if block.is_classical]:
+        raise ValueError(
+            f"{what} needs gates alone, but the layer measures or resets qubits {qubits}. {remedy}"
+        )
+
+
 def split_layer(layer: QuantumCircuit, joined: Iterable[Sequence[int]] = ()) -> tuple[Block, ...]:
     """Split a circuit into blocks that cover every qubit, ordered by their first qubit.
 
     Args:
-        layer: Unitary gates, delays and barriers.
+        layer: Gates, delays and barriers; and on qubits without a gate, a measurement, a reset, or
+            one and then the other.
         joined: Sets of qubits to keep in one block whether or not a gate joins them.
 
     Raises:
-        ValueError: If the circuit is not unitary, has free parameters, or joins too many qubits.
+        ValueError: If the circuit holds anything else or free parameters, or joins too many qubits.
 
     >>> circuit = QuantumCircuit(3)
     >>> _ = circuit.cx(2, 0)
@@ -70,7 +119,9 @@ def split_layer(layer: QuantumCircuit, joined: Iterable[Sequence[int]] = ()) -> 
     if layer.parameters:
         names = ", ".join(parameter.name for parameter in layer.parameters)
         raise ValueError(f"The layer has unbound parameters ({names}); use assign_parameters.")
-    gates = list(_gates(layer, range(layer.num_qubits)))
+    steps = list(_steps(layer, range(layer.num_qubits)))
+    gates = [step for step in steps if not isinstance(step[0], Delay)]
+    delayed = {qubits for operation, qubits in steps if isinstance(operation, Delay)}
     members = {qubit: frozenset([qubit]) for qubit in range(layer.num_qubits)}
     for qubits in [*(qubits for _, qubits in gates), *joined]:
         union = frozenset().union(*(members[qubit] for qubit in qubits))
@@ -80,7 +131,16 @@ def split_layer(layer: QuantumCircuit, joined: Iterable[Sequence[int]] = ()) -> 
     contents: dict[frozenset[int], list[_Placed]] = {union: [] for union in members.values()}
     for gate, qubits in gates:
         contents[members[qubits[0]]].append((gate, qubits))
-    return tuple(_block(tuple(sorted(union)), inside) for union, inside in contents.items())
+    blocks = tuple(
+        _block(tuple(sorted(union)), inside, delayed) for union, inside in contents.items()
+    )
+    if all(block.is_classical for block in blocks):
+        raise ValueError(
+            "The layer measures or resets every qubit. If those are the circuit's final "
+            "measurements, remove them: the experiment adds its own. Otherwise add an idle qubit, "
+            "such as a neighbour."
+        )
+    return blocks
 
 
 def check_repeatable(blocks: Iterable[Block], repetitions: Iterable[int]) -> None:
@@ -92,6 +152,11 @@ def check_repeatable(blocks: Iterable[Block], repetitions: Iterable[int]) -> Non
             "errors cannot be told from errors that cancel or wrap around."
         )
     for block in blocks:
+        if block.is_classical and depths[0]:
+            raise ValueError(
+                f"A layer that measures or resets needs 0 among its repetitions, {depths}, to tell "
+                "its errors from those of preparation and readout."
+            )
         if depths[-1] > 1 and block.width > MAX_REPEATED_BLOCK_QUBITS:
             raise ValueError(
                 f"repetitions above 1 need blocks of at most {MAX_REPEATED_BLOCK_QUBITS} qubits, "
@@ -119,6 +184,8 @@ def check_interleave(blocks: Iterable[Block], interleave: str | None) -> None:
     if as_interleave(interleave) in (None, "mixed"):
         return
     for block in blocks:
+        if interleave == "twirl":
+            refuse_measuring([block], "interleave='twirl'", "Use interleave='mixed'.")
         spoiled = _first_non_pauli_image(block, "XZ" if interleave == "twirl" else "Z")
         if spoiled is None:
             continue
@@ -167,25 +234,33 @@ def _first_non_pauli_image(block: Block, letters: str) -> str | None:
 
 
 def _gates(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[_Placed]:
-    """Yield the gates and their qubits, opening instructions that only wrap a circuit."""
+    """Yield the gates and their qubits."""
+    steps = _steps(circuit, wires)
+    return (step for step in steps if not (isinstance(step[0], Delay) or is_classical(step[0])))
+
+
+def _steps(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[_Placed]:
+    """Yield all but barriers, with their qubits, opening instructions that only wrap a circuit."""
     for instruction in circuit.data:
         operation = instruction.operation
         qubits = tuple(wires[circuit.find_bit(qubit).index] for qubit in instruction.qubits)
-        if isinstance(operation, (Barrier, Delay)):
+        if isinstance(operation, Barrier):
             continue
         wrapper = type(operation) is Instruction or (type(operation) is Gate and len(qubits) > 2)
-        if wrapper and operation.definition is not None:
-            yield from _gates(operation.definition, qubits)
+        if is_classical(operation):
+            yield operation, qubits
+        elif wrapper and operation.definition is not None:
+            yield from _steps(operation.definition, qubits)
         elif isinstance(operation, ControlFlowOp):
             raise ValueError(
                 f"The layer holds control flow ('{operation.name}' on qubits {list(qubits)}); "
-                "it may hold only gates, delays and barriers. distinct_layers(circuit) finds the "
-                "layers inside."
+                "it may hold only gates, delays, barriers, measurements and resets. "
+                "distinct_layers(circuit) finds the layers inside."
             )
-        elif instruction.clbits or operation.name in ("reset", "initialize", "store"):
+        elif instruction.clbits or operation.name in ("initialize", "store"):
             raise ValueError(
                 f"The layer holds '{operation.name}' on qubits {list(qubits)}, which is not a "
-                "gate. Remove it: the experiment adds its own preparations and measurements."
+                "gate, a measurement or a reset. Remove it: the experiment prepares its own states."
             )
         elif qubits:
             yield operation, qubits
@@ -205,7 +280,23 @@ def _too_wide(union: list[int], gates: list[_Placed]) -> str:
     )
 
 
-def _block(qubits: tuple[int, ...], gates: list[_Placed]) -> Block:
+def _classical_block(qubits: tuple[int, ...], steps: list[_Placed]) -> Block:
+    kinds = [(is_measurement(operation), is_reset(operation)) for operation, _ in steps]
+    names = [operation.name for operation, _ in steps]
+    if len(qubits) > 1 or not (len(kinds) == 1 or kinds == [(True, False), (False, True)]):
+        raise ValueError(
+            f"Qubits {list(qubits)} meet {', '.join(map(repr, names))} in one layer. A qubit may "
+            "be measured, reset, or measured and then reset, but has no gate beside that. Remove "
+            "the circuit's final measurements, since the experiment adds its own; and put other "
+            "gates in a layer of their own."
+        )
+    measures, resets = np.any(kinds, axis=0).tolist()
+    return Block(qubits, np.eye(2, dtype=complex), " ".join(names), (), measures, resets)
+
+
+def _block(qubits: tuple[int, ...], gates: list[_Placed], delayed: set[tuple[int, ...]]) -> Block:
+    if any(is_classical(gate) for gate, _ in gates):
+        return _classical_block(qubits, gates)
     total = Operator(np.eye(2 ** len(qubits)))
     directions = set()
     for gate, on in gates:
@@ -219,5 +310,7 @@ def _block(qubits: tuple[int, ...], gates: list[_Placed]) -> Block:
         if len(on) == len(qubits) > 1 and not matrix.equiv(matrix.reverse_qargs()):
             directions.add(on)
     name = " ".join(dict.fromkeys(gate.name for gate, _ in gates)) or "idle"
+    if len(gates) > 1 and qubits in delayed and total.equiv(np.eye(2), atol=_ROUNDING):
+        name = "decoupled"
     direction = directions.pop() if len(directions) == 1 else ()
     return Block(qubits, np.array(total.data, dtype=complex), name, direction)

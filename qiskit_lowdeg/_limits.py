@@ -50,6 +50,9 @@ PILOT_COHERENCE_SCORES = 3.5, 4.5
 PILOT_TWIRL_SCORES = 4.5, 5.5
 #: The same for an accumulated angle in radians, whose square a linear step leaves out.
 PILOT_ANGLES = 0.1, 0.2
+#: A measured qubit is flagged if its deepest rows and the others differ significantly in an error,
+#: and by more than this share of it. That is about how much such errors change from day to day.
+LARGEST_RECORD_GAP = 0.25
 #: A rotation of the measured axes is fitted if the gate's errors cannot mimic this much of it.
 LEAST_TILT_SEPARATION = 0.2
 #: A residual that the fit itself removes to within this share of its variance tests nothing.

@@ -20,6 +20,7 @@ from qiskit_lowdeg._fit.layer_fit import (
 )
 from qiskit_lowdeg._fit.mixed_run import with_twirled_rows
 from qiskit_lowdeg._fit.pair_fit import PairFit
+from qiskit_lowdeg._fit.victims import VictimScan
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import (
     FLAG_LEVEL,
@@ -53,6 +54,7 @@ class Findings:
         triples: The terms on three blocks, at degree 3.
         left_out: The pairs with crosstalk that a limit kept out of the model.
         with_crosstalk: The pairs whose evidence for some term passed the level of a warning.
+        victims: The terms between all blocks and all measured qubits.
     """
 
     model: LayerModel
@@ -64,6 +66,7 @@ class Findings:
     triples: TripleScan | None
     left_out: set[Pair]
     with_crosstalk: set[Pair]
+    victims: VictimScan
 
 
 def select_and_fit(attempted: Dataset) -> Findings:
@@ -97,6 +100,7 @@ def select_and_fit(attempted: Dataset) -> Findings:
                 terms[key] = {x: size.value for x, size in fit.pairs[key].terms.items()} | proposed[
                     key
                 ]
+        links |= (victims := VictimScan(fit.solver)).proposals
         if not (links := {key: new for key, new in links.items() if key not in left_out}):
             break
     assert fit is not None and scan is not None
@@ -115,7 +119,8 @@ def select_and_fit(attempted: Dataset) -> Findings:
         survival=fitted_survival(attempted) if attempted.lossy else None,
     )
     left_out |= links.keys()
-    return Findings(model, data, checks, features, scan, pairs, triples, left_out, with_crosstalk)
+    found = features, scan, pairs, triples, left_out, with_crosstalk, victims
+    return Findings(model, data, checks, *found)
 
 
 def clusters(model: LayerModel) -> list[list[int]]:
@@ -156,8 +161,9 @@ def _declared_terms(data: Dataset) -> dict[Pair, dict[Term, float]]:
         couplers = hidden_couplings(data) if data.num_qubits <= MAX_QUBITS_ALL_COUPLED else []
     terms: dict[Pair, dict[Term, float]] = {}
     for coupler in couplers:
-        if (a := int(data.block_of[coupler].min())) != (b := int(data.block_of[coupler].max())):
-            found = coupler_terms(data.blocks, (a, b), coupler, repeated=len(data.depths) > 1)
+        a, b = sorted(data.block_of[coupler].tolist())
+        if a != b and a < len(data.blocks):  # two classical bits cannot show a phase
+            found = coupler_terms(data.every_block, (a, b), coupler, repeated=len(data.depths) > 1)
             terms.setdefault((a, b), {}).update(dict.fromkeys(found, 0.0))
     return terms
 
@@ -168,7 +174,7 @@ def _has_links(data: Dataset, terms: PairTerms, key: Pair) -> bool:
 
 def _crowded_out(data: Dataset, terms: PairTerms, links: PairTerms) -> set[Pair]:
     """Return the pairs whose links would give a block more neighbours than its model can hold."""
-    neighbours: list[set[int]] = [set() for _ in data.blocks]
+    neighbours: list[set[int]] = [set() for _ in data.every_block]
     left_out = set()
     for a, b in (key for part in (terms, links) for key in part if _has_links(data, part, key)):
         if b in neighbours[a] or max(len(neighbours[a]), len(neighbours[b])) < MAX_NEIGHBOURS:

@@ -19,7 +19,7 @@ from qiskit_lowdeg._device.layer import DeviceLayer
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports import lindblad
 from qiskit_lowdeg._exports.qubit_order import map_on_qubits, marginal_qubits
-from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._layer import refuse_measuring, split_layer
 from qiskit_lowdeg._limits import FALSE_ALARM, MAX_MARGINAL_QUBITS
 from qiskit_lowdeg._paulis import parse_pauli
 from qiskit_lowdeg._report import summary
@@ -36,6 +36,7 @@ from qiskit_lowdeg._whole_layer.reconstruction import Reconstruction
 from qiskit_lowdeg._whole_layer.selection import Selection
 
 _JSON_VERSION = 2
+_INSTEAD = "Use measurements() for those, and gates(), errors() or marginal() for the others."
 _T = TypeVar("_T")
 
 
@@ -101,6 +102,7 @@ class NoiseEstimate:
         Raises:
             ValueError: If a Pauli does not fit the layer, or the data cannot determine the entry.
         """
+        refuse_measuring(self._data.measured, "chi()", _INSTEAD)
         a, b = (parse_pauli(side, self._data.num_qubits) for side in (left, right))
         entry, warning = self._results.whole.entry(a, b)
         method = self._results.method("whole-layer estimator")
@@ -161,6 +163,7 @@ class NoiseEstimate:
         """
         if threshold is not None and not (isinstance(threshold, numbers.Real) and threshold >= 0):
             raise ValueError(f"threshold must be a number of at least 0, not {threshold!r}.")
+        refuse_measuring(self._data.measured, "reconstruct()", _INSTEAD)
         check_scan(self._data.num_qubits, self.degree)
         result = reconstruct(self._results.whole, self._selection, threshold)
         for text in result.warnings:
@@ -169,12 +172,18 @@ class NoiseEstimate:
 
     @property
     def process_fidelity(self) -> Estimate:
-        """χ[I,I] of the whole layer, idle qubits included. What leaks counts as lost."""
+        """χ[I,I] of the whole layer, idle qubits included. What leaks counts as lost.
+
+        If the layer measures or resets, it is the chance that nothing goes wrong: each of those
+        qubits, from a random basis state, is recorded rightly and ends as it should, and the other
+        qubits suffer no error.
+        """
         return self._results.process_fidelity
 
     @property
     def average_gate_fidelity(self) -> Estimate:
         """(2ⁿ F + s) / (2ⁿ + 1), with F the process fidelity and s the share not lost or leaked."""
+        refuse_measuring(self._data.measured, "average_gate_fidelity", "Use process_fidelity.")
         results, share = self._results, 1 / (2.0 ** min(self._data.num_qubits, 1000) + 1)
         fidelity = results.fidelity * (1 - share) + results.trace * share
         words = results.process_fidelity
@@ -222,12 +231,33 @@ class NoiseEstimate:
         * ``flag``: empty unless something is wrong.
 
         Returns:
-            A row for each block, idle qubits included.
+            A row for each block, idle qubits included. Measured and reset qubits are not listed.
 
         Raises:
             ValueError: If the site is ``"gate"``.
         """
         return self._results.gates.copy()
+
+    def measurements(self) -> pd.DataFrame:
+        """Return the errors of each qubit that the layer measures or resets.
+
+        The columns are ``qubit``, ``physical_qubit`` if it is known, and ``instruction``; then,
+        each with a ``_stderr``, and NaN where it does not apply:
+
+        * ``misread_0`` and ``misread_1``: the chance that the record of that state is wrong, and
+          that the state stays. Before a reset, it is the chance of a wrong record.
+        * ``flip_0`` and ``flip_1``: the chance that this state changes in one layer, whether before
+          or after the record.
+        * ``reset_error``: the chance that a random state does not end as |0⟩. It trades against the
+          misreads as preparation does against readout. So with a reset, each is the middle of its
+          allowed range, with an error that spans it, unless ``preparation_error`` is given.
+
+        The last column is a ``flag``, which is empty unless something is wrong.
+
+        Returns:
+            A row for each such qubit; none if the layer has only gates.
+        """
+        return self._results.measurements.copy()
 
     @small_matrices
     def qubits(self) -> pd.DataFrame:

@@ -177,6 +177,7 @@ def _document(results: LayerReport) -> dict[str, Any]:
         },
         "budget": causes.reset_index(names="cause").to_dict("records"),
         "gates": results.gates.sort_index().to_dict("records"),
+        "measurements": noise.measurements.to_dict("records"),
         "qubits": results.qubits.to_dict("records"),
         "errors_scanned": len(errors),
         "errors": kept.to_dict("records"),

@@ -16,7 +16,7 @@ from qiskit_lowdeg._file_formats.record import Design
 from qiskit_lowdeg._layer import Block, kept_z_paulis, split_layer
 from qiskit_lowdeg._paulis import chi_functionals
 from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for, draw_mixed
-from qiskit_lowdeg._snapshots.settings import Settings, check_num_settings, draw
+from qiskit_lowdeg._snapshots.settings import Settings, check_num_settings, draw, measured_design
 
 # What each design minimises: a weighted sum of the variances of the fidelity, the Pauli rates and
 # the angles, each relative to the uniform design's, for one and for two qubits. The balanced
@@ -113,16 +113,18 @@ def twirled_designs(blocks: Sequence[Block], depths: Sequence[int]) -> tuple[Des
 
     keys = [(depth, block) for depth in sorted(set(depths)) for block in blocks]
     twirled = {(depth, block.qubits): choices(block, depth) for depth, block in keys}
+    twirled |= measured_design(blocks, depths)
     return twirled, {(depth, block.qubits): choices(block, 0) for depth, block in keys}
 
 
 def _tables(blocks: Sequence[Block], design: str, depths: Sequence[int]) -> Design:
-    return {
+    suited = {
         (depth, block.qubits): suited_choices(block.ptm, design, depth, max(depths))
         for depth in sorted(set(depths) - {0})
         for block in blocks
         if design != "uniform" and block.width <= 2
     }
+    return {**suited, **measured_design(blocks, depths)}
 
 
 def suited_designs(block: Block, depth: int, deepest: int) -> Iterator[np.ndarray]:

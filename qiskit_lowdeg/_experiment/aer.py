@@ -10,7 +10,7 @@ from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
-from qiskit.circuit import Barrier, Delay
+from qiskit.circuit import Barrier, Delay, Measure, Reset
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.backends.aerbackend import AerBackend
@@ -176,7 +176,7 @@ def _is_clifford(steps: list[NativeStep], noise: NoiseModel | None) -> bool:
     ):
         return False
     return all(
-        isinstance(gate, Barrier)
+        isinstance(gate, (Barrier, Measure, Reset))
         or (
             gate.name in _basis("stabilizer")
             and (gate.name != "rz" or abs(math.remainder(gate.params[0], math.pi / 2)) < 1e-12)

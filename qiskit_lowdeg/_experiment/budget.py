@@ -86,9 +86,10 @@ def forecaster(
 def _as_it_runs(plan: RunPlan) -> QuantumCircuit:
     """Return the layer in the native gates for which the backend reports errors."""
     column = {qubit: index for index, qubit in enumerate(plan.qubits)}
-    native = QuantumCircuit(len(column))
+    native = QuantumCircuit(len(column), len(column) * bool(plan.placed.recorded))
     for gate, qubits in plan.placed.steps:
-        native.append(gate, [column[qubit] for qubit in qubits])
+        on = [column[qubit] for qubit in qubits]
+        native.append(gate, on, on[: gate.num_clbits])
     return native
 
 

@@ -16,6 +16,7 @@ from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer, place
 from qiskit_lowdeg._experiment.program import TWIRL_ROUNDS, Program, round_length
 from qiskit_lowdeg._file_formats.record import PULSES, REPEATED
+from qiskit_lowdeg._layer import is_classical
 from qiskit_lowdeg._planning.qubits import reported
 from qiskit_lowdeg._snapshots.mixed import Cycle
 
@@ -24,9 +25,12 @@ MAX_EXECUTIONS = 10_000_000
 MAX_INSTRUCTIONS = 26_800_000
 MAX_SECONDS = 3 * 3600
 MAX_REQUEST_BYTES = 50_000_000
+# A job's buffer of results can overflow, but no size is published. So a layer that measures asks
+# for no more bits than the most executions of a circuit that reads 156 qubits once.
+MAX_RESULT_BITS = 156 * MAX_EXECUTIONS
 
 # The control instructions that IBM counts for each gate on a qubit.
-_INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "id": 2}
+_INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "id": 2, "measure": 10, "reset": 17}
 _OTHER_INSTRUCTIONS = 5
 _INIT_AND_MEASURE = 50 + 10
 
@@ -130,11 +134,18 @@ def quote(
             f"One setting of {shots} shots takes about {seconds.max():.0f} s, too close to the "
             f"limit of {MAX_SECONDS} s for one job. Use fewer shots and more settings."
         )
+    records = shots * depths * (kinds != PULSES) * len(layer.recorded)
+    if records.max() > MAX_RESULT_BITS:
+        raise ValueError(
+            f"One setting of {shots} shots gives {records.max()} records, past the limit of "
+            f"{MAX_RESULT_BITS} in one job. Use fewer shots and more settings."
+        )
     in_pub = pub_settings or pub_size(depths, kinds, settings, shots)
     size = min(
         MAX_EXECUTIONS // shots,
         _fitting(instructions, MAX_INSTRUCTIONS),
         _fitting(seconds, allowed),
+        _fitting(records + 1, MAX_RESULT_BITS),
         max_circuits or MAX_EXECUTIONS,
     )
     size = _fitting_in_request(layer, depths, kinds, settings, in_pub, size)
@@ -165,7 +176,8 @@ def _control_instructions(layer: NativeLayer, depths: np.ndarray, kinds: np.ndar
         loads: Counter[int] = Counter()
         for gate, on in steps:
             if not isinstance(gate, Barrier):
-                loads.update(dict.fromkeys(on, _INSTRUCTIONS.get(gate.name, _OTHER_INSTRUCTIONS)))
+                name = gate.name.partition("_")[0] if is_classical(gate) else gate.name
+                loads.update(dict.fromkeys(on, _INSTRUCTIONS.get(name, _OTHER_INSTRUCTIONS)))
         return max(loads.values(), default=0)
 
     pulses = layer.pulses

@@ -29,6 +29,7 @@ from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer
 from qiskit_lowdeg._experiment.program import Circuits, Program
 from qiskit_lowdeg._file_formats.record import REPEATED
+from qiskit_lowdeg._snapshots.records import layers_of
 
 #: Called with the number of settings just simulated, which may be fractional.
 Progress = Callable[[float], Any]
@@ -150,9 +151,12 @@ class Simulation:
     ) -> SamplerPubResult:
         """Simulate rows of one template. ``seed`` gives the first row's seed for each part."""
         shots = self.options["shots"]
-        bits = np.empty((len(rows), shots, self.program.settings.num_qubits), bool)
+        width, recorded = self.program.settings.num_qubits, self.program.layer.recorded
+        layers = layers_of(self.program.settings)[rows[0]]
+        records = width + np.arange(layers * len(recorded)).reshape(layers, len(recorded))
+        bits = np.empty((len(rows), shots, width + records.size), bool)
         for part, (circuits, shared) in enumerate(self._runs):
-            columns = circuits.columns
+            columns = [*circuits.columns, *records[:, np.isin(recorded, circuits.recorded)].ravel()]
             template = circuits.template(rows[0])
             values = dict(zip(template.parameters, circuits.values(rows).T, strict=True))
             options = {**shared, "seed_simulator": seed(part), "parameter_binds": [values]}

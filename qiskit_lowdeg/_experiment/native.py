@@ -10,7 +10,7 @@ from itertools import permutations
 from typing import Any, NoReturn
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Barrier, Delay, Gate, Instruction
+from qiskit.circuit import Barrier, Delay, Gate, Instruction, Measure, Reset
 from qiskit.circuit.library import (
     RZGate,
     RZZGate,
@@ -23,6 +23,8 @@ from qiskit.quantum_info import Clifford, Operator
 from qiskit.transpiler import Target
 
 from qiskit_lowdeg._experiment.backends import works
+from qiskit_lowdeg._layer import is_classical, is_measurement, is_reset
+from qiskit_lowdeg._planning.qubits import reported
 
 #: An instruction and the qubits that it acts on.
 NativeStep = tuple[Any, tuple[int, ...]]
@@ -38,6 +40,9 @@ def steps_of(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[NativeSt
         if instruction.qubits:
             indices = (circuit.find_bit(qubit).index for qubit in instruction.qubits)
             gate = instruction.operation
+            if instruction.clbits and not is_measurement(gate):  # it wraps a measurement
+                yield from steps_of(gate.definition, [wires[index] for index in indices])
+                continue
             if not isinstance(gate, Instruction):  # a Clifford, or a gate with modifiers
                 gate = UnitaryGate(Operator(gate))
             yield gate, tuple(wires[index] for index in indices)
@@ -52,6 +57,8 @@ def for_device(step: NativeStep, target: Target, keep_labels: bool) -> list[Nati
     gate, qubits = _recognise(step[0]), step[1]
     if isinstance(gate, (Barrier, Delay)):
         return [step]
+    if is_classical(gate):
+        return [_offered(gate, qubits, target)]
     if gate.label and not keep_labels:
         gate = gate.to_mutable()
         gate.label = None
@@ -70,6 +77,33 @@ def for_device(step: NativeStep, target: Target, keep_labels: bool) -> list[Nati
         inner = steps_of(gate.definition, qubits)
         return [new for old in inner for new in for_device(old, target, keep_labels)]
     return [new for old in translate(gate, qubits, target) for new in _fold_rzz(*old, target)]
+
+
+def _offered(gate: Any, qubits: tuple[int, ...], target: Target) -> NativeStep:
+    """Return a measurement or a reset as the device has it. Nothing else can stand in for it."""
+    if not target.instruction_supported(gate.name, qubits):
+        kind = gate.name.partition("_")[0]
+        names = sorted(name for name in target.operation_names if name.startswith(kind))
+        others = [name for name in names if target.instruction_supported(name, qubits)]
+        raise ValueError(
+            f"The backend has no '{gate.name}' on physical qubit {qubits[0]}. "
+            + (f"It has {others} there." if others else f"It cannot {kind} that qubit.")
+        )
+    return target.operation_from_name(gate.name), qubits
+
+
+def for_rehearsal(step: NativeStep, target: Target | None) -> list[NativeStep]:
+    """Return a measurement or a reset in the only form that Aer knows; other steps stay.
+
+    Aer lets no time pass in a measurement, so a delay of its length follows it.
+    """
+    gate, qubits = step
+    if is_reset(gate):
+        return [(Reset(), qubits)]
+    if not is_measurement(gate):
+        return [step]
+    seconds = None if target is None else reported(target, gate.name, qubits, "duration")
+    return [(Measure(), qubits), *([(Delay(seconds, "s"), qubits)] if seconds else [])]
 
 
 def refuse_dead(name: str, qubits: tuple[int, ...], sign: str) -> NoReturn:
@@ -167,6 +201,8 @@ def for_aer(step: NativeStep, basis: frozenset[str], noisy: frozenset[str]) -> l
         noisy: The names and labels that carry noise.
     """
     gate, qubits = _recognise(step[0]), step[1]
+    if is_classical(gate):
+        return for_rehearsal(step, None)
     if isinstance(gate, (Barrier, Delay)) or (gate.name in basis and not _is_wrapper(gate)):
         return [(gate, qubits)]
     tag = gate.label or gate.name

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -21,11 +21,20 @@ from qiskit_lowdeg._experiment.backends import (
     coupled_pairs,
     device_target,
     faulty_gates,
+    is_simulator,
 )
-from qiskit_lowdeg._experiment.native import NativeStep, for_aer, for_device, refuse_dead, steps_of
+from qiskit_lowdeg._experiment.native import (
+    NativeStep,
+    for_aer,
+    for_device,
+    for_rehearsal,
+    refuse_dead,
+    steps_of,
+)
 from qiskit_lowdeg._experiment.pulses import Pulses, has_virtual_z, pulses_for
 from qiskit_lowdeg._experiment.schedule import pad
 from qiskit_lowdeg._file_formats.record import PULSES, REPEATED, TWIRLED
+from qiskit_lowdeg._layer import is_measurement
 
 
 @dataclass
@@ -41,6 +50,7 @@ class NativeLayer:
         seconds: The duration of the bare layer, if that is known.
         notes: What the user should hear before it runs.
         target: The device's instructions, if it models a device.
+        rehearsed: Whether Aer stands in for that device.
     """
 
     steps: list[NativeStep]
@@ -51,6 +61,20 @@ class NativeLayer:
     seconds: float | None = None
     notes: list[str] = field(default_factory=list)
     target: Target | None = None
+    rehearsed: bool = False
+
+    @property
+    def recorded(self) -> list[int]:
+        """The layer's qubits that it measures, in ascending order."""
+        measured = {on[0] for gate, on in self.steps if is_measurement(gate)}
+        return [column for column, qubit in enumerate(self.qubits) if qubit in measured]
+
+    def as_submitted(self) -> NativeLayer:
+        """Return the layer, with stand-ins for what only the real device can run."""
+        if not self.rehearsed:
+            return self
+        steps = [new for step in self.steps for new in for_rehearsal(step, self.target)]
+        return replace(self, steps=steps, rehearsed=False)
 
     def circuit_kinds(self, kinds: Any) -> np.ndarray:
         """Return the kinds of circuit that rows need, which in a plain twirl are all twirled."""
@@ -122,7 +146,9 @@ def place(
         )
     width = target.num_qubits or width
     notes += translations
-    return NativeLayer(padded, qubits, width, interleave, pulses, seconds, notes, target)
+    return NativeLayer(
+        padded, qubits, width, interleave, pulses, seconds, notes, target, is_simulator(backend)
+    )
 
 
 def runs_z_frames(backend: Any, qubits: tuple[int, ...]) -> bool:

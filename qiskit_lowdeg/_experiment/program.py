@@ -2,6 +2,8 @@
 
 There is a template for each depth. An angle cannot change a delay, so a run with a twirl is divided
 into two consecutive rounds, each with waits and twirled templates of its own.
+
+One register holds the final outcomes and then, repetition by repetition, the layer's own records.
 """
 
 from __future__ import annotations
@@ -21,6 +23,7 @@ from qiskit_lowdeg._experiment.schedule import NUM_WAITS
 from qiskit_lowdeg._file_formats.limits import MAX_DATA_REPETITIONS
 from qiskit_lowdeg._file_formats.record import KINDS, PULSES, REPEATED
 from qiskit_lowdeg._internals import DeferredCircuit, append_unchecked
+from qiskit_lowdeg._layer import is_measurement
 from qiskit_lowdeg._snapshots.settings import Settings
 
 #: The rounds of a run with a twirl. On 156 qubits, each costs about 3 s of CPU to build and send.
@@ -43,6 +46,7 @@ class Circuits:
 
     Attributes:
         steps: Every instruction that the circuits can hold, but barriers.
+        recorded: Those of the columns that the layer measures.
     """
 
     def __init__(self, program: Program, columns: Sequence[int] | None = None) -> None:
@@ -50,8 +54,9 @@ class Circuits:
         self.columns = list(range(len(layer.qubits)) if columns is None else columns)
         qubits = tuple(layer.qubits[column] for column in self.columns)
         self.steps: list[NativeStep] = []
-        self._registers = QuantumRegister(layer.width, "q"), ClassicalRegister(len(qubits), "c")
-        self._wires = list(self._registers[0])
+        self.recorded = [column for column in layer.recorded if column in self.columns]
+        self._register = QuantumRegister(layer.width, "q")
+        self._wires = list(self._register)
         # A circuit sorts its parameters by name, so the frames' come after the others.
         angles = ParameterVector("a", len(ANGLES) * len(qubits))
         z_angles = ParameterVector("z", len(qubits))
@@ -70,6 +75,8 @@ class Circuits:
             self._fence = []
         self._start = self._placed(prepare) + self._fence
         self._layer = self._placed(gates) + self._fence
+        measured = {on[0]: index for index, (gate, on) in enumerate(gates) if is_measurement(gate)}
+        self._measurements = [measured[layer.qubits[column]] for column in self.recorded]
         self._z_frame = (
             self._placed(z_frame) + self._fence if program.settings._has_z_frames else []
         )
@@ -79,18 +86,15 @@ class Circuits:
             for wait in range(NUM_WAITS)
         ]
         self._end = self._placed(measure) + self._fence
-        for qubit, bit in zip(qubits, self._registers[1], strict=True):
-            self._end += self._placed([(Measure(), (qubit,))], [bit])
+        self._readout = self._placed([(Measure(), (qubit,)) for qubit in qubits])
         self._twirls: dict[int, list[list[CircuitInstruction]]] = {}
         # Only the templates of one round are kept, because those of a twirl are large.
         self._round = 0
         self._templates: dict[int, QuantumCircuit] = {}
 
-    def _placed(
-        self, steps: list[NativeStep], bits: Sequence[Any] = ()
-    ) -> list[CircuitInstruction]:
+    def _placed(self, steps: list[NativeStep]) -> list[CircuitInstruction]:
         self.steps += [step for step in steps if not isinstance(step[0], Barrier)]
-        return [CircuitInstruction(gate, [self._wires[q] for q in on], bits) for gate, on in steps]
+        return [CircuitInstruction(gate, [self._wires[q] for q in on]) for gate, on in steps]
 
     def _twirl(self, depth: int) -> list[list[CircuitInstruction]]:
         """Return the Paulis of each step, with free angles ordered by step and then by qubit."""
@@ -108,15 +112,22 @@ class Circuits:
             self._twirls[depth] = steps
         return self._twirls[depth]
 
-    def _steps(self, row: int) -> Iterator[list[CircuitInstruction]]:
+    def _recording(self, bits: Iterator[Any]) -> list[CircuitInstruction]:
+        """Return the layer, with the next classical bits for its measurements."""
+        layer = self._layer.copy()
+        for index in self._measurements:
+            layer[index] = layer[index].replace(clbits=[next(bits)])
+        return layer
+
+    def _steps(self, row: int, bits: Iterator[Any]) -> Iterator[list[CircuitInstruction]]:
         """Yield what stands between a row's preparation and its measurement."""
         kind, depth = self.program.kinds[row], int(self.program.settings.repetitions[row])
         if kind == REPEATED:
-            yield (self._layer + self._z_frame) * depth
+            yield from (self._recording(bits) + self._z_frame for _ in range(depth))
             return
         for paulis, wait in zip(self._twirl(depth), self.program.waits(row), strict=True):
             if kind != PULSES:
-                yield self._layer
+                yield self._recording(bits)
             yield paulis + self._waits[wait] + self._fence
 
     def template(self, row: int) -> QuantumCircuit:
@@ -125,8 +136,12 @@ class Circuits:
             self._round, self._templates = self.program.rounds[row], {}
         number = int(self.program.templates[row])
         if number not in self._templates:
-            circuit = self._templates[number] = QuantumCircuit(*self._registers, name="lowdeg")
-            for instructions in self._start, *self._steps(row), self._end:
+            layers = self.program.settings.repetitions[row] * (self.program.kinds[row] != PULSES)
+            register = ClassicalRegister(len(self.columns) + int(layers) * len(self.recorded), "c")
+            circuit = QuantumCircuit(self._register, register, name="lowdeg")
+            self._templates[number], bits = circuit, iter(register)
+            readout = [measure.replace(clbits=[next(bits)]) for measure in self._readout]
+            for instructions in self._start, *self._steps(row, bits), self._end, readout:
                 append_unchecked(circuit, instructions)
         return self._templates[number]
 
@@ -159,7 +174,7 @@ class Program(Sequence):
     """
 
     def __init__(self, layer: NativeLayer, settings: Settings, checksum: str) -> None:
-        self.layer = layer
+        self.layer = layer.as_submitted()
         self.settings = settings
         self.checksum = checksum
         self.kinds = layer.circuit_kinds(settings._kinds).astype(int)

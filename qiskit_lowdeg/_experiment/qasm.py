@@ -17,6 +17,7 @@ from qiskit.exceptions import QiskitError
 
 from qiskit_lowdeg._experiment.placement import NativeLayer
 from qiskit_lowdeg._experiment.program import Program
+from qiskit_lowdeg._layer import is_classical
 from qiskit_lowdeg._snapshots.settings import Settings
 
 _QUARTER_TURNS = {-1: "-pi/2", 0: "0", 1: "pi/2", 2: "pi"}
@@ -84,7 +85,7 @@ def _layer_text(layer: NativeLayer, barriers: bool) -> tuple[int, str, str]:
     """Return the version, the lines up to the quantum register, and the layer's statements."""
     circuit = QuantumCircuit(layer.width)
     for gate, on in layer.steps:
-        if gate.name in ("measure", "reset") or gate.num_clbits:
+        if is_classical(gate):
             raise ValueError("A layer that measures or resets cannot be exported.")
         if barriers or gate.name != "barrier":
             circuit.append(gate, on)

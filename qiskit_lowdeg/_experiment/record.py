@@ -61,6 +61,7 @@ def checksum(settings: Settings, blocks: Sequence[Block], qubits: Sequence[int])
     for block in blocks:
         digest.update(repr(block.qubits).encode())
         digest.update(np.rint(block.unitary.view(float) * 1e5).astype("<i8").tobytes())
+        digest.update(block.name.encode() * block.is_classical)
     if settings.interleave:
         digest.update(settings.interleave.encode() + _packed_frames(settings))
     if settings.interleave == "mixed":

@@ -14,6 +14,7 @@ from qiskit_lowdeg._experiment.backends import is_mock
 from qiskit_lowdeg._experiment.collection import packed_entries
 from qiskit_lowdeg._experiment.independence import independent_shots
 from qiskit_lowdeg._experiment.retrieval import PatientJob
+from qiskit_lowdeg._file_formats.record import Records
 from qiskit_lowdeg._internals import Intercepting
 from qiskit_lowdeg._runs.provenance import (
     DRY_RUN,
@@ -21,6 +22,7 @@ from qiskit_lowdeg._runs.provenance import (
     in_order_of_time,
     snapshot_metadata,
 )
+from qiskit_lowdeg._snapshots.records import layers_of
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 
@@ -64,7 +66,8 @@ def read_snapshots(
             "ExperimentData(experiment=experiment)."
         )
     settings = record.decode(data.metadata["settings"])
-    size = -(-settings.num_qubits // 8)
+    recorded = tuple(data.metadata.get("recorded_qubits", ()))
+    widths = (settings.num_qubits + layers_of(settings) * len(recorded)).tolist()
     found: dict[int, np.ndarray] = {}
     job_of: dict[int, str] = {}
     details: dict[str, dict] = {}
@@ -89,6 +92,7 @@ def read_snapshots(
         details[job_id] = metadata.get("job") or details.get(job_id, {})
         ordered &= "memory" in datum or "packed_memory" in datum
         rows = [int(row) for row in metadata["settings"]]
+        size = -(-widths[rows[0]] // 8)
         for row, bits in zip(rows, _packed(datum, len(rows), size), strict=True):
             if row not in found:
                 found[row], job_of[row] = bits, job_id
@@ -101,6 +105,9 @@ def read_snapshots(
         raise ValueError(f"There are no shots to analyse.{causes}")
     found = dict(sorted(found.items()))
     notes: list[str] = []
+    records = {}
+    for row, bits in found.items() if recorded else ():
+        found[row], records[row] = _without_records(bits, settings.num_qubits, widths[row])
     if unchecked and data.metadata["simulated"]:
         found, notes = independent_shots(found, unchecked, settings.num_qubits, data.metadata)
     if len(found) < settings.num_settings:
@@ -129,10 +136,18 @@ def read_snapshots(
     shots = [len(bits) for bits in found.values()]
     bits = np.concatenate(list(found.values()))
     bits ^= np.repeat(np.packbits(settings.meas_sign, axis=1, bitorder="little"), shots, axis=0)
+    parts = [part[: len(found[row])].ravel() for row, part in records.items()]
+    inner = Records(recorded, np.concatenate(parts)) if recorded else None
     snapshots = Snapshots._from_packed(
-        settings, bits, shots, jobs=jobs, ordered=ordered, metadata=kept
+        settings, bits, shots, jobs=jobs, ordered=ordered, metadata=kept, records=inner
     )
     return snapshots, notes
+
+
+def _without_records(bits: np.ndarray, num_qubits: int, width: int) -> list[np.ndarray]:
+    """Split a setting's packed shots into the final bits and the records that follow them."""
+    parts = np.split(np.unpackbits(bits, axis=1, count=width, bitorder="little"), [num_qubits], 1)
+    return [np.packbits(part, axis=1, bitorder="little") for part in parts]
 
 
 def _packed(datum: dict, settings: int, size: int) -> np.ndarray:

@@ -31,9 +31,10 @@ from qiskit_lowdeg._experiment.results import PackedData
 from qiskit_lowdeg._experiment.run_plan import RunPlan
 from qiskit_lowdeg._experiment.submit import hold_place
 from qiskit_lowdeg._file_formats.atomic import PathLike
-from qiskit_lowdeg._layer import allows_z_frames, split_layer
+from qiskit_lowdeg._layer import allows_z_frames, recorded_qubits, split_layer
 from qiskit_lowdeg._planning.forecast import Precision
 from qiskit_lowdeg._planning.hopeless import hopeless_variance
+from qiskit_lowdeg._rows.measured_rows import check_measured_options
 from qiskit_lowdeg._snapshots.settings import Settings
 
 
@@ -49,7 +50,8 @@ class LowDegreeNoiseTomography(BaseExperiment):
     and IBM's ``rep_delay``, ``max_execution_time`` and ``dry_run``.
 
     Args:
-        layer: Gates that fall into small disjoint blocks. Qubits without a gate are measured too.
+        layer: Gates that fall into small disjoint blocks. Qubits without a gate are measured too,
+            and the layer itself may measure or reset them.
             A box of Qiskit's mitigation tools serves as well, and brings its physical qubits.
         backend: Where to run.
         physical_qubits: The device qubit of each of the layer's qubits; by default the same. For a
@@ -382,7 +384,8 @@ class LowDegreeNoiseTomography(BaseExperiment):
         plan.check(self._sampler)
         arguments.check_transpile_options(self.transpile_options)
         if isinstance(self.analysis, LowDegreeNoiseAnalysis):
-            self.analysis._estimator_options(self._degree, self._layer.num_qubits)
+            options = self.analysis._estimator_options(self._degree, self._layer.num_qubits)
+            check_measured_options(self._blocks, options["site"], options["dual"])
         arguments.announce(plan.notes)
         return plan
 
@@ -413,6 +416,7 @@ class LowDegreeNoiseTomography(BaseExperiment):
             "degree": self._degree,
             "settings": record.encode(self._settings()),
             "checksum": self._checksum(),
+            "recorded_qubits": list(recorded_qubits(self._blocks)),
             **self._device(),
             **self._plan().origin_of_shots(),
         }

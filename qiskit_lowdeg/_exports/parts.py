@@ -14,7 +14,7 @@ from scipy import linalg, optimize
 
 from qiskit_lowdeg._device.layer import DeviceLayer
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._layer import Block, refuse_measuring
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import ROTATION, LayerModel, Term, WideBlock
 from qiskit_lowdeg._model.one_use import block_ptm
@@ -75,6 +75,8 @@ class Parts:
 
     def __init__(self, layer: DeviceLayer) -> None:
         self.layer, model = layer, layer.model
+        measured = [qubit.block for qubit in model.measured]
+        refuse_measuring(measured, "This export", "measurements() has their errors.")
         self.event = model.one_event
         self.omitted: list[str] = []
         if model.survival is not None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from qiskit_lowdeg._file_formats.record import (
     Record,
+    Records,
     SettingArrays,
     design_from_json,
     design_to_json,
@@ -60,8 +61,8 @@ def check_version(version: Any, newest: int, name: str) -> None:
 
 
 def _version(record: Record) -> int:
-    """Version 3 adds the kinds of row. Earlier releases can read whatever has none."""
-    return 2 if record.settings.kinds is None else VERSION
+    """Version 3 adds kinds of row and records. Earlier releases can read whatever has neither."""
+    return 2 if record.settings.kinds is None and record.records is None else VERSION
 
 
 def write(record: Record, file: BinaryIO) -> None:
@@ -87,6 +88,8 @@ def write(record: Record, file: BinaryIO) -> None:
         arrays["frames"] = settings.frames
     if settings.kinds is not None:
         arrays["kinds"] = settings.kinds
+    if record.records is not None:
+        header["recorded_qubits"], arrays["records"] = record.records
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
         for name, array in arrays.items():
@@ -133,7 +136,7 @@ def _record(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) ->
         frames=None if header["interleave"] is None else array("frames"),
         kinds=array("kinds") if header["interleave"] == "mixed" else None,
     )
-    shots = array("shots")
+    shots, recorded = array("shots"), header.get("recorded_qubits")
     return Record(
         settings,
         bits=array("outcomes"),
@@ -143,6 +146,7 @@ def _record(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) ->
         ordered=header["ordered"],
         from_detector=header["from_detector"],
         metadata=header["metadata"],
+        records=None if recorded is None else Records(tuple(recorded), array("records")),
     )
 
 

@@ -36,12 +36,16 @@ def read_layer(path: PathLike) -> tuple[QuantumCircuit, tuple[int, ...] | None]:
         ValueError: If the file cannot be read, or does not hold one layer of gates.
     """
     layer, text = _read(path)
-    _check_measurements(layer, text, path)
     try:
         split_layer(layer)
     except ValueError as error:
+        _check_measurements(layer, text, path)
         raise ValueError(f"{path}: {error}") from None
-    return _named_qubits(layer) if "$" in text else (layer, None)
+    return (
+        _named_qubits(layer, any(item.clbits for item in layer.data))
+        if "$" in text
+        else (layer, None)
+    )
 
 
 def read_circuit(path: PathLike) -> tuple[QuantumCircuit, tuple[int, ...] | None]:
@@ -218,8 +222,8 @@ def _check_measurements(layer: QuantumCircuit, text: str, path: PathLike) -> Non
     where = f"{path}, line {_line(text, first.start())}" if first else path
     if "measure" in layer.remove_final_measurements(inplace=False).count_ops():
         raise ValueError(
-            f"{where}: the circuit measures between its gates. Save the gates of one layer, with "
-            "no measurement, in their own file."
+            f"{where}: the circuit measures between its gates. Save each layer in its own file; "
+            "a layer may measure qubits on which it has no gate."
         )
     remedy = "Delete the measure lines" if first else "Call remove_final_measurements() on it"
     raise ValueError(

@@ -32,6 +32,13 @@ class SettingArrays(NamedTuple):
     kinds: np.ndarray | None
 
 
+class Records(NamedTuple):
+    """The qubits that the layer measures, and their packed results; see ``_snapshots/records``."""
+
+    qubits: tuple[int, ...]
+    bits: np.ndarray
+
+
 @dataclass(frozen=True)
 class Record:
     """Settings and their shots. A reader leaves it to its caller to check that the arrays agree."""
@@ -48,6 +55,8 @@ class Record:
     #: Whether the source gave the detector's bits, which ``meas_sign`` then made eigenvalues.
     from_detector: bool = False
     metadata: dict[str, Any] = field(default_factory=dict)
+    #: Only if the layer measures.
+    records: Records | None = None
 
 
 def design_to_json(design: Design) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg._fit.estimates import fitted_block
 from qiskit_lowdeg._fit.pair_fit import PairFit, fit_pair
 from qiskit_lowdeg._fit.solver import Solver
+from qiskit_lowdeg._fit.victims import beside_random_bits
 from qiskit_lowdeg._grouped import Grouped, total_of
 from qiskit_lowdeg._model.fitted import ROTATION, FittedBlock, LayerModel, Term, WideBlock
 from qiskit_lowdeg._paulis import single_paulis
@@ -45,11 +46,17 @@ class LayerFit:
         data, solutions = self.solver.data, self.solver.solutions()
 
         def block(index: int) -> FittedBlock | WideBlock:
-            return fitted_block(solutions[index]) if index in solutions else _solved(data, index)
+            if index not in solutions:
+                return _solved(data, index)
+            return beside_random_bits(fitted_block(solutions[index]))
 
         blocks = tuple(in_threads(block, range(len(data.blocks))))
         terms = {term: size for pair in self.pairs.values() for term, size in pair.terms.items()}
-        return LayerModel(data.blocks, data.options.site, blocks, terms, data.one_event)
+        solver, parts = self.solver, (data.blocks, data.options.site, blocks, terms, data.one_event)
+        on_bits = {
+            x: solver.estimates[i] for i, x in enumerate(solver.terms) if x.blocks[1] in solver.bits
+        }
+        return LayerModel(*parts, measured=solver.measured, bit_terms=on_bits)
 
 
 def fit_layer(data: Dataset, terms: PairTerms, earlier: LayerFit | None = None) -> LayerFit:
@@ -75,7 +82,7 @@ def fit_layer(data: Dataset, terms: PairTerms, earlier: LayerFit | None = None) 
         others = {term: guess for term, guess in terms[key].items() if term not in angles}
         return fit_pair(sides, rotations, others)
 
-    keys = sorted(terms)
+    keys = sorted(key for key in terms if key[1] not in fit.solver.bits)
     return replace(fit, pairs=dict(zip(keys, in_threads(pair, keys), strict=True)))
 
 
@@ -103,12 +110,12 @@ def fit_blocks(data: Dataset, terms: PairTerms, earlier: LayerFit | None = None)
 
 def is_link(data: Dataset, term: Term) -> bool:
     """Whether a term is a rotation that the solver fits together with its blocks."""
-    return term.kind == ROTATION and all(data.blocks[block].width <= 2 for block in term.blocks)
+    return term.kind == ROTATION and all(data.every_block[b].width <= 2 for b in term.blocks)
 
 
 def undetermined_blocks(data: Dataset) -> list[int]:
     """Return the blocks whose design cannot determine all of their noise."""
-    lacking = [b for b, cells in enumerate(data.samples[1].probabilities) if not cells.all()]
+    lacking = [b for b in range(len(data.blocks)) if not data.samples[1].probabilities[b].all()]
     return [block for block in lacking if not data.dual(1, block).complete]
 
 

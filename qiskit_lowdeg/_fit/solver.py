@@ -18,6 +18,7 @@ from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.estimates import BlockSolution
 from qiskit_lowdeg._fit.linearisation import Linearisation, linearise
 from qiskit_lowdeg._fit.pilot import pilot_angles
+from qiskit_lowdeg._fit.record_fit import fit_measured_qubits
 from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import (
@@ -27,6 +28,7 @@ from qiskit_lowdeg._limits import (
     LINEAR_RANGE,
     MAX_STEPS,
 )
+from qiskit_lowdeg._model.classical_bit import ClassicalBit
 from qiskit_lowdeg._model.environment import Link, polarised_places, spoiled_by_neighbours
 from qiskit_lowdeg._model.fitted import Term
 from qiskit_lowdeg._model.outcomes import OutcomeModel
@@ -44,6 +46,8 @@ class Solver:
 
     Attributes:
         fits: The state of each such block, by its index.
+        measured: The qubits that the layer measures or resets, which are fitted first and alone.
+        bits: The same as neighbours, by their indices.
         terms: The rotations between blocks.
         angles: Their angles.
         pilot: The angles about which the likelihoods are expanded.
@@ -54,6 +58,11 @@ class Solver:
     def __init__(self, data: Dataset) -> None:
         self.data = data
         self.fits: dict[int, BlockFit] = {}
+        self.measured = fit_measured_qubits(data)
+        self.bits = {
+            index: ClassicalBit.of(qubit.block, data.options.site, qubit.chances)
+            for index, qubit in enumerate(self.measured, len(data.blocks))
+        }
         self.terms: list[Term] = []
         self.angles, self.pilot = np.zeros(0), np.zeros(0)
         self.covariance: np.ndarray = np.zeros((0, 0))
@@ -107,7 +116,7 @@ class Solver:
     def _start(self, index: int) -> BlockFit:
         shared, qubits = self._shared(index, range(len(self.terms))), []
         for neighbour, table in shared.items():
-            block = self.data.blocks[neighbour]
+            block = self.data.every_block[neighbour]
             qubits += [block.qubits[place] for place in polarised_places(block, table[:, 1])]
         terms = [place for table in shared.values() for place in table[:, 2]]
         return BlockFit(self.data, index, np.array(terms, dtype=int), qubits)
@@ -125,7 +134,11 @@ class Solver:
     def links(self, index: int) -> list[Link]:
         """Return a block's rotations with each neighbour, in the order of its ``terms``."""
         return [
-            Link(self.fits[neighbour].model, table[:, :2], self.pilot[table[:, 2]])
+            Link(
+                self.bits.get(neighbour) or self.fits[neighbour].model,
+                table[:, :2],
+                self.pilot[table[:, 2]],
+            )
             for neighbour, table in self._shared(index, self.fits[index].terms).items()
         ]
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from scipy import linalg
 
 from qiskit_lowdeg._grouped import Grouped, new_sources
 from qiskit_lowdeg._layer import Block
-from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model import generator, record_chain
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.parameters import BlockModel
 
@@ -198,6 +199,42 @@ class WideBlock:
 
 
 @dataclass(frozen=True, eq=False)
+class MeasuredQubit:
+    """A qubit that the layer measures or resets.
+
+    Attributes:
+        block: The qubit.
+        chances: Those of its chain; see ``record_chain``.
+        uncertainty: The errors of the flattened chances.
+        flag: Empty, unless the chain does not describe the records.
+    """
+
+    block: Block
+    chances: np.ndarray
+    uncertainty: Uncertainty
+    flag: str = ""
+
+    @property
+    def applies(self) -> np.ndarray:
+        """Which of ``record_chain.ERRORS`` the qubit has."""
+        return np.isfinite(record_chain.layer_errors(self.block, self.chances))
+
+    @cached_property
+    def errors(self) -> Grouped:
+        """Their values, with zero for those that it has not."""
+        values = np.nan_to_num(record_chain.layer_errors(self.block, self.chances))
+        return self.uncertainty.function(
+            values, record_chain.error_slopes(self.block, self.chances)
+        )
+
+    def mean_chance(self, step: int) -> Grouped:
+        """Return the chance of an error in one step of the chain, for a random bit."""
+        slopes = np.zeros(self.chances.shape)
+        slopes[step] = 0.5
+        return self.uncertainty.function(self.chances[step].mean(), slopes.ravel())
+
+
+@dataclass(frozen=True, eq=False)
 class LayerModel:
     """The noise of a layer.
 
@@ -212,6 +249,10 @@ class LayerModel:
         weak_flips: The total rate of joint flips that are each too weak for a term, if it is one.
         survival: The share of the shots that one layer keeps, if any were discarded. All else
             describes those that were kept.
+        measured: The qubits that the layer measures or resets. ``gates`` does not hold them, and
+            each block's noise is that beside random states of theirs.
+        bit_terms: The angle of each rotation about a block's Pauli and the Z of such a qubit. In
+            these terms, the measured qubits are numbered on from the last block.
     """
 
     gates: tuple[Block, ...]
@@ -222,6 +263,8 @@ class LayerModel:
     critical: float = 0.0
     weak_flips: Grouped | None = None
     survival: Grouped | None = None
+    measured: tuple[MeasuredQubit, ...] = ()
+    bit_terms: Mapping[Term, Grouped] = field(default_factory=dict)
 
     def fitted_blocks(self) -> Iterator[FittedBlock]:
         """Yield the blocks of one or two qubits."""
@@ -255,9 +298,10 @@ class LayerModel:
 
     def pauli_on_qubits(self, term: Term) -> dict[int, int]:
         """Return a term's letter, 1 to 3, on each qubit that it acts on."""
+        gates = self.gates + tuple(qubit.block for qubit in self.measured)
         return {
             qubit: letter
             for block, pauli in zip(term.blocks, term.paulis, strict=True)
-            for place, qubit in enumerate(self.gates[block].qubits)
+            for place, qubit in enumerate(gates[block].qubits)
             if (letter := pauli // 4**place % 4)
         }

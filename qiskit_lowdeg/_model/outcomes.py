@@ -10,6 +10,7 @@ from scipy import sparse
 
 from qiskit_lowdeg._limits import LARGEST_MODEL_ERROR
 from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.classical_bit import reset_mode
 from qiskit_lowdeg._model.detectors import detectors, varied_parameters
 from qiskit_lowdeg._model.environment import (
     Environment,
@@ -68,7 +69,12 @@ class OutcomeModel:
         self._calibrated = calibrated
         self._real = np.float32 if deepest <= _DEEPEST_IN_SINGLE_PRECISION else np.float64
         starts = np.cumsum([model.layout.size, *(len(link.angles) for link in links)]).tolist()
-        modes = [link_mode(model, *x, deepest, kind) for x in zip(links, starts, strict=False)]
+        modes = [
+            reset_mode(model, link, start)
+            if link.neighbour.block.resets
+            else link_mode(model, link, start, deepest, kind)
+            for link, start in zip(links, starts, strict=False)
+        ]
         for place, leakage in enumerate(model["leakage"]):
             modes.append(leak_mode(leakage, place, model.to_input, model.site, deepest))
         #: The values of all parameters.

@@ -71,11 +71,13 @@ def layer_on_qubits(
         )
     column = {qubit: i for i, qubit in enumerate(as_qubits(qubits, width, "physical_qubits"))}
     kept = QuantumCircuit(len(qubits), name=layer.name, metadata={"left_out": dead} if dead else {})
+    if any(block.measures for block in blocks):
+        kept.add_bits(layer.clbits)
     for instruction in filter(lambda instruction: instruction.qubits, layer.data):
         gate, on = instruction.operation, [layer.find_bit(q).index for q in instruction.qubits]
         inside = [column[qubit] for qubit in on if qubit in column]
         if len(inside) == len(on):
-            kept.append(gate, inside)
+            kept.append(gate, inside, instruction.clbits)
         elif isinstance(gate, Barrier) and inside:
             kept.barrier(inside)
         elif not isinstance(gate, (Barrier, Delay)):

@@ -33,6 +33,7 @@ class DiagnosedResults(Results):
             )
             name += " across depths" * (len(data.depths) > 1)
             name += ", with crosstalk counted once" * (len(data.blocks) > 1)
+            name += ", times the chance that no measurement or reset errs" * bool(data.measured)
             name += ", times the share of shots kept" * data.lossy
             warning = " ".join(self._fidelity_warnings) or None
         return self.fidelity.estimate(self.method(name), self.options.average, warning)
@@ -47,6 +48,7 @@ class DiagnosedResults(Results):
             warnings.unusable_readout(data),
             data.readout_warning(qubits if data.readout_spoils_pairs else ()),
             *self._on_failed_fits(qubits),
+            warnings.on_measured_qubits(self),
             warnings.impossible(self.fidelity),
             *warnings.fidelity_checks(self),
         ]
@@ -74,7 +76,7 @@ class DiagnosedResults(Results):
     def _on_failed_fits(self, qubits: Iterable[int]) -> list[str]:
         if self.estimator != "model":
             return []
-        blocks = sorted(set(self.data.block_of[list(qubits)].tolist()))
+        blocks = sorted({*self.data.block_of[list(qubits)].tolist()} & {*range(len(self.flags))})
         return warnings.flag_warnings(self.data, self.flags, blocks, ("misfit", "not converged"))
 
     def method(self, name: str) -> str:

@@ -80,6 +80,7 @@ def _layer(report: LayerReport) -> str:
         sections.conventions(report),
         *sections.budget(report, verdict),
         sections.gates(report),
+        *sections.measurements(report),
         *([figures.pop("device_map")] if "device_map" in figures else []),
         *sections.couplers(report),
         sections.qubits(report),

@@ -39,6 +39,9 @@ _CAUSES = {
     "dephasing": "Z flips of one qubit",
     "slow noise": "detuning that varies by shot",
     "leakage": "population that is lost",
+    "misreads": "wrong records of measurements",
+    "state changes": "flips of measured qubits",
+    "reset": "qubits that do not end in |0⟩",
     "rest": "all other stochastic errors",
 }
 
@@ -183,6 +186,33 @@ def gates(report: LayerReport, limit: int | None = None) -> Section:
         )
     table = Table(rows, len(report.gates))
     return Section("Gates and idle qubits, the worst first", [table, _note(note)])
+
+
+def measurements(report: LayerReport, limit: int | None = None) -> Iterator[Section]:
+    """Yield the measured and reset qubits, the worst first, each with the qubits that it turns."""
+    table, rows = report.noise.measurements, []
+    errors = table.filter(regex="^(misread|flip)_.$|^reset_error$")
+    for row in table.iloc[np.argsort(-errors.sum(axis=1), kind="stable")][:limit].to_dict(
+        "records"
+    ):
+        terms = [term["qubits"] for term in report.terms if row["qubit"] in term["qubits"]]
+        victims = sorted({qubit for qubits in terms for qubit in qubits} - {row["qubit"]})
+        rows.append(
+            {
+                "instruction": row["instruction"],
+                **qubit_cells([row["qubit"]], report.physical),
+                **{name.replace("_", " "): percent(row, name) for name in errors},
+                "its state turns": report.where(victims) if victims else "",
+                "flag": flags(row),
+            }
+        )
+    note = _note(
+        "A misread is a wrong record of a state that stays, and a flip is a change of that state.",
+        "A turn or a dephasing that does not depend on the measured state is listed as an error of",
+        "its victim alone.",
+    )
+    if rows:
+        yield Section("Measurements and resets, the worst first", [Table(rows, len(table)), note])
 
 
 def _costliest_term(report: LayerReport, gate: Row) -> dict[str, str]:

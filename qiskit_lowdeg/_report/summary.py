@@ -38,6 +38,7 @@ def _terminal(report: LayerReport) -> Iterator[Element]:
     yield from sections.answers(report, verdict)
     yield from sections.budget(report, verdict)
     yield sections.gates(report, _TERMINAL_GATES)
+    yield from sections.measurements(report, _TERMINAL_GATES)
     if report.duration and len(report.qubits) <= _TERMINAL_GATES:
         yield sections.qubits(report)
     yield sections.terms(report, _TERMINAL_TERMS)
@@ -95,6 +96,7 @@ def _causes(report: LayerReport) -> Iterator[Element]:
 def _gates(report: LayerReport) -> Iterator[Element]:
     if len(report.gates) > 1 or report.gates.reported.notna().any():  # or it repeats the fidelity
         yield sections.gates(report, _SUMMARY_GATES)
+    yield from sections.measurements(report, _SUMMARY_GATES)
 
 
 def _terms(report: LayerReport) -> Iterator[Element]:

@@ -30,6 +30,9 @@ _REMEDIES = {
     "dephasing": "To reduce dephasing, shorten the layer or move to qubits with a longer T2.",
     "slow noise": "To reduce slow noise, add dynamical decoupling, which echoes it away.",
     "leakage": "To reduce leakage, recalibrate the pulse shapes; twirling does not remove it.",
+    "misreads": "To reduce misreads, retune the readout, or choose qubits that are read better.",
+    "state changes": "To reduce state changes, use a shorter measurement or a longer T1.",
+    "reset": "To reduce reset errors, reset twice, or track the state in software instead.",
     "rest": "Mitigate the stochastic errors with the model from layer_noise_model().",
 }
 _NAMED_GATES = 3
@@ -203,7 +206,10 @@ def _steps(report: LayerReport, budget: ErrorBudget | None) -> Iterator[str]:
             f"To reduce crosstalk, check the coupling of {report.where(shared[0]['qubits'])}, or "
             "place the circuit so that it does not use them together."
         )
-    if rotations := [row for row in terms if row["kind"] == "coherent"]:
+    rotations = [row for row in terms if row["kind"] == "coherent"]
+    if rotations and noise.data.measured:
+        yield "Decouple the qubits that wait: pulses in the layer echo their Z and ZZ rotations."
+    elif rotations:
         yield (
             f"Compensate the significant rotations ({len(rotations):,}). They cost about "
             f"{rounded(-100 * math.expm1(-sum(map(cost, rotations))))} % in one layer, but can "
@@ -221,6 +227,8 @@ def _remedy(report: LayerReport, budget: ErrorBudget, cause: str) -> str:
     """Return how to reduce a cause, and where to start."""
     if (part := budget.worst.get(cause)) is None:
         return _REMEDIES[cause]
+    if cause == "rest" and report.noise.data.measured:
+        return f"The stochastic errors are largest on {report.where(part.qubits)}."
     if cause != "rest":
         return f"{_REMEDIES[cause]} Start with {report.where(part.qubits)}."
     # Every gate has these errors. If it has a reported figure, that says whether it is out of tune.

@@ -111,6 +111,17 @@ def unusable_readout(data: Dataset) -> str | None:
     )
 
 
+def on_measured_qubits(results: Results) -> str | None:
+    """Say so if the chain of one bit does not describe some qubits' records."""
+    if not (flagged := [x.block.qubits for x in results.model.measured if x.flag]):
+        return None
+    return (
+        f"The records of {results.data.names(flagged)} do not follow a bit with the same errors in "
+        "every layer, so measurements() gives only an average there. The measurement may heat that "
+        "qubit, or drive it out of |0⟩ and |1⟩."
+    )
+
+
 def impossible(fidelity: Grouped) -> str | None:
     """Say so if a fidelity lies well outside what a channel can have."""
     if abs(fidelity.value - 0.5) - 0.5 < _FLAG_SCORE * fidelity.stderr:

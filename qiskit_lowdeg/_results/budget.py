@@ -19,6 +19,7 @@ from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FLIP, FittedBlock, LayerModel
 from qiskit_lowdeg._model.parameters import NOISE_KINDS
 from qiskit_lowdeg._paulis import digits, single_paulis, weights, z_paulis
+from qiskit_lowdeg._results.measurements import measurement_causes
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._results.tables import rotation_infidelity
 from qiskit_lowdeg._statistics import critical_score
@@ -86,9 +87,13 @@ def error_budget(noise: Results) -> ErrorBudget | None:
     parts += _between_blocks(noise.model)
     if noise.model.survival is not None:
         parts.append(Contribution("leakage", (), _cost(1 - noise.model.survival)))
+    parts += [Contribution(x, on, _cost(size)) for x, on, size in measurement_causes(noise.model)]
+    causes = list(
+        dict.fromkeys([*CAUSES[:-1], *(x.cause for x in parts if x.cause != "rest"), "rest"])
+    )
     costs = {
         cause: total_of(chosen)
-        for cause in CAUSES
+        for cause in causes
         if (chosen := [part.cost for part in parts if part.cause == cause])
     }
     costs.setdefault("ZZ", total * 0.0)  # one qubit, or no pair in the model
@@ -99,7 +104,7 @@ def error_budget(noise: Results) -> ErrorBudget | None:
     costs["rest"] = rest.apply(remainder.value, 1.0) if noise.estimator == "model" else remainder
 
     resolved, scale = above_zero(total), _infidelity_per_cost(total)
-    rows: dict[str, dict[str, Any]] = {cause: {"resolved": False} for cause in CAUSES}
+    rows: dict[str, dict[str, Any]] = {cause: {"resolved": False} for cause in causes}
     for cause, cost in costs.items():
         columns = {"infidelity": cost * scale, "cost": cost}
         if resolved:  # as a ratio to the other causes, whose errors are those of the parts
@@ -110,7 +115,7 @@ def error_budget(noise: Results) -> ErrorBudget | None:
             )
         for name, column in columns.items():
             rows[cause] |= {name: float(column.value), f"{name}_stderr": float(column.stderr)}
-        rows[cause]["resolved"] = above_zero(cost, len(CAUSES))
+        rows[cause]["resolved"] = above_zero(cost, len(causes))
     names = [name + end for name in ("infidelity", "share", "cost") for end in ("", "_stderr")]
     table = pd.DataFrame(list(rows.values()), list(rows), [*names, "resolved"])
     significant = [part for part in parts if part.qubits and above_zero(part.cost, len(parts))]
@@ -174,7 +179,7 @@ def _decay_axis(shift: Grouped) -> np.ndarray:
 
 def _between_blocks(model: LayerModel) -> Iterator[Contribution]:
     """Yield the rotations that blocks share, and what their shared flips change in the rest."""
-    for term, size in model.independent_terms().items():
+    for term, size in {**model.independent_terms(), **model.bit_terms}.items():
         if term.kind == FLIP:  # each block's rest holds it, unless it is a Z there; it counts once
             widths = (model.gates[block].width for block in term.blocks)
             held = sum(p not in z_paulis(w) for p, w in zip(term.paulis, widths, strict=True))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qiskit_lowdeg._fit.linearisation import axis_signs, chances_of
+from qiskit_lowdeg._model.classical_bit import beside_resting_bits
 from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.outcomes import OutcomeModel
 from qiskit_lowdeg._selection import Findings
@@ -28,6 +29,7 @@ def _growth(findings: Findings, index: int) -> list[tuple]:
     if not isinstance(block, FittedBlock):
         return []
     repeated = block.twirled.repeated if block.twirled else block.model
+    repeated = beside_resting_bits(repeated, block.links)
     outcomes, rows = OutcomeModel(repeated, block.links, block.deepest, data.kind), []
     settings = data.original.settings
     for depth in features.observed:

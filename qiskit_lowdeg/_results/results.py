@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_lowdeg._fit.layer_fit import fitted_survival, undetermined_blocks
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._layer import refuse_measuring, split_layer
 from qiskit_lowdeg._limits import FALSE_ALARM, MAX_SOLVED_QUBITS
 from qiskit_lowdeg._model.fitted import LayerModel
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi
@@ -21,6 +22,7 @@ from qiskit_lowdeg._results.channels import Bounded, block_fidelity
 from qiskit_lowdeg._results.fidelity import layer_fidelity, retained_share
 from qiskit_lowdeg._results.flags import block_flags
 from qiskit_lowdeg._results.marginal import fitted_marginal
+from qiskit_lowdeg._results.measurements import measured_fidelity, measurement_table
 from qiskit_lowdeg._results.term_list import TermList
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._selection import Findings, select_and_fit
@@ -55,7 +57,12 @@ class Results:
         """The data with all qubits in one block, if that is how they are to be solved."""
         data, count = self.data, self.data.num_qubits
         tomography = data.samples[1].listed and len(data.blocks) > 1 and data.depths == [1]
-        if count > MAX_SOLVED_QUBITS or self.options.dual == "shadow" or data.lossy:
+        if (
+            count > MAX_SOLVED_QUBITS
+            or self.options.dual == "shadow"
+            or data.lossy
+            or data.measured
+        ):
             return None
         if self.options.site != "gate" and not tomography:
             return None
@@ -74,7 +81,8 @@ class Results:
         if self._as_one_block:
             return "one block"
         plain = self.options.site == "gate" or self.options.dual == "shadow"
-        return "whole layer" if plain or undetermined_blocks(self.data) else "model"
+        whole = plain or (undetermined_blocks(self.data) and not self.data.measured)
+        return "whole layer" if whole else "model"
 
     @cached_property
     @small_matrices
@@ -87,12 +95,18 @@ class Results:
     @cached_property
     @small_matrices
     def fidelity(self) -> Grouped:
-        """χ[I,I] of the layer."""
+        """χ[I,I] of the layer, times the chance that no measurement and no reset errs."""
         if self.estimator == "one block":
             return self.marginal(range(self.data.num_qubits))[0][0, 0].real
         if self.estimator == "whole layer":
             return self.whole.fidelity[0]
-        return layer_fidelity(self.model, self.block_fidelities) * (self.model.survival or 1.0)
+        kept = layer_fidelity(self.model, self.block_fidelities) * (self.model.survival or 1.0)
+        return prod(map(measured_fidelity, self.model.measured), start=kept)
+
+    @cached_property
+    def measurements(self) -> pd.DataFrame:
+        """The table of the qubits that the layer measures or resets."""
+        return measurement_table(self.model.measured if self.data.measured else (), self.options)
 
     @cached_property
     def trace(self) -> Grouped | float:
@@ -136,6 +150,8 @@ class Results:
     def marginal(self, qubits: Sequence[int]) -> tuple[Grouped, Bounded | None]:
         """Return χ of some qubits and, within one fitted block, the same under its priors."""
         data = self.data
+        among = [data.every_block[block] for block in data.block_of[list(qubits)]]
+        refuse_measuring(among, "A marginal χ", "measurements() gives their errors.")
         if joined := self._as_one_block:
             return as_chi(data, SolvedBlock(joined, 0, embedded(qubits)).ptm()), None
         if self.estimator != "model" or (data.lossy and data.depths == [1]):

@@ -11,8 +11,9 @@ import pandas as pd
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import RESOLVED_LEVEL
 from qiskit_lowdeg._model import generator
-from qiskit_lowdeg._model.fitted import FittedBlock, WideBlock
+from qiskit_lowdeg._model.fitted import FittedBlock, MeasuredQubit, WideBlock
 from qiskit_lowdeg._model.parameters import NOISE_KINDS
+from qiskit_lowdeg._model.record_chain import PREPARATION, READOUT
 from qiskit_lowdeg._paulis import digits, z_paulis
 from qiskit_lowdeg._results.block_terms import BlockTerms
 from qiskit_lowdeg._rows.dataset import Dataset
@@ -79,15 +80,18 @@ def qubit_table(
     findings: Findings, terms: Sequence[BlockTerms], flags: Sequence[str]
 ) -> pd.DataFrame:
     """Return a row for each qubit; see ``NoiseEstimate.qubits``."""
-    data, rows = findings.data, []
+    data, rows, measured = findings.data, [], findings.model.measured
+    blocks: list[FittedBlock | WideBlock | MeasuredQubit] = [*findings.model.blocks, *measured]
+    flags = [*flags, *(qubit.flag for qubit in measured)]
     for qubit, index in enumerate(data.block_of.tolist()):
-        block, place = findings.model.blocks[index], data.blocks[index].qubits.index(qubit)
-        values = (
-            _fitted(data, block, place)
-            if isinstance(block, FittedBlock)
-            else _calibrated(data, qubit)
-        )
-        if (duration := data.options.duration) is not None:
+        block, place = blocks[index], data.every_block[index].qubits.index(qubit)
+        if isinstance(block, MeasuredQubit):
+            values = _of_chain(block)
+        elif isinstance(block, FittedBlock):
+            values = _fitted(data, block, place)
+        else:
+            values = _calibrated(data, qubit)
+        if (duration := data.options.duration) and not isinstance(block, MeasuredQubit):
             t1, t2 = _decay_rates(block, terms[index], place)
             values["t1"], values["t2"] = lifetime(t1, duration), lifetime(t2, duration)
             values["detuning"] = _pair(
@@ -99,7 +103,12 @@ def qubit_table(
         for name, (value, stderr) in values.items():
             row[name], row[f"{name}_stderr"] = value, stderr
         rows.append(row | {"flag": flags[index]})
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows, columns=list(max(rows, key=len)))
+
+
+def _of_chain(qubit: MeasuredQubit) -> dict[str, _Value]:
+    steps = {"preparation_error": PREPARATION, "readout_error": READOUT}
+    return {name: _pair(qubit.mean_chance(step)) for name, step in steps.items()}
 
 
 def _fitted(data: Dataset, block: FittedBlock, place: int) -> dict[str, _Value]:
@@ -153,7 +162,7 @@ def _decay_rates(block: FittedBlock | WideBlock, terms: BlockTerms, place: int) 
     For an idle qubit they are the decay of ⟨Z⟩ and of ⟨X⟩ and ⟨Y⟩. A gate's errors add to those, so
     for its qubits they are the shift γ along Z, and γ/2 + 2 c_ZZ.
     """
-    if isinstance(block, FittedBlock) and block.model.block.name == "idle" and terms.width == 1:
+    if isinstance(block, FittedBlock) and block.model.block.waits and terms.width == 1:
         decays = -np.einsum("pii->pi", generator.basis(1))
         return [block.linear(decays[:, 3]), block.linear(decays[:, 1:3].mean(axis=1))]
     shift = terms.shifts[3 * place + 2]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, zip_longest
 
 import numpy as np
 import pandas as pd
 
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.classical_bit import Z
 from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.parameters import amplified_angles, kept_by_frames
 from qiskit_lowdeg._paulis import LETTERS, digits, single_paulis
@@ -35,7 +36,8 @@ class TermList:
         data = self.data = findings.data
         self._degree = min(data.options.degree, data.num_qubits)
         check_scan(data.num_qubits, self._degree)
-        self._offsets = np.cumsum([0] + [4**block.width for block in data.blocks])
+        self._offsets = np.cumsum([0] + [4**block.width for block in data.every_block])
+        self._flags_of_measured = [qubit.flag for qubit in findings.model.measured]
         self._describe_pieces(findings)
         self._parts: list[dict[str, np.ndarray]] = []
         for offset, terms in zip(self._offsets, blocks, strict=False):
@@ -46,6 +48,10 @@ class TermList:
             self._add(_NONUNITAL, singles, _as_terms(terms.shifts))
         if self._degree > 1:
             self._add_pairs(findings)
+            bits = self._offsets[len(data.blocks) : -1] + Z
+            for block, found in findings.victims.terms.items():
+                own = self._offsets[block] + np.arange(1, 4 ** data.blocks[block].width)
+                self._add(_COHERENT, _grid(bits, own), found, fitted=True)
         triples = findings.triples
         if triples:
             pieces = self._offsets[triples.labels[..., 0]] + triples.labels[..., 1]
@@ -64,12 +70,13 @@ class TermList:
     def _describe_pieces(self, findings: Findings) -> None:
         """List each piece's factors, and how it fares under repetition."""
         factors, signs, unframed, amplified = [], [], [], []
-        for block, fitted in zip(self.data.blocks, findings.model.blocks, strict=True):
+        for block, fitted in zip_longest(self.data.every_block, findings.model.blocks):
             letters = digits(4, block.width)
             padded = np.zeros((len(letters), 4), np.int32)
             padded[:, : block.width] = (4 * np.array(block.qubits) + letters) * (letters > 0)
             factors.append(np.sort(padded, axis=1))
             deep = isinstance(fitted, FittedBlock) and fitted.deepest > 1
+            deep |= block.measures and not block.resets
             signs.append(np.trunc(np.diag(block.ptm) * (1 + 1e-6)) * deep)
             unframed.append(kept_by_frames(block, self.data.kind)[:, 0])
             amplified.append(
@@ -189,6 +196,7 @@ class TermList:
         if (physical := self.data.options.physical_qubits) is not None:
             mapped = [tuple(physical[qubit] for qubit in support) for support in supports]
             table["physical_qubits"] = _objects(mapped)[which]
+        flags = [*flags, *self._flags_of_measured]
         by_qubit = [flags[block] for block in self.data.block_of]
         raised = _objects([""] * len(supports))
         for row in np.flatnonzero(np.append(False, np.array(by_qubit) != "")[decoded].any(axis=1)):

@@ -15,6 +15,7 @@ from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._row_kinds import ROW_KINDS
 from qiskit_lowdeg._rows.bit_planes import BitPlanes
 from qiskit_lowdeg._rows.frames import without_frames
+from qiskit_lowdeg._rows.measured_rows import check_measured, records_by_depth
 from qiskit_lowdeg._rows.options import Options
 from qiskit_lowdeg._rows.readout import Readout
 from qiskit_lowdeg._rows.sample import Sample
@@ -30,6 +31,10 @@ class Dataset:
     """Everything that the estimators read.
 
     Attributes:
+        blocks: The gates and the idle qubits.
+        measured: The qubits that the layer measures or resets. They are no part of the channel.
+        every_block: The two together, in the order by which terms and ``block_of`` number them.
+        records: The measurements' results at each depth.
         run: The snapshots as they were given.
         mixed: The twirled and the pulses rows of a mixed run. All else concerns its repeated rows.
         original: Those rows as they were given.
@@ -48,12 +53,16 @@ class Dataset:
         options: Options,
         postselect: bool = False,
     ) -> None:
+        check_measured(blocks, snapshots, options)
+        self.blocks = tuple(block for block in blocks if not block.is_classical)
+        self.measured = tuple(block for block in blocks if block.is_classical)
+        self.every_block = blocks = self.blocks + self.measured
         self.run, self.mixed = snapshots, mixed_rows(snapshots, blocks)
         if (repeated := snapshots._of_kind("repeated")) is None:
             raise ValueError("The snapshots have no repeated rows, which calibrate the others.")
         check_repeatable(blocks, np.unique(repeated.repetitions))
         check_interleave(blocks, repeated.settings.interleave)
-        self.blocks, self.options, self.original = blocks, options, repeated
+        self.options, self.original, self.records = options, repeated, records_by_depth(repeated)
         self.kind = ROW_KINDS[repeated.settings.interleave]
         self.snapshots = snapshots = without_frames(repeated, blocks)
         self.num_qubits = snapshots.num_qubits
@@ -77,7 +86,7 @@ class Dataset:
     @cached_property
     def postselected(self) -> Dataset:
         """The same data, as if the discarded shots had not been attempted."""
-        return Dataset(self.blocks, self.run, self.options, True) if self.lossy else self
+        return Dataset(self.every_block, self.run, self.options, True) if self.lossy else self
 
     def survival(self, depth: int) -> Grouped:
         """Return the share of the attempted shots that were kept."""

@@ -19,6 +19,7 @@ from qiskit_lowdeg._runs.manifest import (
     read_manifest,
 )
 from qiskit_lowdeg._runs.provenance import UNKNOWN_TIMING, in_order_of_time, snapshot_metadata
+from qiskit_lowdeg._snapshots.records import join_records
 from qiskit_lowdeg._snapshots.settings import join_settings
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
@@ -106,6 +107,7 @@ class StoredRun:
             jobs=numbers,
             ordered=all(part._ordered for part in parts),
             metadata={**snapshot_metadata(vars(self.manifest)), "timing": timing},
+            records=join_records([part._records for part in parts]),
         )
 
 

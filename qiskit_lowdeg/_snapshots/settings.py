@@ -12,8 +12,8 @@ import numpy as np
 
 from qiskit_lowdeg._checks import as_int, as_qubits
 from qiskit_lowdeg._file_formats.limits import MAX_DATA_REPETITIONS, check_frame_size
-from qiskit_lowdeg._file_formats.record import KINDS, REPEATED, Design, SettingArrays
-from qiskit_lowdeg._layer import as_interleave
+from qiskit_lowdeg._file_formats.record import KINDS, PULSES, REPEATED, Design, SettingArrays
+from qiskit_lowdeg._layer import Block, as_interleave
 from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._snapshots.frames import check_z_frames, draw_frames, select_frames
 from qiskit_lowdeg._snapshots.kinds import as_kinds
@@ -363,6 +363,24 @@ def check_num_settings(
         cycles, rest = divmod(count, len(depths))
         check_frame_size(cycles * sum(depths) + sum(depths[:rest]), num_qubits)
     return count
+
+
+def measured_design(blocks: Iterable[Block], depths: Iterable[int]) -> Design:
+    """Return the design of the measured and reset qubits, which only ever use the basis Z."""
+    classical = [block.qubits for block in blocks if block.is_classical]
+    return {(depth, on): np.eye(9)[-1] for depth in sorted(set(depths)) for on in classical}
+
+
+def check_measured_bases(blocks: Iterable[Block], settings: Settings) -> None:
+    """Refuse settings that do not follow :func:`measured_design`."""
+    qubits = [block.qubits[0] for block in blocks if block.is_classical]
+    bases = np.minimum(settings.prep_basis[:, qubits], settings.meas_basis[:, qubits])
+    if (other := np.argwhere((bases != 2) & (settings._kinds != PULSES)[:, None])).size:
+        raise ValueError(
+            f"The layer measures or resets qubit {qubits[other[0, 1]]}, which must therefore be "
+            f"prepared and read along Z, but setting {other[0, 0]} has another basis. Draw the "
+            "settings with draw_settings(layer, ...)."
+        )
 
 
 def draw(

@@ -13,7 +13,8 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._file_formats import archive, table_reader, table_writer, tomography
 from qiskit_lowdeg._file_formats.atomic import PathLike, atomic_write
 from qiskit_lowdeg._file_formats.counts import BIT_ORDERS
-from qiskit_lowdeg._file_formats.record import KINDS, Design, Record
+from qiskit_lowdeg._file_formats.record import KINDS, Design, Record, Records
+from qiskit_lowdeg._snapshots import records as packed_records
 from qiskit_lowdeg._snapshots.counts import from_dictionaries
 from qiskit_lowdeg._snapshots.metadata import merge_metadata, plain_json
 from qiskit_lowdeg._snapshots.settings import Settings, join_settings, per_setting
@@ -62,6 +63,8 @@ class Snapshots:
     # One row per shot, setting by setting; qubit q is bit q % 8 of byte q // 8.
     _bits: np.ndarray
     _offsets: np.ndarray
+    # The results of the measurements inside the layer.
+    _records: Records = packed_records.NO_RECORDS
     # The snapshots of which these are some rows, and which, since the timing describes them all.
     _part_of: tuple[Snapshots, np.ndarray] | None = None
 
@@ -84,7 +87,7 @@ class Snapshots:
 
     @classmethod
     def from_settings(
-        cls, settings: Settings, outcomes: Any, *, attempted: Any = None
+        cls, settings: Settings, outcomes: Any, *, attempted: Any = None, records: Any = None
     ) -> Snapshots:
         """Join settings, with their design and frames, to the outcomes of running them.
 
@@ -93,6 +96,7 @@ class Snapshots:
             outcomes: As for the class: 0 for the eigenvalue +1, which is the detector's bit
                 ``^ settings.meas_sign``. The frames are not undone.
             attempted: The shots attempted per setting, if some were discarded as leaked.
+            records: If the layer measures, its results, in the form of :attr:`records`.
 
         Returns:
             The snapshots.
@@ -102,7 +106,10 @@ class Snapshots:
         """
         if not isinstance(settings, Settings):
             raise ValueError(f"settings must be a Settings, not {type(settings).__name__}.")
-        return cls._from_packed(settings, *pack(outcomes, *settings.prep_basis.shape), attempted)
+        joined = cls._from_packed(settings, *pack(outcomes, *settings.prep_basis.shape), attempted)
+        if records is not None:
+            joined._records = packed_records.pack_records(records, settings, joined.shots)
+        return joined
 
     @classmethod
     def _from_packed(
@@ -115,12 +122,15 @@ class Snapshots:
         jobs: Any = None,
         ordered: bool = True,
         metadata: Mapping[str, Any] | None = None,
+        records: Records | None = None,
     ) -> Snapshots:
         """Take over bits that are already packed as ``_bits`` is."""
         snapshots = cls.__new__(cls)
         snapshots._fill(settings, bits, shots, attempted)
         if jobs is not None:
             snapshots._jobs = per_setting(jobs, "jobs", settings.num_settings, MAX_JOB)
+        if records is not None:
+            snapshots._records = packed_records.checked_records(records, settings, snapshots.shots)
         snapshots._ordered = bool(ordered)
         snapshots.metadata = plain_json({} if metadata is None else metadata)
         return snapshots
@@ -186,6 +196,11 @@ class Snapshots:
             return np.split(bits, self._offsets[1:-1])
         return bits.reshape(self.num_settings, -1, self.num_qubits)
 
+    @property
+    def records(self) -> dict[int, list[np.ndarray]]:
+        """For each qubit that the layer measures, each setting's results as (shots, layers)."""
+        return packed_records.unpack_records(self._records, self.settings, self.shots)
+
     def _unpack(self, packed: np.ndarray) -> np.ndarray:
         return np.unpackbits(packed, axis=-1, count=self.num_qubits, bitorder="little")
 
@@ -214,6 +229,7 @@ class Snapshots:
             jobs=renumber_jobs([run._jobs for run in runs]),
             ordered=all(run._ordered for run in runs),
             metadata=merge_metadata([run.metadata for run in runs]),
+            records=packed_records.join_records([run._records for run in runs]),
         )
         merged._from_detector = all(run._from_detector for run in runs)
         return merged
@@ -227,6 +243,9 @@ class Snapshots:
         shots = self._bits[np.repeat(rows, self.shots)], self.shots[rows], self.attempted[rows]
         part = self._from_packed(
             settings, *shots, jobs=self._jobs[rows], ordered=self._ordered, metadata=self.metadata
+        )
+        part._records = packed_records.select_records(
+            self._records, self.settings, self.shots, rows
         )
         part._from_detector, part._part_of = self._from_detector, (self, rows)
         return part
@@ -245,7 +264,8 @@ class Snapshots:
 
     def _record(self) -> Record:
         arrays = self.settings._arrays(), self._bits, self.shots, self.attempted, self._jobs
-        return Record(*arrays, self._ordered, self._from_detector, plain_json(self.metadata))
+        notes = self._ordered, self._from_detector, plain_json(self.metadata)
+        return Record(*arrays, *notes, self._records if self._records.qubits else None)
 
     @classmethod
     def _from_record(cls, record: Record, complaint: str) -> Snapshots:
@@ -254,7 +274,11 @@ class Snapshots:
             settings = Settings(**record.settings._asdict())
             packed = settings, record.bits, record.shots, record.attempted
             snapshots = cls._from_packed(
-                *packed, jobs=record.jobs, ordered=record.ordered, metadata=record.metadata
+                *packed,
+                jobs=record.jobs,
+                ordered=record.ordered,
+                metadata=record.metadata,
+                records=record.records,
             )
         except ValueError as error:
             raise ValueError(f"{complaint}: {error}") from None
@@ -294,7 +318,14 @@ class Snapshots:
 
         Args:
             path: Where to write, compressed if it ends in ``.gz``. A failed write changes nothing.
+
+        Raises:
+            ValueError: If the layer measures, since a table has no place for its records.
         """
+        if self._records.qubits:
+            raise ValueError(
+                "A table cannot hold the records of a layer that measures; use save()."
+            )
         table_writer.write(self._record(), path)
 
     @classmethod
@@ -403,6 +434,7 @@ class Snapshots:
             self.settings == other.settings
             and np.array_equal(self.shots, other.shots)
             and np.array_equal(self.attempted, other.attempted)
+            and all(map(np.array_equal, self._records, other._records))
             and np.array_equal(self._bits[:, :-1], other._bits[:, :-1])
             and np.array_equal(self._bits[:, -1] & used, other._bits[:, -1] & used)
         )

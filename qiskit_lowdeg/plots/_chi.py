@@ -93,7 +93,7 @@ def plot_chi(
 def _marginal(noise: NoiseEstimate, qubits: Any) -> tuple[Estimate, list[str], str]:
     count = noise.layer.num_qubits
     what = "the noisy gate" if noise.site == "gate" else "the noise"
-    if qubits is None and count <= 2:
+    if qubits is None and count <= 2 and not noise._data.measured:
         qubits = range(count)
     elif qubits is None and noise.site == "gate":
         blocks = [block for block in noise._data.blocks if block.name != "idle"]

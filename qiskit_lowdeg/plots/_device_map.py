@@ -16,6 +16,7 @@ from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
 from qiskit_lowdeg._checks import as_qubits
 from qiskit_lowdeg._report.reported import gates_beside_reported, shown_gates
 from qiskit_lowdeg._report.wording import Row, percent, shown_qubits
+from qiskit_lowdeg._results.measurements import measured_fidelity
 from qiskit_lowdeg.plots import _style
 from qiskit_lowdeg.plots._crosstalk import draw_crosstalk
 from qiskit_lowdeg.plots._layout import ADJACENT, RADIUS, Positions, block_layout, device_layout
@@ -27,6 +28,7 @@ _SMALLEST_FONT = 4.0
 _MARKS: dict[str, tuple[int, dict[str, Any]]] = {
     "flag": (-1, {"marker": "^", "color": _style.AMBER, "markersize": 8, "label": "flagged"}),
     "worse": (1, {"marker": "*", "color": _style.PURPLE, "ms": 12, "label": "worse than reported"}),
+    "measured": (0, {"marker": "s", "color": "white", "ms": 7, "label": "measured or reset"}),
 }
 
 
@@ -40,7 +42,8 @@ def plot_device_map(
     angle; a flip has that of the rotation with its infidelity. Links that stand out are labelled,
     ZZ in kHz if the duration is known. A triangle marks a gate that ``gates()`` flags, and a
     star one that is significantly worse than the backend reported. An arrowhead points from
-    the first qubit of a directed gate, such as ``ecr``, to its second.
+    the first qubit of a directed gate, such as ``ecr``, to its second. A square marks a qubit that
+    the layer measures or resets, whose colour is its chance of any error.
 
     Args:
         noise: The estimate.
@@ -61,7 +64,8 @@ def plot_device_map(
         coupling_map = [(names[a], names[b]) for a, b in noise._options.coupling_map or ()]
     edges = _edges(coupling_map)
     gates = shown_gates(noise._results, gates_beside_reported(noise._results).sort_index())
-    blocks = [shown_qubits(row) for row in gates]
+    measured = _measured_rows(noise)
+    blocks = [shown_qubits(row) for row in gates + measured]
     used = [qubit for block in blocks for qubit in block]
     positions = device_layout(used, edges) if edges else block_layout(blocks)
     points = np.array([positions[qubit] for qubit in used])
@@ -81,10 +85,10 @@ def plot_device_map(
     axes.set_axis_off()
     visible = {q for q, point in positions.items() if np.all((low < point) & (point < high))}
     _draw_device(axes, positions, edges, sorted(visible - set(used)), font)
-    _draw_gates(axes, positions, gates, font)
+    _draw_gates(axes, positions, gates := gates + measured, font)
     handles, note = draw_crosstalk(axes, positions, noise, spacing)
     for column, (side, style) in _MARKS.items():
-        if marked := [positions[shown_qubits(row)[0]] for row in gates if row[column]]:
+        if marked := [positions[shown_qubits(row)[0]] for row in gates if row.get(column)]:
             corners = np.array(marked) + RADIUS * np.array([side, -1])
             handles += axes.plot(*corners.T, **style, mec=_style.INK, linestyle="", zorder=6)
     if handles:
@@ -95,6 +99,17 @@ def plot_device_map(
     title = f"Infidelity{_style.numbering(noise)}; {note}{_style.caveat(noise)}"
     figure.suptitle(title, fontsize=11, **_style.PLAIN)
     return figure
+
+
+def _measured_rows(noise: NoiseEstimate) -> list[Row]:
+    """Return the measured and reset qubits in the form of the gates' rows."""
+    rows, names = [], noise.physical_qubits
+    for qubit in noise._results.model.measured:
+        infidelity, on = 1 - measured_fidelity(qubit), qubit.block.qubits
+        row = {"qubits": on, "directed": False, "measured": True, "flag": qubit.flag}
+        row |= {"infidelity": infidelity.value, "infidelity_stderr": infidelity.stderr}
+        rows.append(row | ({"physical_qubits": (names[on[0]],)} if names else {}))
+    return rows
 
 
 def _edges(coupling_map: Any) -> list[tuple[int, int]]:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier, Delay, Gate
+from qiskit.quantum_info import Operator
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
 from qiskit_lowdeg._checks import as_qubits
-from qiskit_lowdeg._layer import split_layer
+from qiskit_lowdeg._layer import is_classical, split_layer
+from qiskit_lowdeg._paulis import unitary_ptm
 from qiskit_lowdeg.simulation._arguments import as_angles
 from qiskit_lowdeg.simulation._channels import depolarising_ptm, relaxation_ptm
 from qiskit_lowdeg.simulation._clusters import Channel
@@ -30,7 +33,7 @@ class ReportedDevice:
     """
 
     def __init__(self, layer: QuantumCircuit, backend: Any, physical_qubits: Any) -> None:
-        split_layer(layer)
+        blocks = split_layer(layer)
         target = backend if isinstance(backend, Target) else getattr(backend, "target", None)
         if not isinstance(target, Target):
             raise ValueError(f"backend must be a backend or a Target, not {backend!r}.")
@@ -46,6 +49,8 @@ class ReportedDevice:
         #: Each gate's qubits, process infidelity and seconds.
         self.gates: list[tuple[tuple[int, ...], float, float]] = []
         clock = np.zeros(width)
+        pulses: dict[int, list[tuple[float, Any]]] = {qubit: [] for qubit in range(width)}
+        delayed = set()
         for instruction in layer.data:
             operation = instruction.operation
             qubits = [layer.find_bit(qubit).index for qubit in instruction.qubits]
@@ -54,13 +59,39 @@ class ReportedDevice:
             seconds = 0.0
             if isinstance(operation, Delay):
                 seconds = self._delay_seconds(operation)
+                delayed.add(tuple(qubits))
+            elif is_classical(operation):
+                seconds = self._measurement_seconds(operation.name, qubits[0])
             elif not isinstance(operation, Barrier):
                 error, seconds = self._gate(operation.name, qubits)
                 # Backends report 1 - the average gate fidelity.
                 self.gates.append((tuple(qubits), error * (1 + 0.5 ** len(qubits)), seconds))
+                pulses[qubits[0]].append((clock[qubits].max() + seconds / 2, operation))
             clock[qubits] = clock[qubits].max() + seconds
         #: The layer's length in seconds.
         self.duration = float(clock.max())
+        # The pulses of each waiting qubit that has any, if together they keep Z as ±Z.
+        self._echoes = {
+            block.qubits[0]: pulses[block.qubits[0]]
+            for block in blocks
+            if block.qubits in delayed and pulses[block.qubits[0]] and abs(block.ptm[3, 3]) > 0.999
+        }
+
+    def left_by_echoes(self, qubits: Sequence[int]) -> float:
+        """Return the share of a steady rotation about these qubits' Z that their pulses leave.
+
+        It is the mean, over the layer, of the sign with which that Z at each moment is the Z at the
+        end. A pulse acts in the middle of its time.
+        """
+        pulses = [(*pulse, qubit) for qubit in qubits for pulse in self._echoes.get(qubit, ())]
+        if not (pulses and self.duration):
+            return 1.0
+        later, total, end = dict.fromkeys(qubits, np.eye(4)), 0.0, self.duration
+        for time, gate, qubit in [*sorted(pulses, key=lambda x: x[0])[::-1], (0.0, None, 0)]:
+            total += (end - time) * np.prod([ptm[3, 3] for ptm in later.values()])
+            if gate is not None:
+                later[qubit], end = later[qubit] @ unitary_ptm(Operator(gate).data), time
+        return float(total / self.duration)
 
     def incoherent_errors(self, duration: float) -> list[Channel]:
         """Return depolarising noise for each gate, then each qubit's relaxation over the layer.
@@ -76,8 +107,11 @@ class ReportedDevice:
             if relaxed > 1 - infidelity:
                 rest = (1 - fully_mixed) * (relaxed - 1 + infidelity) / (relaxed - fully_mixed)
                 channels.append(Channel(qubits, depolarising_ptm(len(qubits), rest)))
-        qubit_range = range(len(self.physical))
-        return channels + [Channel((q,), self._relaxation(q, duration)) for q in qubit_range]
+        for qubit in range(len(self.physical)):
+            relaxation = self._relaxation(qubit, duration)
+            relaxation[3, 0] *= self.left_by_echoes([qubit])  # an inverted qubit decays upwards
+            channels.append(Channel((qubit,), relaxation))
+        return channels
 
     def rotations(
         self, duration: float, z_angles: Any, zz_angles: Any, seed: Any
@@ -89,7 +123,8 @@ class ReportedDevice:
         single = as_angles(z_angles, "z_angles", n, rng)
         double = as_angles(zz_angles, "zz_angles", len(frequencies), rng)
         places: list[tuple[int, ...]] = [*((qubit,) for qubit in range(n)), *frequencies]
-        return {on: angle for on, angle in zip(places, [*single, *double], strict=True) if angle}
+        angles = np.append(single, double) * [self.left_by_echoes(on) for on in places]
+        return {on: angle for on, angle in zip(places, angles, strict=True) if angle}
 
     def zz_frequencies(self) -> dict[tuple[int, int], float]:
         """Return ζ in hertz for every coupler among the layer's qubits; 0 if none is reported."""
@@ -140,6 +175,11 @@ class ReportedDevice:
         if delay.unit in ("dt", "expr"):
             raise ValueError("Give each delay of the layer a fixed duration in seconds.")
         return apply_prefix(delay.duration, delay.unit)
+
+    def _measurement_seconds(self, name: str, qubit: int) -> float:
+        if not self.target.instruction_supported(name, on := (self.physical[qubit],)):
+            raise ValueError(f"The backend has no '{name}' on physical qubit {on[0]}.")
+        return getattr(self.target[name].get(on), "duration", None) or 0.0
 
     def _gate(self, name: str, qubits: list[int]) -> tuple[float, float]:
         """Return a gate's error and duration; for one that is not native, a native gate's."""

@@ -62,6 +62,7 @@ def sample(
     hidden, flipped, coherent, leaked, totals = shot
     state = np.empty(2 ** min(n, MAX_SWEPT_QUBITS), np.complex128)
     work, outcomes = np.empty((4, n), np.int64), np.zeros(n, np.uint8)
+    measures = shots.resets.any() or shots.records.shape[1] > 0
     for index, row in enumerate(shots.rows):
         depth = shots.repetitions[row]
         if index == 0 or row != shots.rows[index - 1]:
@@ -80,7 +81,10 @@ def sample(
             else:
                 hidden[wire] = 1 - 2 * (rng.random() < 0.5)
                 totals[wire] += np.pi * (sign + basis / 2)
-        alive[index] = _draw_events(program, ideal, shot, depth, rng)
+        if measures:
+            alive[index] = _measure_and_reset(program, shots, index, ideal, shot, rng)
+        else:
+            alive[index] = _draw_events(program, ideal, shot, 0, depth, depth, rng)
         _add_slow_angles(program.slow, coherent, totals, rng)
         for qubit in range(n):
             wire, basis = final[qubit], shots.meas_basis[row, qubit]
@@ -128,19 +132,54 @@ def _sum_ideal(program: DiagonalLayer, shots: Shots, row: int, ideal: _Ideal) ->
 
 
 @compiled_exactly
-def _draw_events(
-    program: DiagonalLayer, ideal: _Ideal, shot: _Shot, depth: int, rng: np.random.Generator
+def _measure_and_reset(
+    program: DiagonalLayer,
+    shots: Shots,
+    index: int,
+    ideal: _Ideal,
+    shot: _Shot,
+    rng: np.random.Generator,
 ) -> bool:
-    """Apply a shot's events in the order of time; return False if the shot is lost."""
-    hazards = program.hazards
-    repetition, position = 0, 0.0
+    """Draw a shot's events layer by layer, with the records before them and the resets after."""
+    depth, last_step = shots.repetitions[shots.rows[index]], np.iinfo(np.int64).max
+    hidden, flipped, _, leaked, _ = shot
+    wires, signs, places, records = program.wires, ideal.signs, shots.record_place, shots.records
+    measured, reset = np.flatnonzero(places >= 0), np.flatnonzero(shots.resets)
+    for repetition in range(depth):
+        now, line = repetition % len(wires), shots.record_offsets[index] + repetition
+        for qubit in measured:
+            wire = wires[now, qubit]
+            z = hidden[wire] * flipped[wire] * signs[repetition, wire]
+            records[line, places[qubit]] = z < 0 or leaked[wire]
+        if not _draw_events(program, ideal, shot, repetition, repetition + 1, depth, rng):
+            return False
+        for qubit in reset:
+            wire = wires[now, qubit]
+            z = hidden[wire] * flipped[wire] * signs[repetition, wire] * program.flips[qubit]
+            if (z < 0) != (rng.random() < shots.preparation_error[qubit]) and not leaked[wire]:
+                _act(program, ideal, shot, wire, 1, repetition, last_step, depth)
+    return True
+
+
+@compiled_exactly
+def _draw_events(
+    program: DiagonalLayer,
+    ideal: _Ideal,
+    shot: _Shot,
+    repetition: int,
+    stop: int,
+    depth: int,
+    rng: np.random.Generator,
+) -> bool:
+    """Apply the events from one repetition up to another; return False if the shot is lost."""
+    hazards, position = program.hazards, 0.0
     while hazards[-1] > 0:
         position += rng.standard_exponential()
-        if position >= (depth - repetition) * hazards[-1]:
+        if position >= (stop - repetition) * hazards[-1]:
             break
         skipped, position = divmod(position, hazards[-1])
         repetition += int(skipped)
-        if repetition >= depth:
+        if repetition >= stop:
             break
         index = np.searchsorted(hazards, position, side="right") - 1
         source, position = program.sources[index], hazards[index + 1]

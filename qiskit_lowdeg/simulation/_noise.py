@@ -90,6 +90,9 @@ class PlantedNoise:
         makes up the rest of each gate's reported error. A gate that is not native gets a native
         gate's values. Each coupler's ZZ frequency ζ gives the angle πζt.
 
+        The Z and ZZ angles, slow noise and relaxation act throughout the layer, so the pulses of a
+        qubit that waits between delays echo them. What is planted is what the pulses leave.
+
         Args:
             layer: The layer of gates.
             backend: A backend or a ``Target``. No job is sent.
@@ -116,7 +119,8 @@ class PlantedNoise:
             noise._add(channel)
         for qubits, angle in device.rotations(seconds, z_angles, zz_angles, seed).items():
             noise.add_rotation("Z" * len(qubits), qubits, angle)
-        noise.add_slow_noise(as_sizes(slow_noise, "slow_noise", n))
+        left = np.abs([device.left_by_echoes([qubit]) for qubit in range(n)])
+        noise.add_slow_noise(as_sizes(slow_noise, "slow_noise", n) * left)
         noise.add_leakage(as_probabilities(leakage, "leakage", n))
         if preparation_error is None:
             preparation_error = device.preparation_errors()

@@ -11,10 +11,19 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
 from qiskit_lowdeg._checks import as_choice
-from qiskit_lowdeg._layer import Block, _gates, split_layer
+from qiskit_lowdeg._file_formats.record import Records
+from qiskit_lowdeg._layer import Block, _gates, recorded_qubits, split_layer
 from qiskit_lowdeg._paulis import unitary_ptm
 from qiskit_lowdeg._snapshots.mixed import cycle_for, draw_mixed
-from qiskit_lowdeg._snapshots.settings import Settings, draw, per_setting
+from qiskit_lowdeg._snapshots.records import layers_of
+from qiskit_lowdeg._snapshots.settings import (
+    Settings,
+    as_repetitions,
+    check_measured_bases,
+    draw,
+    measured_design,
+    per_setting,
+)
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 from qiskit_lowdeg._threads import streamed
 from qiskit_lowdeg.simulation._cluster_sampler import sample_clusters
@@ -29,7 +38,13 @@ from qiskit_lowdeg.simulation._clusters import (
 )
 from qiskit_lowdeg.simulation._diagonal import DiagonalLayer, NotDiagonalError, compile_program
 from qiskit_lowdeg.simulation._noise import PlantedNoise
-from qiskit_lowdeg.simulation._shots import Shots, misread, select_shots, without_pulses_rows
+from qiskit_lowdeg.simulation._shots import (
+    Shots,
+    misread,
+    read_records,
+    select_shots,
+    without_pulses_rows,
+)
 from qiskit_lowdeg.simulation._trajectories import (
     MAX_TRAJECTORY_QUBITS,
     Trajectories,
@@ -40,6 +55,7 @@ MAX_BYTES = 2**32
 # Seeded shots depend on the sizes of the batches, and not on which thread draws a batch.
 _CLUSTER_BATCH = 2**18
 _COMPILED_BATCH = 2**13
+_RECORDS_AT_ONCE = 2**26
 
 # Returns the outcomes, packed as bits[qubit // 8, shot], and which shots were not lost.
 _Sampler = Callable[[Shots, np.random.Generator], tuple[np.ndarray, np.ndarray]]
@@ -60,7 +76,8 @@ def simulate(
     """Sample the experiment exactly.
 
     Args:
-        layer: The layer of gates.
+        layer: The layer. Its measurements come before its noise, and are misread as the final
+            outcomes are. Its resets come after the noise, and err as the preparation does.
         noise: The noise of each application of the layer, and of preparation and readout. The
             Paulis between repetitions are perfect, so a pulses row meets only those two errors.
         settings: The result of :func:`~qiskit_lowdeg.draw_settings`, or a number of settings to
@@ -100,33 +117,43 @@ def simulate(
             raise ValueError("The settings already hold their frames; leave interleave out.")
     elif interleave == "mixed":
         cycle = cycle_for(blocks, interleave, repetitions, twirled_repetitions)
-        settings = draw_mixed(blocks, settings, cycle, rng)
+        along_z = (
+            measured_design(blocks, cycle.repetitions),
+            measured_design(blocks, cycle.twirled_repetitions),
+        )
+        settings = draw_mixed(blocks, settings, cycle, rng, (*along_z, None))
     elif twirled_repetitions is not None:
         raise ValueError(f"twirled_repetitions needs interleave='mixed', not {interleave!r}.")
     else:
-        depths = 1 if repetitions is None else repetitions
-        settings = draw(noise.num_qubits, settings, depths, rng, interleave=interleave)
+        depths = as_repetitions(1 if repetitions is None else repetitions)
+        design = measured_design(blocks, depths)
+        settings = draw(noise.num_qubits, settings, depths, rng, design, interleave)
     if settings.num_qubits != noise.num_qubits:
         raise ValueError(
             f"The settings are for {settings.num_qubits} qubits, but the layer has "
             f"{noise.num_qubits}."
         )
+    check_measured_bases(blocks, settings)
     attempted = per_setting(shots, "shots", settings.num_settings, MAX_BYTES)
     if not attempted.all():
         raise ValueError("shots must be at least 1 for every setting.")
     ends, width = np.cumsum(attempted), -(-noise.num_qubits // 8)
-    if int(ends[-1]) * width > MAX_BYTES:
+    recorded, records = recorded_qubits(blocks), []
+    if int(ends[-1]) * width + attempted @ (layers_of(settings) * len(recorded) / 8) > MAX_BYTES:
         raise ValueError(
             f"{ends[-1]} shots on {noise.num_qubits} qubits are past the limit of 4 GiB."
         )
     rng = np.random.default_rng(rng.integers(2**63, size=4))
     bits = np.empty((ends[-1], width), dtype=np.uint8)
     kept, filled = np.zeros_like(attempted), 0
-    for part, owner in _batches(operations, noise, without_pulses_rows(settings), ends, rng):
+    plain = without_pulses_rows(settings)
+    for part, owner, inner in _batches(blocks, operations, noise, plain, ends, rng):
+        records.append(inner)
         bits[filled : filled + len(part)] = part
         kept += np.bincount(owner, minlength=len(kept))
         filled += len(part)
-    return Snapshots._from_packed(settings, bits[:filled], kept, attempted)
+    packed = Records(recorded, np.concatenate(records))
+    return Snapshots._from_packed(settings, bits[:filled], kept, attempted, records=packed)
 
 
 def check_noise(noise: Any, num_qubits: int) -> None:
@@ -155,23 +182,28 @@ def _gate_channels(
 
 
 def _batches(
+    blocks: Sequence[Block],
     operations: Sequence[Channel | Mixture],
     noise: PlantedNoise,
     settings: Settings,
     ends: np.ndarray,
     rng: np.random.Generator,
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the packed outcomes of the shots that are kept, and the setting of each."""
-    sampler, compiled = _choose_sampler(operations, noise, settings._frames is not None)
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield the packed outcomes of the shots that are kept, their settings, and their records."""
+    measures = any(block.is_classical for block in blocks)
+    sampler, compiled = _choose_sampler(operations, noise, settings._frames is not None, measures)
     size = _COMPILED_BATCH if compiled else _CLUSTER_BATCH
+    most = int(settings.repetitions.max()) * len(recorded_qubits(blocks))
+    size = max(1, min(size, _RECORDS_AT_ONCE // max(most, 1)))
 
-    def run(batch: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
+    def run(batch: tuple[int, np.random.Generator]) -> tuple[np.ndarray, ...]:
         start, generator = batch
         rows = np.searchsorted(ends, np.arange(start, min(start + size, ends[-1])), side="right")
-        shots = select_shots(settings, rows, noise._polarisation)
+        shots = select_shots(settings, rows, noise._polarisation, blocks)
         bits, alive = sampler(shots, generator)
         misread(bits, shots, noise._readout, generator)
-        return (bits.T, rows) if alive.all() else (bits.T[alive], rows[alive])
+        records = read_records(shots, alive, noise._readout, generator)
+        return (bits.T, rows, records) if alive.all() else (bits.T[alive], rows[alive], records)
 
     starts = range(0, ends[-1], size)
     if compiled:
@@ -180,12 +212,12 @@ def _batches(
 
 
 def _choose_sampler(
-    operations: Sequence[Channel | Mixture], noise: PlantedNoise, has_frames: bool
+    operations: Sequence[Channel | Mixture], noise: PlantedNoise, has_frames: bool, measures: bool
 ) -> tuple[_Sampler, bool]:
     """Return the sampler that serves, and whether it is compiled."""
     n, widest = noise.num_qubits, widest_cluster(operations, noise.num_qubits)
     has_memory = any(isinstance(operation, (SlowNoise, Leakage)) for operation in operations)
-    has_clusters = len(widest) <= MAX_CLUSTER_QUBITS and not has_memory
+    has_clusters = len(widest) <= MAX_CLUSTER_QUBITS and not (has_memory or measures)
     # Under frames no two settings share a distribution, which is what makes clusters quick.
     if has_frames or not has_clusters:
         try:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_lowdeg._file_formats.record import PULSES
+from qiskit_lowdeg._layer import Block, recorded_qubits
 from qiskit_lowdeg._snapshots.settings import Settings
 
 
@@ -24,6 +25,10 @@ class Shots(NamedTuple):
     frames: np.ndarray  # a row for each repetition of each setting, or no rows without frames
     frame_offsets: np.ndarray  # where each setting's frames start
     preparation_error: np.ndarray
+    record_place: np.ndarray  # each qubit's column of `records`, or -1 if it is not measured
+    resets: np.ndarray  # whether the layer resets each qubit
+    records: np.ndarray  # to be filled: a row for each repetition of each shot
+    record_offsets: np.ndarray  # where each shot's records start
 
 
 def without_pulses_rows(settings: Settings) -> Settings:
@@ -48,7 +53,9 @@ def without_pulses_rows(settings: Settings) -> Settings:
     return Settings(**arrays._asdict())
 
 
-def select_shots(settings: Settings, rows: np.ndarray, polarisation: np.ndarray) -> Shots:
+def select_shots(
+    settings: Settings, rows: np.ndarray, polarisation: np.ndarray, blocks: Sequence[Block] = ()
+) -> Shots:
     """Return the shots whose settings are ``rows``, which ascend."""
     span = slice(rows[0], rows[-1] + 1)
     depths = np.array(settings.repetitions[span], dtype=np.int64)
@@ -58,6 +65,10 @@ def select_shots(settings: Settings, rows: np.ndarray, polarisation: np.ndarray)
         frames = np.ascontiguousarray(settings._frames[first : first + depths.sum()])
     # Numba compiles once for each mix of writable and read-only arrays.
     frames.flags.writeable = False
+    recorded, layers = recorded_qubits(blocks), depths[rows - rows[0]]
+    places, resets = np.full(settings.num_qubits, -1), np.zeros(settings.num_qubits, bool)
+    places[list(recorded)] = range(len(recorded))
+    resets[[block.qubits[0] for block in blocks if block.resets]] = True
     return Shots(
         rows - rows[0],
         settings.prep_basis[span].copy(),
@@ -68,6 +79,10 @@ def select_shots(settings: Settings, rows: np.ndarray, polarisation: np.ndarray)
         frames,
         np.cumsum(depths) - depths,
         (1 - polarisation) / 2,
+        places,
+        resets,
+        np.zeros((layers.sum(), len(recorded)), np.uint8),
+        np.cumsum(layers) - layers,
     )
 
 
@@ -95,6 +110,27 @@ def misread(
             hit = hit[likelier * rng.random(len(hit)) < chance]
         for qubit in flip.qubits:
             bits[qubit // 8, hit] ^= np.uint8(1 << qubit % 8)
+
+
+def read_records(
+    shots: Shots, alive: np.ndarray, flips: Iterable[ReadoutFlip], rng: np.random.Generator
+) -> np.ndarray:
+    """Return the records of the shots that are kept, packed, and misread as final outcomes are."""
+    records, parts = shots.records, [np.zeros(0, np.uint8)]
+    if not records.size:
+        return parts[0]
+    for flip in flips:
+        if len(places := [p for p in shots.record_place[list(flip.qubits)] if p >= 0]):
+            likelier = max(flip.given_0, flip.given_1)
+            hit = successes(len(records), likelier, rng)
+            chance = np.where(records[hit, places[0]], flip.given_1, flip.given_0)
+            records[np.ix_(hit[likelier * rng.random(len(hit)) < chance], places)] ^= 1
+    firsts, counts = np.unique(shots.rows, return_index=True, return_counts=True)[1:]
+    for first, count in zip(firsts, counts, strict=True):
+        start, layers = shots.record_offsets[first], shots.repetitions[shots.rows[first]]
+        bits = records[start : start + count * layers].reshape(count, -1)
+        parts.append(np.packbits(bits[alive[first : first + count]], 1, "little").ravel())
+    return np.concatenate(parts)
 
 
 def successes(trials: int, chance: float, rng: np.random.Generator) -> np.ndarray:

@@ -44,7 +44,7 @@ def sample(
             _prepare(state, qubits, shots, row, rng)
             _draw_slow_angles(program, runs, len(state), diagonals, drawn, rng)
             leaked = _evolve(
-                program, runs, qubits, shots, row, dice, diagonals, drawn, state, spare, rng
+                program, runs, qubits, shots, index, dice, diagonals, drawn, state, spare, rng
             )
             if leaked < 0:
                 alive[index] = False
@@ -102,7 +102,7 @@ def _evolve(
     runs: np.ndarray,
     qubits: np.ndarray,
     shots: Shots,
-    row: int,
+    shot: int,
     dice: np.ndarray,
     diagonals: np.ndarray,
     drawn: np.ndarray,
@@ -112,7 +112,12 @@ def _evolve(
 ) -> int:
     """Run a cluster through every repetition; return the bits that leaked, or -1 if it is lost."""
     steps, starts, entries, leaked = program.steps, program.entries_start, program.entries, 0
+    row = shots.rows[shot]
     for repetition in range(shots.repetitions[row]):
+        for bit, qubit in enumerate(qubits):
+            if (place := shots.record_place[qubit]) >= 0:
+                line = shots.record_offsets[shot] + repetition
+                shots.records[line, place] = _collapse(state, 1 << bit, rng) > 0
         for run in runs:
             uneventful = run.diagonal >= 0
             for number in range(run.first, run.last):
@@ -154,6 +159,10 @@ def _evolve(
                     state[index] = spare[index]
                 if leaked & step.mask:
                     _restore(state, leaked & step.mask, rng)
+        for bit, qubit in enumerate(qubits):
+            if shots.resets[qubit] and not leaked >> bit & 1:
+                wrong = rng.random() < shots.preparation_error[qubit]
+                _apply_pauli(state, spare, _collapse(state, 1 << bit, rng) ^ (wrong << bit), 0)
         if len(shots.frames):
             flips, phases = 0, 0
             for bit in range(len(qubits)):
@@ -204,13 +213,23 @@ def _norm(state: np.ndarray) -> float:
 
 
 @compiled_exactly
-def _restore(state: np.ndarray, mask: int, rng: np.random.Generator) -> None:
-    """Measure the qubits of the mask in Z, and set them to |1⟩."""
+def _collapse(state: np.ndarray, mask: int, rng: np.random.Generator) -> int:
+    """Measure the qubits of the mask in Z, and return their bits in place."""
     left, found = rng.random() * _norm(state), 0
     for index, value in enumerate(state):
         weight = value.real**2 + value.imag**2
         if weight > 0 and left >= 0:
             left, found = left - weight, index & mask
+    for index in range(len(state)):
+        if index & mask != found:
+            state[index] = 0
+    return found
+
+
+@compiled_exactly
+def _restore(state: np.ndarray, mask: int, rng: np.random.Generator) -> None:
+    """Measure the qubits of the mask in Z, and set them to |1⟩."""
+    found = _collapse(state, mask, rng)
     for index in range(len(state)):
         if index & mask == found:
             state[index | mask] = state[index]
