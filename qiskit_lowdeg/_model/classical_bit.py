@@ -64,7 +64,8 @@ class ClassicalBit(BlockModel):
         """As for any block. The bit is only ever prepared along Z."""
         prepared = BlockModel(self.block, self.site, self.values).prepared.copy()
         if self.block.resets:
-            prepared[:, 0, Z] = (prepared[:, 0, Z] - 1) / 2
+            # A wrongly prepared 0 would turn the neighbours once, and is left out.
+            prepared[:, 0, Z] = (prepared[:, 0, Z] - 1) / 2 * (prepared[:, 0, Z] < 0)
         return prepared
 
     def mean_sign(self, depth: int) -> float:
