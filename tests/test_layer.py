@@ -42,8 +42,8 @@ def with_branch(circuit):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda c: c.measure(3, 0), r"'measure' on qubits \[3\]"),
-        (lambda c: c.reset(1), r"'reset' on qubits \[1\]"),
+        (lambda c: (c.x(3), c.measure(3, 0)), r"Qubits \[3\] meet 'x', 'measure'"),
+        (lambda c: (c.reset(3), c.measure(3, 0)), r"Qubits \[3\] meet 'reset', 'measure'"),
         (lambda c: c.initialize([0, 1], 1), r"'initialize' on qubits \[1\]"),
         (with_branch, r"control flow \('if_else' on qubits \[2\]"),
         (lambda c: c.rx(Parameter("theta"), 0), r"unbound parameters \(theta\)"),

@@ -22,12 +22,17 @@ class DeviceModel:
     Each dictionary holds only the qubits that some layer has measured in that respect.
 
     Attributes:
-        layers: The layers, whose rates belong to the common preparation errors.
+        every_layer: The layers, whose rates belong to the common preparation errors.
+        layers: Those of gates and waits alone.
+        measuring: Those that measure or reset. What their other qubits suffer is in part the
+            measurement's doing, so they tell nothing of gates or of waiting elsewhere.
         qubits: All their qubits, ascending.
     """
 
     def __init__(self, layers: Sequence[DeviceLayer]) -> None:
-        self.layers = tuple(in_one_gauge(layers))
+        self.every_layer = tuple(in_one_gauge(layers))
+        self.layers = tuple(layer for layer in self.every_layer if not layer.model.measured)
+        self.measuring = tuple(layer for layer in self.every_layer if layer.model.measured)
         self.qubits = tuple(sorted({qubit for layer in layers for qubit in layer.qubits}))
 
     def layer_with(self, steps: Iterable[Step], qubits: Iterable[int] = ()) -> DeviceLayer | None:
@@ -88,7 +93,7 @@ class DeviceModel:
     def _calibrated(self) -> dict[int, list[tuple[FittedBlock, int]]]:
         """For each qubit, the blocks that calibrated it, and its place in each."""
         found = defaultdict(list)
-        for block in (block for layer in self.layers for block in layer.blocks):
+        for block in (block for layer in self.every_layer for block in layer.blocks):
             if isinstance(fitted := block.fitted, FittedBlock):
                 for place in np.flatnonzero(fitted.is_fitted("contrast")[:, 0]).tolist():
                     found[block.qubits[place]].append((fitted, place))

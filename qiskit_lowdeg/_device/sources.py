@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit_lowdeg._circuits.steps import describe, gates_by_qubit, opened, steps_of
 from qiskit_lowdeg._device.layer import DeviceLayer
 from qiskit_lowdeg._device.model import DeviceModel
+from qiskit_lowdeg._layer import refuse_measuring, split_layer
 
 
 class LayerEstimate(Protocol):
@@ -55,7 +56,15 @@ def device_model(estimates: Any) -> DeviceModel:
     """Return the model of a ``DeviceNoise``, of one estimate or of several."""
     if is_device(estimates):
         return estimates._model
-    return DeviceModel([estimate._on_device for estimate in checked_estimates(estimates)])
+    return DeviceModel([estimate._on_device for estimate in estimates_of_gates(estimates)])
+
+
+def estimates_of_gates(estimates: Any) -> list[Any]:
+    """Return the estimates without a measurement. Only a ``DeviceNoise`` may hold any other."""
+    found = [(estimate, split_layer(estimate.layer)) for estimate in checked_estimates(estimates)]
+    for _, blocks in () if is_device(estimates) else found:
+        refuse_measuring(blocks, "Mitigation or cancellation", "Leave that estimate out.")
+    return [estimate for estimate, blocks in found if not any(x.is_classical for x in blocks)]
 
 
 def checked_estimates(estimates: Any) -> tuple[Any, ...]:

@@ -61,7 +61,7 @@ class ExpectedNoise:
         pulses: ExpectedPulses | None = None,
     ) -> None:
         self.pulses = pulses or ExpectedPulses(np.zeros(noise.num_qubits))
-        widths = np.array([block.width * (block.name != "idle") for block in blocks])
+        widths = np.array([-1 if x.is_classical else x.width * (not x.waits) for x in blocks])
         self.widest_gates = np.flatnonzero(widths == widths.max())
         self.blocks, self.noise, n = blocks, noise, noise.num_qubits
         self._home = {q: (b, i) for b, x in enumerate(blocks) for i, q in enumerate(x.qubits)}

@@ -137,6 +137,10 @@ class Forecaster:
                 for index in range(len(blocks))
             ]
         )
+        # A measured qubit is forecast as an idle one. A reset that no record follows is only known
+        # to err between never and as often as preparation and readout do together.
+        for index in (i for i, block in enumerate(blocks) if block.resets and not block.measures):
+            relative[index] = ((1 - expected.models[index]["contrast"][0, 0]) / 4) ** 2
         gates = expected.widest_gates
         usual = relative <= _OUTLIER**2 * np.quantile(relative[gates], 0.5, method="lower")
         # They are worth a mention if the rest together hold less of the variance.
@@ -298,11 +302,17 @@ class Forecaster:
                 same = [other == term for other in kinds]
             return float(forecasts[index].link_information[same].mean())
 
+        # A ZZ beside a reset is not amplified, and one between two measured qubits cannot show.
+        def is_quoted(*ends: Block) -> bool:
+            return not (any(x.resets for x in ends) or all(x.measures for x in ends))
+
+        blocks = self.expected.blocks
         variances = [
             1 / (information(a, (b, p, q)) + information(b, (a, q, p)))
             for a, kinds in self._kinds.items()
             for b, p, q in kinds
             if a < b and {p, q} <= {3, 12}  # the Z of a block's first or second qubit
+            if is_quoted(blocks[a], blocks[b])
         ] or [x.angle_variances[-1] for x in forecasts.values() if len(x.angle_variances) == _ZZ]
         return float(np.median(np.sqrt(variances))) if variances else None
 

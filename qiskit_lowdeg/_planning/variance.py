@@ -13,7 +13,7 @@ from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
 from qiskit_lowdeg._duals.designs import DESIGNS, suited_choices
 from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
 from qiskit_lowdeg._duals.frame import cell_probabilities, uniform_cells
-from qiskit_lowdeg._layer import Block, split_layer
+from qiskit_lowdeg._layer import Block, refuse_measuring, split_layer
 from qiskit_lowdeg._limits import LEAST_CONTRAST
 from qiskit_lowdeg._paulis import chi_functionals, digits, embedded, from_digits, parse_pauli
 from qiskit_lowdeg._planning.factor import BlockFactor, block_factor
@@ -134,6 +134,7 @@ class Model:
         self.dual = as_choice(dual, "dual", ("optimal", "shadow"))
         self.site = as_choice(site, "site", ("after", "before", "gate"))
         self.blocks, self.noise, self.calibrated = split_layer(layer), noise, calibrated
+        refuse_measuring(self.blocks, "An entry of χ", "Plan for the fidelity instead.")
         n = layer.num_qubits
         readout, contrast, self.offsets = _readout(noise)
         # Calibration takes preparation error for readout error.

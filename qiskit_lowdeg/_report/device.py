@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import pandas as pd
 
-from qiskit_lowdeg._circuits.steps import describe
+from qiskit_lowdeg._circuits.steps import describe, steps_of
 from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._report import sections
 from qiskit_lowdeg._report.document import Element, Paragraph, Section, Table
@@ -41,11 +41,11 @@ def missing(device: DeviceModel, waiting: bool = True) -> Iterator[str]:
 def layer_warnings(device: DeviceModel) -> list[str]:
     """Return the estimates' warnings, each once, with the layers that it is about."""
     numbers: dict[str, list[str]] = {}
-    for number, layer in enumerate(device.layers, start=1):
+    for number, layer in enumerate(device.every_layer, start=1):
         for text in layer.warnings:
             numbers.setdefault(text, []).append(str(number))
     notes = [
-        f"Layer{'s' * (len(found) > 1)} {', '.join(found)}: " * (len(device.layers) > 1) + text
+        f"Layer{'s' * (len(found) > 1)} {', '.join(found)}: " * (len(device.every_layer) > 1) + text
         for text, found in numbers.items()
     ]
     if device.disputed:
@@ -64,16 +64,16 @@ def summarise_device(
     warnings: Sequence[str],
 ) -> Summary:
     """Return the layers, the worst gates and qubits, and the warnings, from the public tables."""
-    count, width = len(device.layers), len(device.qubits)
+    count, width = len(device.every_layer), len(device.qubits)
     title = f"Noise of {count} layer{'s' * (count > 1)} on {width} qubit{'s' * (width > 1)}"
     layers = []
-    for number, layer in enumerate(device.layers, start=1):
+    for number, layer in enumerate(device.every_layer, start=1):
         causes = budget[(budget.layer == number) & budget.resolved & budget.share.notna()]
         largest = causes.nlargest(1, "share").replace({"rest": "other stochastic errors"})
         layers.append(
             {
                 "layer": str(number),
-                "gates": gate_name({"gate": describe(layer.gates)}),
+                "gates": gate_name({"gate": describe(steps_of(layer.circuit, layer.qubits))}),
                 "process fidelity": str(layer.fidelity or ""),
                 "largest cause": "".join(
                     f"{row['cause']} {share(row, 'share')}" for row in largest.to_dict("records")

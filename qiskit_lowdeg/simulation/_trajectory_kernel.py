@@ -112,12 +112,10 @@ def _evolve(
 ) -> int:
     """Run a cluster through every repetition; return the bits that leaked, or -1 if it is lost."""
     steps, starts, entries, leaked = program.steps, program.entries_start, program.entries, 0
-    row = shots.rows[shot]
+    row, measures, resets = shots.rows[shot], shots.records.shape[1] > 0, shots.resets.any()
     for repetition in range(shots.repetitions[row]):
-        for bit, qubit in enumerate(qubits):
-            if (place := shots.record_place[qubit]) >= 0:
-                line = shots.record_offsets[shot] + repetition
-                shots.records[line, place] = _collapse(state, 1 << bit, rng) > 0
+        if measures:
+            _record(state, qubits, shots, shots.record_offsets[shot] + repetition, rng)
         for run in runs:
             uneventful = run.diagonal >= 0
             for number in range(run.first, run.last):
@@ -159,10 +157,8 @@ def _evolve(
                     state[index] = spare[index]
                 if leaked & step.mask:
                     _restore(state, leaked & step.mask, rng)
-        for bit, qubit in enumerate(qubits):
-            if shots.resets[qubit] and not leaked >> bit & 1:
-                wrong = rng.random() < shots.preparation_error[qubit]
-                _apply_pauli(state, spare, _collapse(state, 1 << bit, rng) ^ (wrong << bit), 0)
+        if resets:
+            _reset(state, spare, qubits, shots, leaked, rng)
         if len(shots.frames):
             flips, phases = 0, 0
             for bit in range(len(qubits)):
@@ -174,6 +170,31 @@ def _evolve(
         for index in range(len(state)):
             state[index] *= scale
     return leaked
+
+
+@compiled_exactly
+def _record(
+    state: np.ndarray, qubits: np.ndarray, shots: Shots, line: int, rng: np.random.Generator
+) -> None:
+    for bit in range(len(qubits)):
+        place = shots.record_place[qubits[bit]]
+        if place >= 0:
+            shots.records[line, place] = _collapse(state, 1 << bit, rng) >> bit
+
+
+@compiled_exactly
+def _reset(
+    state: np.ndarray,
+    spare: np.ndarray,
+    qubits: np.ndarray,
+    shots: Shots,
+    leaked: int,
+    rng: np.random.Generator,
+) -> None:
+    for bit in range(len(qubits)):
+        if shots.resets[qubits[bit]] and not leaked >> bit & 1:
+            wrong = int(rng.random() < shots.preparation_error[qubits[bit]])
+            _apply_pauli(state, spare, _collapse(state, 1 << bit, rng) ^ wrong << bit, 0)
 
 
 @compiled_exactly

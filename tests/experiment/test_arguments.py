@@ -26,8 +26,8 @@ def with_control_flow():
 @pytest.mark.parametrize(
     ("layer", "message"),
     [
-        (layer_of(2, ("measure_all",)), "'measure' on qubits"),
-        (layer_of(2, ("reset", 1)), r"'reset' on qubits \[1\]"),
+        (layer_of(2, ("measure_all",)), "measures or resets every qubit"),
+        (layer_of(2, ("h", 1), ("reset", 1)), r"Qubits \[1\] meet 'h', 'reset'"),
         (with_control_flow(), "control flow"),
         (layer_of(1, ("rx", Parameter("theta"), 0)), "theta"),
         (layer_of(5, *(("cz", q, q + 1) for q in range(4))), r"cz on \[3, 4\]"),

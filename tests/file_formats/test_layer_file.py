@@ -120,7 +120,7 @@ BAD = [
     (as_qpy(QuantumCircuit(1), QuantumCircuit(1)), "2 circuits. Save each layer"),
     (as_qpy(unbound()), r"unbound parameters \(angle\)"),
     (as_qpy(unbound())[:90], "damaged"),
-    (QASM2 + "reset q[1];", r"'reset' on qubits \[1\]"),
+    (QASM2 + "h q[1];\nreset q[1];", r"Qubits \[1\] meet 'h', 'reset'"),
     (QASM2 + "opaque mystery a; mystery q[0];", "no unitary matrix"),
     ("Title\n" + QASM2 + "zap q[0];", "OpenQASM 2: line 5: 'zap' is not defined"),
     ("Title\n" + QASM3 + "zap q[0];", "OpenQASM 3: line 5: .*'zap' is not defined"),

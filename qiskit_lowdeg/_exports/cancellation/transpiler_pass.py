@@ -18,7 +18,7 @@ from samplomatic import Twirl
 from samplomatic.utils import get_annotation
 
 from qiskit_lowdeg._circuits.steps import Step, describe, steps_of
-from qiskit_lowdeg._device.sources import Estimates, checked_estimates
+from qiskit_lowdeg._device.sources import Estimates, estimates_of_gates
 from qiskit_lowdeg._exports.cancellation.edits import Edits
 from qiskit_lowdeg._exports.cancellation.gain import PlacedRotation, PredictedGain, infidelity
 from qiskit_lowdeg._exports.cancellation.occurrences import find_occurrences
@@ -134,7 +134,7 @@ class CancelCoherentErrors(TransformationPass):
             )
         self._target, self._record = target, _PassRecord()
         # No angle depends on the gauge, so each stays as its estimate's table has it.
-        layers = [estimate._on_device for estimate in checked_estimates(estimates)]
+        layers = [estimate._on_device for estimate in estimates_of_gates(estimates)]
         self._rotations = {layer: significant_rotations(layer) for layer in layers}
         self.left = self._record.table()
         for note in dict.fromkeys(note for layer in layers for note in layer.warnings):
