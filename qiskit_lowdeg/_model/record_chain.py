@@ -23,6 +23,7 @@ from qiskit_lowdeg._layer import Block
 PREPARATION, BEFORE, WRONG, AFTER, READOUT = range(5)
 SHAPE = 5, 2
 ERRORS = "misread_0", "misread_1", "flip_0", "flip_1", "reset_error"
+_UNITS = np.eye(SHAPE[0] * SHAPE[1]).reshape(-1, *SHAPE)
 
 
 class Histories(NamedTuple):
@@ -84,9 +85,6 @@ def error_slopes(block: Block, chances: np.ndarray) -> np.ndarray:
     """Return the derivatives of :func:`layer_errors`, which is linear in each chance."""
     moved = [layer_errors(block, chances + unit) for unit in _UNITS]
     return np.nan_to_num(np.array(moved) - layer_errors(block, chances))
-
-
-_UNITS = np.eye(np.prod(SHAPE)).reshape(-1, *SHAPE)
 
 
 class Likelihood:

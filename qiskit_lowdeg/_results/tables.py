@@ -103,7 +103,8 @@ def qubit_table(
         for name, (value, stderr) in values.items():
             row[name], row[f"{name}_stderr"] = value, stderr
         rows.append(row | {"flag": flags[index]})
-    return pd.DataFrame(rows, columns=list(max(rows, key=len)))
+    fullest = max(rows, key=len)  # a measured qubit has few of the columns
+    return pd.DataFrame(rows, columns=list(fullest))
 
 
 def _of_chain(qubit: MeasuredQubit) -> dict[str, _Value]:

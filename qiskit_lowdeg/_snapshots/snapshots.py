@@ -434,7 +434,8 @@ class Snapshots:
             self.settings == other.settings
             and np.array_equal(self.shots, other.shots)
             and np.array_equal(self.attempted, other.attempted)
-            and all(map(np.array_equal, self._records, other._records))
+            and self._records.qubits == other._records.qubits
+            and np.array_equal(self._records.bits, other._records.bits)
             and np.array_equal(self._bits[:, :-1], other._bits[:, :-1])
             and np.array_equal(self._bits[:, -1] & used, other._bits[:, -1] & used)
         )

@@ -103,7 +103,8 @@ def plot_device_map(
 
 def _measured_rows(noise: NoiseEstimate) -> list[Row]:
     """Return the measured and reset qubits in the form of the gates' rows."""
-    rows, names = [], noise.physical_qubits
+    rows: list[Row] = []
+    names = noise.physical_qubits
     for qubit in noise._results.model.measured:
         infidelity, on = 1 - measured_fidelity(qubit), qubit.block.qubits
         row = {"qubits": on, "directed": False, "measured": True, "flag": qubit.flag}
