@@ -24,6 +24,11 @@ def device_noise_model(device: DeviceModel) -> tuple[NoiseModel, list[str]]:
             "Delays are noiseless, since Aer would give them one error whatever their length. A "
             "qubit that is idle in a measured layer has its noise whenever that layer runs."
         )
+    if device.measuring:
+        notes.append(
+            "The layers that measure or reset are left out: every measurement has only the readout "
+            "error of a final one."
+        )
     measured = {(x.operation.name, x.qubits) for layer in device.layers for x in layer.gates}
     for qubit, rates in device.pulses.items():
         # Shot noise can make a small rate negative. The others then give way, to keep the sum.
