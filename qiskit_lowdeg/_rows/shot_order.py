@@ -44,8 +44,9 @@ def _timing_of_jobs(metadata: Any) -> list[Any]:
 
 def _settings_as_run(job: Any) -> list[int]:
     """Return the numbers of a job's settings in the order in which they ran, if that is known."""
+    numbers: list[int] = []
     try:
-        waiting, numbers = dict(enumerate(job["pubs"])), []
+        waiting = dict(enumerate(job["pubs"]))
         for pub, size in (part for chunk in job["chunks"] for part in chunk["parts"]):
             numbers += map(int, waiting[pub][:size])
             waiting[pub] = waiting[pub][size:]

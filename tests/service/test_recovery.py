@@ -16,6 +16,7 @@ from qiskit_experiments.framework import (
 from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2
 
 from qiskit_lowdeg import Snapshots
+from qiskit_lowdeg._experiment.collection import complete
 from qiskit_lowdeg._experiment.results import read_snapshots
 from qiskit_lowdeg._experiment.retrieval import NoResult, fetch
 from tests.experiment.helpers import experiment_on, fake, layer_of, noise_of
@@ -109,6 +110,18 @@ def test_analysing_later_downloads_each_private_result_once(service, experiment,
     assert [job.downloads for job in service.jobs.values()] == [1, 1]
     assert all(job["chunks"] for job in noise.snapshots.metadata["timing"])
     assert not any("could not be read" in warning for warning in noise.warnings)
+
+
+@pytest.mark.parametrize("private", [False, True])
+def test_a_missing_timing_is_fetched_unless_the_job_is_private(service, experiment, private):
+    experiment.set_experiment_options(num_settings=8)
+    sampler = SamplerV2(experiment.backend, options={"environment": {"private": private}})
+    data = experiment.run(sampler=sampler, analysis=None).block_for_results()
+    details = data.data(0)["metadata"].pop("job")
+    reasons, notes = complete(data)
+    assert not reasons and service.jobs["job0"].downloads == 2 - private
+    assert ["could not be read" in note for note in notes] == [True] * private
+    assert data.data(0)["metadata"].get("job") == (None if private else details)
 
 
 def test_a_cancellation_keeps_its_reason(service, experiment):
