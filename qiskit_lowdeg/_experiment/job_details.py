@@ -56,7 +56,7 @@ def kept_packed(pub: SamplerPubResult) -> SamplerPubResult:
     As the strings that a batch makes of them, they take twenty times the memory.
     """
     bits, metadata = getattr(pub.data, "c", None), pub.metadata.get("circuit_metadata", {})
-    if not isinstance(bits, BitArray) or not innermost(metadata).get("independent"):
+    if not isinstance(bits, BitArray) or "independent" not in innermost(metadata):
         return pub
     innermost(metadata)["packed_memory"] = packed_bits(bits)
     return SamplerPubResult(internals.HiddenData(c=bits, shape=pub.data.shape), pub.metadata)

@@ -173,7 +173,7 @@ class Submitter:
             **({"dry_run": True} if dry else {}),
         )
         handle = self.account.submit_once(send, tag) if self.account else send()
-        if self.in_batch and not self.simulated:
+        if self.in_batch:
             return PatientJob(handle, placeholder=self._metadata(np.array([], int)))
         return handle
 
