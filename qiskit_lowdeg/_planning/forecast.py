@@ -42,7 +42,7 @@ _ACCURACY = 1.3
 _OUTLIER = 5
 # The share of the blocks, or else one, that may lose the greatest depth for the sake of the others.
 _LEFT_BEHIND = 0.1
-_ZZ = 15
+_ZZ, _SINGLE_Z = 15, {3, 12}  # the latter on a block's first or second qubit
 
 
 @dataclass(frozen=True)
@@ -145,12 +145,30 @@ class Forecaster:
         usual = relative <= _OUTLIER**2 * np.quantile(relative[gates], 0.5, method="lower")
         # They are worth a mention if the rest together hold less of the variance.
         named = np.flatnonzero(~usual & (relative[usual].sum() < relative[~usual].sum()))
+        links = self._link_variances(forecasts, self._groups[groups])
+        # Twirled rows fix each block's fidelity, but the layer's must count a shared angle's θ²/4
+        # only once, and so takes on its error.
+        shared = sum(
+            expected.angles[a][b][p, q] ** 2 * variance / 4
+            for (a, b, p, q), variance in links.items()
+            if twirled
+        )
+
+        def without(left_out: Sequence[int] | np.ndarray) -> float:
+            variance = np.delete(relative, left_out).sum() + shared
+            return float(np.delete(fidelities, left_out).prod() * np.sqrt(variance))
+
+        zz = [
+            variance
+            for (a, b, p, q), variance in links.items()
+            if {p, q} <= _SINGLE_Z and _shows_zz(blocks[a], blocks[b])
+        ] or [x.angle_variances[-1] for x in forecasts.values() if len(x.angle_variances) == _ZZ]
         return Precision(
-            float(fidelities.prod() * np.sqrt(relative.sum())),
+            without([]),
             float(np.median((fidelities * np.sqrt(relative))[gates[usual[gates]]])),
-            self._zz_error(forecasts, self._groups[groups]),
+            float(np.median(np.sqrt(zz))) if zz else None,
             self.qubits_of(named),
-            float(np.delete(fidelities, named).prod() * np.sqrt(np.delete(relative, named).sum())),
+            without(named),
         )
 
     def qubits_of(self, indices: Iterable[int]) -> tuple[int, ...]:
@@ -292,9 +310,11 @@ class Forecaster:
         sizes = self.expected.infidelity(index) + 1e-3, misread + 0.01, dephasing + 0.02
         return (np.log(sizes) * [1, 0.5, 0.5]).tolist()
 
-    def _zz_error(
+    def _link_variances(
         self, forecasts: dict[int, BlockForecast], chosen: dict[int, int]
-    ) -> float | None:
+    ) -> dict[tuple[int, int, int, int], float]:
+        """Return the variance of each shared angle, by its two blocks and its Pauli on each."""
+
         def information(index: int, term: tuple[int, int, int]) -> float:
             kinds = self._kinds[chosen[index]]
             same = [kind == self._kinds[index][term] for kind in kinds.values()]
@@ -302,19 +322,12 @@ class Forecaster:
                 same = [other == term for other in kinds]
             return float(forecasts[index].link_information[same].mean())
 
-        # A ZZ beside a reset is not amplified, and one between two measured qubits cannot show.
-        def is_quoted(*ends: Block) -> bool:
-            return not (any(x.resets for x in ends) or all(x.measures for x in ends))
-
-        blocks = self.expected.blocks
-        variances = [
-            1 / (information(a, (b, p, q)) + information(b, (a, q, p)))
+        return {
+            (a, b, p, q): 1 / (information(a, (b, p, q)) + information(b, (a, q, p)))
             for a, kinds in self._kinds.items()
             for b, p, q in kinds
-            if a < b and {p, q} <= {3, 12}  # the Z of a block's first or second qubit
-            if is_quoted(blocks[a], blocks[b])
-        ] or [x.angle_variances[-1] for x in forecasts.values() if len(x.angle_variances) == _ZZ]
-        return float(np.median(np.sqrt(variances))) if variances else None
+            if a < b
+        }
 
     def _wide_variance(self, index: int, settings: dict[int, float], shots: int) -> float:
         """Return the relative variance of the fidelity of a block that is solved by its dual."""
@@ -336,6 +349,11 @@ class Forecaster:
         variance = (parts.between + parts.within / shots) / settings[1]
         variance += parts.calibration / shots / settings.get(0, 1)
         return variance.real / (1 - expected.infidelity(index)) ** 2
+
+
+def _shows_zz(*ends: Block) -> bool:
+    """A ZZ beside a reset is not amplified, and one between two measured qubits cannot show."""
+    return not (any(x.resets for x in ends) or all(x.measures for x in ends))
 
 
 def _shares(depths: Sequence[int], cycle: Cycle, total: float) -> dict[int, float]:
