@@ -32,6 +32,7 @@ def test_with_no_size_the_default_cost_buys_a_deeper_and_tighter_run(lowdeg):
     plan = "plan cz.qasm --backend fake_fez --json"
     chosen, by_hand = (json.loads(lowdeg(plan + more).out) for more in ("", " --settings 1024"))
     assert (by_hand["repetitions"], by_hand["shots_per_setting"]) == ([0, 1], 64)
+    assert (chosen["interleave"], by_hand["interleave"]) == ("mixed", None)
     assert 0.97 < chosen["device_seconds"] / by_hand["device_seconds"] <= 1
     for name in "fidelity_stderr", "gate_stderr", "zz_angle_stderr":
         assert chosen[name] < by_hand[name] / 3
@@ -43,6 +44,21 @@ def test_seconds_and_interleave(lowdeg):
     assert rows["Interleave"].strip() == "twirl"
     assert rows["Repetitions"].strip() == "0,1,32 (recommended: 0,1,128,128,128)"
     assert rows["Device time"].strip().startswith("about 1 min 0 s")
+
+
+def test_bare_repetition_and_twirled_depths_can_be_asked_for(lowdeg):
+    Path("x.qasm").write_text("qreg q[1]; x q[0];")
+    assert json.loads(lowdeg("plan x.qasm --json --interleave none").out)["interleave"] is None
+    out = lowdeg("plan x.qasm --seconds 10 --twirled-repetitions 4,16").out
+    assert "mixed" in out and "4,16, with the layer and without" in out
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_run_from_seconds_is_mixed(lowdeg):
+    Path("x.qasm").write_text("qreg q[1]; x q[0];")
+    status, _, err = lowdeg("run x.qasm --backend aer --seconds 5 --seed 1")
+    assert status == 0 and "and twirled 32,128,128" in err
+    assert "not_adding_up" in Path("x-run/gates.csv").read_text()
 
 
 def test_what_will_really_run_is_announced_once(lowdeg):

@@ -60,3 +60,13 @@ def test_a_planned_run_reaches_its_precision(repetitions, precision):
     assert np.mean([each.stderr for each in fidelities]) == pytest.approx(plan.stderr, rel=0.25)
     # More than three misses in ten have a chance of 0.1%.
     assert sum(abs(each.value - noise.process_fidelity) > precision for each in fidelities) <= 3
+
+
+def test_a_planned_mixed_run_has_the_planned_error_bar():
+    layer = layer_of(2, "cz")
+    noise = PlantedNoise(2).add_channel(depolarizing_error(0.005, 2), [0, 1])
+    plan = plan_experiment(layer, noise.add_readout_error(0.01), 1.2e-4, interleave="mixed")
+    rows = {"repetitions": plan.repetitions, "twirled_repetitions": plan.twirled_repetitions}
+    settings = draw_settings(layer, plan.num_settings, interleave="mixed", seed=1, **rows)
+    found = estimate_noise(layer, simulate(layer, noise, settings, plan.shots, seed=1))
+    assert found.process_fidelity.stderr == pytest.approx(1.2e-4 / 1.96, rel=0.3)

@@ -5,6 +5,7 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit_aer.noise import depolarizing_error
 
 from benchmarks.budget import RECIPE, error_bars, first_layer, rehearse
 from qiskit_lowdeg import LowDegreeNoiseTomography, draw_settings, estimate_noise
@@ -52,6 +53,83 @@ def test_crosstalk_that_spoils_most_blocks_keeps_the_run_as_shallow_as_the_fit_n
     for more in (), (16,):
         gates = rehearsed(experiment, layer, noise, couplers, repetitions=depths + more).gates()
         assert gates.flag.str.contains("too deep").any() == bool(more)
+
+
+@pytest.mark.parametrize(
+    ("options", "interleave", "twirled"),
+    [
+        ({"repetitions": None}, "mixed", (32, 128, 128)),
+        ({"interleave": None}, None, None),
+        ({"repetitions": (0, 1, 2)}, None, None),
+        ({"repetitions": (0, 1, 2), "interleave": "mixed"}, "mixed", (32, 128, 128)),
+        ({"repetitions": (0, 1, 2), "twirled_repetitions": [4, 16]}, "mixed", (4, 16)),
+    ],
+)
+def test_the_run_is_mixed_unless_a_mode_or_the_depths_are_given(options, interleave, twirled):
+    with pytest.warns(UserWarning, match="Without a backend, the run is sized by IBM's usual"):
+        chosen = for_budget(layer_of(1), None, 30, **options).experiment_options
+    assert (chosen.interleave, chosen.twirled_repetitions) == (interleave, twirled)
+
+
+def test_a_budget_too_small_for_a_twirl_runs_what_fits_and_says_what_may_be_missed():
+    with pytest.warns(UserWarning, match="too small for twirled rows.*coherent leakage"):
+        experiment = for_budget(layer_of(2, "cz"), fake("FakeFez"), 3)
+    assert seconds_of(experiment) <= 3
+    assert set(experiment._settings().kinds) == {"repeated"}
+
+
+@pytest.mark.parametrize(("width", "gate"), [(2, ("rzz", 0.3)), (1, ("u", 0.3, 0.4, 0.5))])
+def test_a_gate_that_allows_no_full_twirl_is_forecast_as_it_is_analysed(width, gate):
+    layer = layer_of(width, *gate)
+    noise = PlantedNoise(width).add_channel(depolarizing_error(0.005, width), range(width))
+    experiment = for_budget(layer, None, 15, noise=noise.add_readout_error(0.01))
+    found = rehearsed(experiment, layer, noise).process_fidelity.stderr
+    assert found == pytest.approx(experiment.expected_precision(noise).fidelity, rel=0.3)
+
+
+def test_the_reported_error_of_the_pulses_widens_the_forecast():
+    backend, layer = fake("FakeFez"), layer_of(1)
+    layer.delay(68, unit="ns")
+    experiment = LowDegreeNoiseTomography(layer, backend, interleave="mixed", num_settings=2000)
+    perfect = PlantedNoise.from_backend(layer, backend)
+    # The counts of errors are Poissonian, and those of the pulses come in two kinds of row.
+    ratio = 1 + 2 * 3 * backend.target["sx"][0,].error / (1 - perfect.process_fidelity)
+    expected = np.sqrt(ratio) * experiment.expected_precision(perfect).gate
+    assert experiment.expected_precision().gate == pytest.approx(expected, rel=0.3)
+
+
+def a_bad_gate(noise):
+    return noise.add_channel(depolarizing_error(0.2, 2), [2, 3])
+
+
+def a_bad_readout(noise):
+    return noise.add_readout_error([0, 0, 0, 0.42])
+
+
+@pytest.mark.parametrize("fault", [a_bad_gate, a_bad_readout])
+@pytest.mark.slow
+def test_one_fault_sets_neither_the_depth_nor_the_promise_for_the_rest(fault):
+    layer = layer_of(4, "cz")
+    noise = PlantedNoise(4).add_readout_error(0.01)
+    for pair in [0, 1], [2, 3]:
+        noise.add_channel(depolarizing_error(0.004, 2), pair)
+    sound = for_budget(layer, None, 25, noise=noise)
+    of_sound = sound.expected_precision(noise)
+    assert of_sound.worst_qubits == ()
+
+    with pytest.warns(UserWarning, match=r"too deep for qubits \[12, 13\]"):
+        experiment = for_budget(layer, None, 25, noise=fault(noise), physical_qubits=range(10, 14))
+    for name in "repetitions", "twirled_repetitions":
+        assert max(experiment.experiment_options[name]) == max(sound.experiment_options[name])
+    promised = experiment.expected_precision(noise)
+    assert "Qubits [12, 13] are measured far worse" in str(promised)
+    assert promised.gate == pytest.approx(of_sound.gate, rel=0.15)
+
+    good, bad = rehearsed(experiment, layer, noise).gates().itertuples()
+    assert good.infidelity_stderr == pytest.approx(promised.without_worst, rel=0.3)
+    assert not good.flag
+    truth = 1 - noise.marginal([2, 3])[0, 0].real
+    assert bad.infidelity == pytest.approx(truth, abs=4 * bad.infidelity_stderr)
 
 
 def test_given_depths_shots_and_waits_are_kept():
