@@ -89,8 +89,9 @@ def main(quick: bool = False) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for case in [("FakeFez", 4, 10)] if quick else CASES:
-            for interleave in ["mixed"] if quick else ["mixed", None, "z", "twirl"]:
-                measure(*case, interleave)
+            measure(*case, "mixed")
+        for interleave in [] if quick else [None, "z", "twirl"]:
+            measure(*CASES[0], interleave)
 
 
 if __name__ == "__main__":
