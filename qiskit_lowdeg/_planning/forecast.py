@@ -56,14 +56,21 @@ class Precision:
     #: Of a ZZ angle, in radians: the median over the couplers between gates or, without any, over
     #: the two-qubit gates themselves. None if there are neither.
     zz_angle: float | None
-    # These two are not fields, so that a Precision unpacks into its three errors.
-    #: The qubits of any blocks that are measured far worse than the rest.
-    worst_qubits: InitVar[tuple[int, ...]] = ()
-    #: The standard error of the fidelity of all other blocks.
-    without_worst: InitVar[float] = 0.0
+    # This is not a field, so that a Precision unpacks into its three errors.
+    worst: InitVar[tuple[tuple[int, ...], float] | None] = None
 
-    def __post_init__(self, worst_qubits: tuple[int, ...], without_worst: float) -> None:
-        vars(self).update(worst_qubits=worst_qubits, without_worst=without_worst or self.fidelity)
+    def __post_init__(self, worst: tuple[tuple[int, ...], float] | None) -> None:
+        vars(self)["_worst"] = worst or ((), self.fidelity)
+
+    @property
+    def worst_qubits(self) -> tuple[int, ...]:
+        """The physical qubits of any blocks that are measured far worse than the rest."""
+        return vars(self)["_worst"][0]
+
+    @property
+    def without_worst(self) -> float:
+        """The standard error of the fidelity of all other blocks."""
+        return vars(self)["_worst"][1]
 
     def __str__(self) -> str:
         parts = [f"{self.fidelity:.2g} on the layer's fidelity"]
@@ -167,8 +174,7 @@ class Forecaster:
             without([]),
             float(np.median((fidelities * np.sqrt(relative))[gates[usual[gates]]])),
             float(np.median(np.sqrt(zz))) if zz else None,
-            self.qubits_of(named),
-            without(named),
+            (self.qubits_of(named), without(named)),
         )
 
     def qubits_of(self, indices: Iterable[int]) -> tuple[int, ...]:
