@@ -229,6 +229,11 @@ def uses_backend_run(experiment: BaseExperiment) -> bool:
     return bool(experiment._backend_run)
 
 
+def set_backend_run(experiment: BaseExperiment, backend_run: bool) -> None:
+    """Set what :func:`uses_backend_run` returns, which a composite does not pass on."""
+    experiment._backend_run = backend_run
+
+
 def figure_policy(analysis: BaseAnalysis) -> str:
     """Return the ``generate_figures`` that a composite analysis has planted on its component."""
     return getattr(analysis, "_generate_figures", "always")

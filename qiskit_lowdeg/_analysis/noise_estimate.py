@@ -362,6 +362,7 @@ class NoiseEstimate:
             self._results.model,
             duration=self._options.duration,
             twirl_timing=self.snapshots.metadata.get("twirl_timing"),
+            dt=(self.snapshots.metadata.get("backend") or {}).get("dt"),
             includes_pulses=not self._data.kind.periodic,
             preparation_is_stated=self._options.preparation_error is not None,
             fidelity=self.process_fidelity,

@@ -19,6 +19,8 @@ _STANDARD = get_standard_gate_name_mapping()
 _DECIMALS = 8  # samplomatic compares angles to this many decimals
 _SWAPPED = [0, 2, 1, 3]
 _NAMED = 4
+#: The one-qubit gates that are only a change of frame.
+VIRTUAL = frozenset(["rz", "p", "u1", "z", "s", "sdg", "t", "tdg"])
 
 
 class Step(NamedTuple):
@@ -39,6 +41,11 @@ class Step(NamedTuple):
         # A Clifford, or a gate with modifiers, is an operation but not an Instruction.
         unitary = isinstance(self.operation, Gate) or not isinstance(self.operation, Instruction)
         return unitary and bool(self.qubits) and not self.is_wait
+
+    @property
+    def is_pulse(self) -> bool:
+        """Whether it is a one-qubit gate that takes time, as a change of frame does not."""
+        return len(self.qubits) == 1 and self.is_gate and self.operation.name not in VIRTUAL
 
     @property
     def is_two_qubit_gate(self) -> bool:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import zipfile
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from qiskit_lowdeg._analysis.stored import Stored
 from qiskit_lowdeg._cli import gate_chi, outputs
+from qiskit_lowdeg._cli.circuit_directory import CircuitDirectory
 from qiskit_lowdeg._cli.directory import RunDirectory
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.results import work_out
 from qiskit_lowdeg._experiment import exported
 from qiskit_lowdeg._file_formats.layer_file import read_layer
 from qiskit_lowdeg._report.layer_report import LayerReport
-from qiskit_lowdeg._runs.manifest import MANIFEST
+from qiskit_lowdeg._runs.manifest import CIRCUIT_MANIFEST, MANIFEST, layer_path
 from qiskit_lowdeg._runs.stored_run import LAYER, SETTINGS, SNAPSHOTS
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
@@ -34,6 +36,9 @@ def command(args: Namespace) -> None:
         raise ValueError(f"{data} records its bit order; --bit-order is for tables of counts.")
     if (data.is_dir() or is_export) and (args.layer or args.qubits):
         raise ValueError("A run's directory has its own layer; leave out --layer and --qubits.")
+    if (data / CIRCUIT_MANIFEST).is_file():
+        _analyse_circuit(args, options)
+        return
     if is_export:
         export = exported.Export.read(home)
         table = exported.counts_file(home) if data.is_dir() else data
@@ -41,8 +46,7 @@ def command(args: Namespace) -> None:
         options.setdefault("degree", export.degree)
         stored = export.with_counts(table, **given(args, "bit_order"))
     elif data.is_dir():
-        inputs = [data / name for name in (MANIFEST, LAYER, SETTINGS, SNAPSHOTS)]
-        files = outputs.requested(args, [*inputs, *data.glob("jobs/*")])
+        files = outputs.requested(args, _inputs(data))
         run = RunDirectory(data)
         options.setdefault("degree", run.manifest.degree)
         stored = Stored.of_run(run)
@@ -51,14 +55,53 @@ def command(args: Namespace) -> None:
     else:
         files = outputs.requested(args, [data, args.layer])
         stored = _of_file(data, args.layer, args.qubits, **given(args, "bit_order"))
-    if args.coupling_map is not None:
-        options["coupling_map"] = _in_layer_numbers(args.coupling_map, stored)
-        stored = stored._replace(edges=args.coupling_map or None)
-    noise = stored.estimate(**options)
+    stored, noise = _estimated(args, stored, options)
     if args.site == "gate":
         gate_chi.deliver(noise, stored.source, files)
     else:
         outputs.deliver(work_out(noise, stored.source, stored.edges, args.false_alarm), files)
+
+
+def _inputs(run: Path) -> list[Path]:
+    return [*(run / name for name in (MANIFEST, LAYER, SETTINGS, SNAPSHOTS)), *run.glob("jobs/*")]
+
+
+def _estimated(args: Namespace, stored: Stored, options: dict[str, Any]) -> tuple[Stored, Any]:
+    if args.coupling_map is not None:
+        options = options | {"coupling_map": _in_layer_numbers(args.coupling_map, stored)}
+        stored = stored._replace(edges=args.coupling_map or None)
+    return stored, stored.estimate(**options)
+
+
+def _analyse_circuit(args: Namespace, options: dict[str, Any]) -> None:
+    """Analyse each of a circuit's layers that has data, into one report."""
+    if args.site == "gate" or args.duration:
+        option = "--duration" if args.duration else "--site gate"
+        raise ValueError(
+            f"{option} is for one layer; give its directory, {layer_path(args.data, 0)}."
+        )
+    folder = CircuitDirectory(args.data)
+    inputs = [file for run in folder.runs for file in _inputs(run.path)]
+    files = outputs.requested(args, [args.data / CIRCUIT_MANIFEST, *inputs])
+    begun, absent = with_data(folder.runs)
+    results = []
+    for run in begun or folder.runs:  # without any data, the first layer says so
+        stored, noise = _estimated(
+            args, Stored.of_run(run), {"degree": run.manifest.degree} | options
+        )
+        result = work_out(noise, stored.source, stored.edges, args.false_alarm)
+        results.append(replace(result, notes=absent))
+    outputs.deliver(results, files, title=f"Noise of {folder.manifest.circuit_name}")
+
+
+def with_data(runs: list[RunDirectory]) -> tuple[list[RunDirectory], list[str]]:
+    """Return the runs of which some data have arrived, and a note on each of the others."""
+    begun = [run for run in runs if len(run.unfinished()) < len(run.manifest.jobs)]
+    return begun, [
+        f"There are no data yet for {run.manifest.layer_name}, so it is left out."
+        for run in runs
+        if run not in begun
+    ]
 
 
 def analyse_run(run: RunDirectory) -> LayerReport:

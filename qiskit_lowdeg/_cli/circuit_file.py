@@ -1,63 +1,66 @@
-"""The layers to measure, from a file that holds one layer or a whole circuit."""
+"""The layers to measure: one from a file, those of a whole circuit, or those of a whole device."""
 
 from __future__ import annotations
 
+from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from qiskit import QuantumCircuit
 
+from qiskit_lowdeg._experiment.circuit_tomography import needed_layers
+from qiskit_lowdeg._experiment.covering import covering_layers
 from qiskit_lowdeg._file_formats.layer_file import read_circuit, read_layer
 
-#: Each layer is planned, run and fitted apart, so more would take hours and share the time thinly.
-MAX_LAYERS = 64
 _OPTION = "--distinct-layers"
 
 
-class Layers(NamedTuple):
-    """Layers by name, the physical qubits if the file names them, and the qubits that it uses."""
-
-    by_name: dict[str, QuantumCircuit]
-    named_qubits: tuple[int, ...] | None
-    used_qubits: list[int]
+def has_several_layers(args: Namespace) -> bool:
+    """Whether the arguments ask for a circuit or a device, and not for one layer."""
+    return bool(args.distinct_layers or args.whole_device)
 
 
-def one_layer(path: Path) -> Layers:
+def subject(args: Namespace) -> str:
+    """Return the name of what is measured."""
+    return args.backend if args.whole_device else args.layer.name
+
+
+def layers_to_measure(
+    args: Namespace, backend: Any
+) -> tuple[dict[str, QuantumCircuit], Sequence[int] | None]:
+    """Return the layers by name, and their physical qubits if any are chosen."""
+    if args.whole_device:
+        if args.distinct_layers or backend is None:
+            raise ValueError(f"--whole-device needs --backend, and goes without {_OPTION}.")
+        source, qubits = covering_layers(backend, qubits=args.qubits), args.qubits
+    else:
+        source, named = (read_circuit if args.distinct_layers else _one_layer)(args.layer)
+        if named and args.qubits:
+            raise ValueError(f"{args.layer} names its physical qubits itself; leave out --qubits.")
+        qubits = named or args.qubits
+        if not args.distinct_layers:
+            return {args.layer.name: source}, qubits
+    layers, qubits = needed_layers(source, backend, qubits)
+    if "layer 1" not in layers:
+        raise ValueError(f"{args.layer} has no two-qubit gate, and so no layer for {_OPTION}.")
+    return {f"{name} of {subject(args)}": layer for name, layer in layers.items()}, qubits
+
+
+def _one_layer(path: Path) -> tuple[QuantumCircuit, tuple[int, ...] | None]:
     """Read a file as one layer. If it is a circuit of several, the error says how to go on."""
     try:
-        layer, named = read_layer(path)
+        return read_layer(path)
     except ValueError as error:
-        if _OPTION in str(error) or not _has_several_layers(path):
+        if _OPTION in str(error) or not _is_deep(path):
             raise
         raise ValueError(f"{error} To measure each of its layers, pass {_OPTION}.") from None
-    return Layers({path.name: layer}, named, list(range(layer.num_qubits)))
 
 
-def layers_of_circuit(path: Path) -> Layers:
-    """Read a file as a whole circuit, and return its different layers of two-qubit gates."""
-    circuit, named = read_circuit(path)
-    layers = _distinct_layers(circuit)
-    if not layers:
-        raise ValueError(f"{path} has no two-qubit gate, and so no layer for {_OPTION}.")
-    if len(layers) > MAX_LAYERS:
-        raise ValueError(
-            f"{path} has {len(layers)} different layers, past the limit of {MAX_LAYERS}. Put "
-            "barriers between its layers, so that the same gates stay together."
-        )
-    acting = [item for item in circuit.data if item.name not in ("barrier", "delay")]
-    used = sorted({circuit.find_bit(qubit).index for item in acting for qubit in item.qubits})
-    by_name = {f"layer {index} of {path.name}": layer for index, layer in enumerate(layers, 1)}
-    return Layers(by_name, named, used)
-
-
-def _distinct_layers(circuit: QuantumCircuit) -> list[QuantumCircuit]:
+def _is_deep(path: Path) -> bool:
     from qiskit_lowdeg._circuits.layers import distinct_layers  # samplomatic is slow to import
 
-    return distinct_layers(circuit)
-
-
-def _has_several_layers(path: Path) -> bool:
     try:
-        return len(_distinct_layers(read_circuit(path)[0])) > 1
+        return len(distinct_layers(read_circuit(path)[0])) > 1
     except ValueError:
         return False

@@ -127,7 +127,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_files(demo)
 
     plan = add("plan", "say what a run would cost and how precise it would be")
-    plan.add_argument("layer", type=Path, metavar="LAYER", help="an OpenQASM 2 or 3 or QPY file")
+    _add_source(plan)
     _add_experiment(plan)
     plan.add_argument(
         "--precision",
@@ -141,10 +141,7 @@ def make_parser() -> argparse.ArgumentParser:
     plan.add_argument("--json", action="store_true", help="print JSON")
 
     run = add("run", "run the experiment on a layer, store the data and analyse them")
-    source = run.add_mutually_exclusive_group(required=True)
-    source.add_argument(
-        "layer", type=Path, nargs="?", metavar="LAYER", help="an OpenQASM 2 or 3 or QPY file"
-    )
+    source = _add_source(run)
     source.add_argument("--resume", type=Path, metavar="DIR", help="finish an interrupted run")
     run.add_argument("--out", type=Path, metavar="DIR", help="a new directory; default: LAYER-run")
     run.add_argument("-y", "--yes", action="store_true", help="spend device time without asking")
@@ -173,6 +170,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="keep a compiler from merging the steps; Cirq needs --no-barriers; default: yes",
     )
     _add_experiment(export)
+    export.set_defaults(whole_device=False)
 
     analyze = add("analyze", "analyse stored data")
     analyze.add_argument(
@@ -185,6 +183,19 @@ def make_parser() -> argparse.ArgumentParser:
     _add_analysis(analyze)
     _add_files(analyze)
     return parser
+
+
+def _add_source(parser: argparse.ArgumentParser) -> Any:
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument(
+        "layer", type=Path, nargs="?", metavar="LAYER", help="an OpenQASM 2 or 3 or QPY file"
+    )
+    source.add_argument(
+        "--whole-device",
+        action="store_true",
+        help="measure every coupler, pulse and wait of the backend, or of --qubits",
+    )
+    return source
 
 
 def _add_degree(group: Any) -> None:
@@ -204,7 +215,7 @@ def _add_experiment(parser: argparse.ArgumentParser) -> None:
         "--distinct-layers",
         action="store_true",
         default=None,
-        help="take LAYER as a whole circuit, and measure each of its different layers",
+        help="take LAYER as a whole circuit, and measure its layers, pulses and waiting",
     )
     add("--design", choices=("balanced", "pauli", "uniform"), help="how bases are drawn")
     add(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
+from qiskit_lowdeg._cli.circuit_file import has_several_layers, subject
 from qiskit_lowdeg._cli.outputs import as_json
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._cli.request import Request, assumed_noise, cost, duration, make_requests
@@ -21,12 +22,12 @@ def command(args: Namespace) -> None:
     guess = given(args, "readout_error", noise="gate_error")
     requests = make_requests(args, guess, by_hand=bool(args.precision))
     layers = [_facts(args, request, guess) for request in requests]
-    if not args.distinct_layers:
+    if not has_several_layers(args):
         print(as_json(layers[0]) if args.json else _text(layers[0]), end="")
         return
     seconds = sum(facts["device_seconds"] for facts in layers)
     if args.json:
-        whole = {"circuit": args.layer.name, "device_seconds": seconds, "layers": layers}
+        whole = {"circuit": subject(args), "device_seconds": seconds, "layers": layers}
         print(as_json(whole), end="")
     else:
         total = f"In all, about {duration(seconds)} on an IBM device."

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from qiskit import QuantumCircuit
+
 from qiskit_lowdeg._cli.backends import find_backend
-from qiskit_lowdeg._cli.circuit_file import Layers, layers_of_circuit, one_layer
+from qiskit_lowdeg._cli.circuit_file import has_several_layers, layers_to_measure
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._experiment import budget
+from qiskit_lowdeg._experiment.circuit_tomography import naming, options_for, share_budget
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
 from qiskit_lowdeg._planning.guess import GATE_ERROR, READOUT_ERROR
 from qiskit_lowdeg._rows.options import check_scan
@@ -30,7 +31,7 @@ def make_requests(
 ) -> list[Request]:
     """Return an experiment for each layer, checked against the backend.
 
-    The layers share ``--seconds`` equally. With no option that sets a size, each gets the time that
+    The layers share ``--seconds``. With no option that sets a size, each gets the time that
     the constructor's default size would take. A run that is sized so is by default mixed.
 
     Args:
@@ -43,21 +44,20 @@ def make_requests(
     """
     if args.seconds and args.settings:
         raise ValueError("--seconds chooses the number of settings; leave out --settings.")
-    layers = layers_of_circuit(args.layer) if args.distinct_layers else one_layer(args.layer)
-    if layers.named_qubits and args.qubits:
-        raise ValueError(f"{args.layer} names its physical qubits itself; leave out --qubits.")
-    backend = args.backend and find_backend(args.backend, args.account, bool(args.fractional))
+    backend = (
+        find_backend(args.backend, args.account, bool(args.fractional)) if args.backend else None
+    )
+    layers, qubits = layers_to_measure(args, backend)
     requests = []
-    for index, name in enumerate(layers.by_name):
-        with _naming(name if args.distinct_layers else None):
-            experiment = _experiment(args, layers, index, backend or None)
-        requests.append(Request(name, experiment, False))
+    for index, (name, layer) in enumerate(layers.items()):
+        with naming(name if has_several_layers(args) else None):
+            requests.append(Request(name, _experiment(args, layer, qubits, index, backend), False))
     fixed = given(args, "repetitions", "twirled_repetitions", "interleave", "shots") | (guess or {})
     if args.seconds:
-        for name, experiment, _ in requests:
-            shared = f"{name} gets 1/{len(requests)} of the time" if requests[1:] else None
-            with _naming(shared):
-                budget.spend(experiment, args.seconds / len(requests), fixed)
+        if has_several_layers(args):
+            share_budget({x.name: x.experiment for x in requests}, args.seconds, fixed)
+        else:
+            budget.spend(requests[0].experiment, args.seconds, fixed)
         return [request._replace(budgeted=True) for request in requests]
     if by_hand or given(args, "settings", "shots", "repetitions"):
         return requests
@@ -65,11 +65,8 @@ def make_requests(
 
 
 def _experiment(
-    args: Namespace, layers: Layers, index: int, backend: Any
+    args: Namespace, layer: QuantumCircuit, qubits: Any, index: int, backend: Any
 ) -> LowDegreeNoiseTomography:
-    layer, qubits = list(layers.by_name.values())[index], layers.named_qubits or args.qubits
-    if not qubits and len(layers.used_qubits) < layer.num_qubits:
-        qubits, layer.metadata["device_wide"] = layers.used_qubits, True
     options = given(
         args, "degree", "repetitions", "twirled_repetitions", "design", num_settings="settings"
     )
@@ -83,22 +80,11 @@ def _experiment(
     return experiment
 
 
-@contextmanager
-def _naming(subject: str | None) -> Iterator[None]:
-    """Say in an error which of several layers it is about."""
-    try:
-        yield
-    except ValueError as error:
-        if subject is None:
-            raise
-        raise ValueError(f"{subject}: {error}") from error
-
-
 def _at_default_cost(request: Request, guess: dict[str, Any]) -> Request:
     seconds = cost(request.experiment)["device_seconds"]
     interleave = request.experiment.experiment_options.interleave
     try:
-        budget.spend(request.experiment, seconds, guess)
+        budget.spend(request.experiment, seconds, options_for(request.experiment, guess))
     except ValueError as error:  # the backend may run a layer for which it reports no usable errors
         request.experiment.set_experiment_options(interleave=interleave)
         warnings.warn(f"{request.name} keeps the default size. {error}", stacklevel=1)

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from qiskit_lowdeg._cli import jobs, outputs
-from qiskit_lowdeg._cli.analyze import analyse_run
+from qiskit_lowdeg._cli.analyze import analyse_run, with_data
 from qiskit_lowdeg._cli.backends import is_remote
 from qiskit_lowdeg._cli.circuit_directory import CircuitDirectory
+from qiskit_lowdeg._cli.circuit_file import has_several_layers, subject
 from qiskit_lowdeg._cli.directory import RunDirectory
 from qiskit_lowdeg._cli.new_directory import check_new, drafted
 from qiskit_lowdeg._cli.parser import RUN_OPTIONS, given
@@ -87,13 +88,7 @@ def _collect(runs: list[RunDirectory], yes: bool, backend: Any) -> None:
 
 
 def _report_on_what_arrived(folder: _Folder) -> None:
-    runs = _runs(folder)
-    begun = [run for run in runs if len(run.unfinished()) < len(run.manifest.jobs)]
-    absent = [
-        f"There are no data yet for {run.manifest.layer_name}, so it is left out."
-        for run in runs
-        if run not in begun
-    ]
+    begun, absent = with_data(_runs(folder))
     try:
         if results := [analyse_run(run) for run in begun]:
             _deliver(folder, [replace(x, notes=absent) for x in results])
@@ -115,7 +110,7 @@ def _deliver(folder: _Folder, results: list[LayerReport]) -> None:
 def _start(args: Namespace) -> tuple[_Folder, Any]:
     if not args.backend:
         raise ValueError("Say where to run, as in --backend aer, fake_fez or ibm_fez.")
-    path = args.out or Path(f"{args.layer.stem}-{'dry-run' if args.dry_run else 'run'}")
+    path = args.out or Path(f"{Path(subject(args)).stem}-{'dry-run' if args.dry_run else 'run'}")
     check_new(path)
     requests = make_requests(args)
     experiments = [request.experiment for request in requests]
@@ -153,14 +148,14 @@ def _store(path: Path, requests: list[Request], args: Namespace) -> _Folder:
         "account": args.account,
         "fractional": bool(args.fractional),
     }
-    if not args.distinct_layers:
+    if not has_several_layers(args):
         [request] = requests
         return RunDirectory.create(path, request.experiment, layer_name=request.name, **source)
     with drafted(path) as draft:
         for index, request in enumerate(requests):
             place = layer_path(draft, index)
             RunDirectory.create(place, request.experiment, layer_name=request.name, **source)
-        CircuitDirectory.create(draft, args.layer.name, len(requests))
+        CircuitDirectory.create(draft, subject(args), len(requests))
     return CircuitDirectory(path)
 
 

@@ -31,6 +31,7 @@ class DeviceLayer:
         model: The noise.
         duration: The layer's length in seconds, if known.
         twirl_timing: The seconds of a twirl's ``pulse`` and of its mean ``wait``, if known.
+        dt: The device's unit of time in seconds, if known.
         includes_pulses: Whether the model is of the layer together with the pulses of a twirl.
         preparation_is_stated: Whether the user gave the preparation error to the fit.
         fidelity: The layer's measured process fidelity.
@@ -43,6 +44,7 @@ class DeviceLayer:
     model: LayerModel
     duration: float | None = None
     twirl_timing: Mapping[str, float] | None = None
+    dt: float | None = None
     includes_pulses: bool = False
     preparation_is_stated: bool = False
     fidelity: Estimate | None = None

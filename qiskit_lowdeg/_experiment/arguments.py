@@ -77,12 +77,14 @@ def _may_be_box(layer: Any) -> bool:
 
 
 def left_out_notes(layer: QuantumCircuit) -> list[str]:
-    """Return a note on the dead qubits that :func:`placed_layer` took from this layer."""
+    """Return notes on how the layer was chosen, and on the dead qubits that it has lost."""
+    notes = list(map(str, layer.metadata.get("lowdeg_notes", ())))
     if not (dead := layer.metadata.get("left_out")):
-        return []
+        return notes
     return [
+        *notes,
         f"Qubits {dead} are left out, because the backend reports that they cannot be prepared or "
-        "read. The estimate numbers the rest without gaps; its tables also give physical qubits."
+        "read. The estimate numbers the rest without gaps; its tables also give physical qubits.",
     ]
 
 

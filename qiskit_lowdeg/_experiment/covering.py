@@ -6,13 +6,14 @@ import math
 from collections.abc import Sequence
 from itertools import combinations
 
-import rustworkx
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from qiskit_lowdeg._checks import as_qubits
+from qiskit_lowdeg._circuits.needs import packed
+from qiskit_lowdeg._circuits.steps import Step
 from qiskit_lowdeg._experiment.backends import device_target, works
 from qiskit_lowdeg._planning.qubits import dead_qubits
 
@@ -59,31 +60,21 @@ def covering_layers(
     else:
         name = getattr(gate, "name", gate)
         raise ValueError(f"gate must be a native two-qubit Gate of the backend, not {name!r}.")
-    graph: rustworkx.PyGraph = rustworkx.PyGraph()
-    graph.add_nodes_from(range(width))
+    edges: dict[frozenset[int], Step] = {}
     for native in gates:
         listed = target[native.name]
         for edge in combinations(sorted(chosen), 2) if None in listed else sorted(listed):
-            if (
-                chosen >= set(edge)
-                and works(target, native.name, edge)
-                and not graph.has_edge(*edge)
-            ):
-                graph.add_edge(edge[0], edge[1], (native, edge))
-    if not graph.num_edges():
+            if chosen >= set(edge) and works(target, native.name, edge):
+                edges.setdefault(frozenset(edge), Step(native, edge))
+    if not edges:
         raise ValueError("The backend has no working edge among these qubits.")
-    if rustworkx.is_bipartite(graph):
-        colours = rustworkx.graph_bipartite_edge_color(graph)
-    else:
-        colours = rustworkx.graph_misra_gries_edge_color(graph)
-    metadata = {"device_wide": True, "dead_qubits": dead}
-    layers = {
-        colour: QuantumCircuit(width, name=f"layer_{index}", metadata=dict(metadata))
-        for index, colour in enumerate(sorted(set(colours.values())))
-    }
-    for index, colour in sorted(colours.items()):
-        layers[colour].append(*graph.get_edge_data_by_index(index))
-    return list(layers.values())
+    layers = []
+    for index, steps in enumerate(packed(list(edges.values()), width)):
+        metadata = {"device_wide": True, "dead_qubits": dead}
+        layers.append(QuantumCircuit(width, name=f"layer_{index}", metadata=metadata))
+        for step in steps:
+            layers[-1].append(step.operation, step.qubits)
+    return layers
 
 
 def _default_gates(target: Target) -> list[Gate]:

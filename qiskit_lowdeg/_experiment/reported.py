@@ -51,6 +51,7 @@ def reported_figures(
             }
             for qubit in layer.qubits
         ],
+        "dt": None if target is None else _number(target.dt),
         "rep_delay": _number(rep_delay),
         "seconds": seconds,
     }

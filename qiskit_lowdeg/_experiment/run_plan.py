@@ -152,6 +152,10 @@ class RunPlan:
             "dry_run": is_mock(backend) or (is_ibm(backend) and bool(self.options.get("dry_run"))),
             "notes": left_out_notes(self.layer),
         }
+        if self.layer.metadata.get("lowdeg_pulses"):
+            # A circuit's waiting gives the couplers' ZZ. Between pulses it is slight and partly
+            # echoed away, and the doubt about that part would cost the fit its greatest depths.
+            facts["coupling_map"] = []
         if backend is None:
             return facts
         try:

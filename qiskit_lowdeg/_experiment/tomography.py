@@ -20,7 +20,7 @@ from qiskit_experiments.framework import (
 from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._checks import as_int
 from qiskit_lowdeg._duals.designs import draw_cycle
-from qiskit_lowdeg._experiment import arguments, budget, record, run_options
+from qiskit_lowdeg._experiment import arguments, budget, circuit_tomography, record, run_options
 from qiskit_lowdeg._experiment.analysis import LowDegreeNoiseAnalysis
 from qiskit_lowdeg._experiment.export import write_export
 from qiskit_lowdeg._experiment.job_details import describe_on_download
@@ -150,6 +150,35 @@ class LowDegreeNoiseTomography(BaseExperiment):
         experiment = cls(layer, backend, **budget.chosen(options, *budget.CONSTRUCTOR))
         budget.spend(experiment, seconds, options)
         return experiment
+
+    @classmethod
+    def for_circuit(
+        cls,
+        circuit: QuantumCircuit | Sequence[QuantumCircuit],
+        backend: Backend | None,
+        seconds: float,
+        **options: Any,
+    ) -> BaseExperiment:
+        """Return one experiment that measures all that a circuit needs, within some device time.
+
+        That is its two-qubit gates, its one-qubit pulses and its waiting, on the qubits that it
+        uses. The gates are packed into as few layers as their couplers allow. Each layer is one
+        ``component_experiment()``, and is sized as :meth:`for_budget` would size it.
+
+        Args:
+            circuit: A transpiled circuit. Or a list of layers or boxes, which are measured as they
+                stand; those of :func:`covering_layers` give a whole device.
+            backend: Where to run.
+            seconds: What ``job_info()["Estimated device seconds"]`` will be just under.
+            **options: Those of :meth:`for_budget`, for every layer.
+
+        Returns:
+            The experiment. Its artifact ``"device_noise"`` is a :class:`DeviceNoise`.
+
+        Raises:
+            ValueError: If a gate cannot run as it is, or the time is too short for all layers.
+        """
+        return circuit_tomography.for_circuit(cls, circuit, backend, seconds, options)
 
     @classmethod
     def _default_experiment_options(cls) -> Options:

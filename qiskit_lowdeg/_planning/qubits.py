@@ -70,7 +70,9 @@ def layer_on_qubits(
             "one for each, unless the layer is as wide as the backend."
         )
     column = {qubit: i for i, qubit in enumerate(as_qubits(qubits, width, "physical_qubits"))}
-    kept = QuantumCircuit(len(qubits), name=layer.name, metadata={"left_out": dead} if dead else {})
+    ours = {name: x for name, x in layer.metadata.items() if str(name).startswith("lowdeg_")}
+    metadata = ours | ({"left_out": dead} if dead else {})
+    kept = QuantumCircuit(len(qubits), name=layer.name, metadata=metadata)
     if any(block.measures for block in blocks):
         kept.add_bits(layer.clbits)
     for instruction in filter(lambda instruction: instruction.qubits, layer.data):

@@ -27,6 +27,14 @@ DEEPEST = 128
 _LEAST_GAIN = 0.02
 
 
+class BudgetTooSmall(ValueError):
+    """A refusal that knows the seconds ``needed``; they are infinite if no run is possible."""
+
+    def __init__(self, message: str, needed: float = np.inf) -> None:
+        super().__init__(message)
+        self.needed = needed
+
+
 class Size(NamedTuple):
     """The rows through which the settings cycle, the settings in all, and the shots of each."""
 
@@ -129,10 +137,11 @@ def best_size(
         least = budget.smallest(first)
         needed = budget.cost(least)[0]
         run = f"{least.num_settings} settings of {least.shots} shots at repetitions {shallowest}"
-        raise ValueError(
+        raise BudgetTooSmall(
             f"A budget of {budget.seconds:.3g} s is too small: the smallest run with honest error "
             f"bars, {run}, "
-            + (f"takes {np.ceil(10 * needed) / 10:g} s." if needed < np.inf else "is too large.")
+            + (f"takes {np.ceil(10 * needed) / 10:g} s." if needed < np.inf else "is too large."),
+            needed,
         )
     if depths is not None or not forecaster.expected.repeatable:
         return size

@@ -153,7 +153,7 @@ def test_snapshots_of_a_later_release_are_not_replaced(lowdeg, monkeypatch):
         ("", 0, "run/layer.qpy"),
         ("", 2, "run/run.json"),
         ("--distinct-layers", 4, "run/layer-2/settings.json"),
-        ("--distinct-layers", 6, "run/circuit.json"),
+        ("--distinct-layers", 9, "run/circuit.json"),
     ],
 )
 def test_a_failed_write_is_named_and_leaves_the_place_free(

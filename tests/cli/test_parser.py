@@ -8,7 +8,7 @@ import pytest
     ("arguments", "cause"),
     [
         ("dance", "invalid choice"),
-        ("run", "LAYER --resume is required"),
+        ("run", "LAYER --whole-device --resume is required"),
         ("run layer.qasm", "--backend aer"),
         ("run layer.qasm --resume run", "not allowed"),
         ("run --resume run --shots 5", "leave out --shots"),
