@@ -77,7 +77,7 @@ class Measurements(NamedTuple):
     measured: np.ndarray
 
 
-class Columns(NamedTuple):
+class DerivativeColumns(NamedTuple):
     """Where each kind of derivative starts in a result, whose first column is the mean."""
 
     detectors: int
@@ -87,14 +87,14 @@ class Columns(NamedTuple):
     gate: int
 
 
-def arranged(**parameters: Sequence[int]) -> tuple[Columns, np.ndarray]:
+def arranged(**parameters: Sequence[int]) -> tuple[DerivativeColumns, np.ndarray]:
     """Return the columns, and the parameter of each between the mean and those of the gate.
 
-    Each keyword is a field of :class:`Columns`, with the parameters of those derivatives.
+    Each keyword is a field of :class:`DerivativeColumns`, with the parameters of those derivatives.
     """
-    groups = [parameters[name] for name in Columns._fields[:-1]]
+    groups = [parameters[name] for name in DerivativeColumns._fields[:-1]]
     starts = np.cumsum([1, *map(len, groups)]).tolist()
-    return Columns(*starts), np.concatenate(groups).astype(int)
+    return DerivativeColumns(*starts), np.concatenate(groups).astype(int)
 
 
 @compiled
@@ -144,7 +144,7 @@ def evolve(
     frames: np.ndarray,
     preparations: Preparations,
     measurements: Measurements,
-    starts: Columns,
+    starts: DerivativeColumns,
 ) -> np.ndarray:
     """Return each setting's mean parities and their derivatives: (settings, subsets, columns).
 

@@ -20,7 +20,7 @@ from qiskit_lowdeg._model.environment import (
     swapped_bits,
 )
 from qiskit_lowdeg._model.kernel import (
-    Columns,
+    DerivativeColumns,
     Measurements,
     Preparations,
     Repetition,
@@ -155,7 +155,7 @@ class OutcomeModel:
         return columns[:, :, 0].astype(float), Slopes(columns, edges, inputs, of_direct, of_entries)
 
     @lazy
-    def _columns(self) -> tuple[Columns, np.ndarray]:
+    def _columns(self) -> tuple[DerivativeColumns, np.ndarray]:
         """The kernels' columns, and the matrix from those before the gate's to the parameters."""
         starts, parameters = arranged(
             detectors=[*varied_parameters(self.model), *self.model.layout.slow_noise],

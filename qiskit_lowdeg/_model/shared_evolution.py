@@ -11,7 +11,7 @@ import numpy as np
 
 from qiskit_lowdeg._compiler import compiled, inlined
 from qiskit_lowdeg._model.kernel import (
-    Columns,
+    DerivativeColumns,
     Measurements,
     Preparations,
     Repetition,
@@ -59,7 +59,7 @@ def read_out(
     carried: np.ndarray,
     initial: Preparations,
     measurements: Measurements,
-    starts: Columns,
+    starts: DerivativeColumns,
     outputs: int,
 ) -> np.ndarray:
     """Return each setting's mean parities and their derivatives; fastest in the order of states.
