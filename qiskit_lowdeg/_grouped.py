@@ -63,7 +63,8 @@ class Grouped:
             return self.real.floor + 1j * self.imag.floor
         if not self.further:
             return np.zeros(np.shape(self.value))
-        return np.sqrt(np.sum(self._by_source() ** 2, axis=0))
+        # Threads name the sources in any order, which must not decide the rounding.
+        return np.sqrt(np.sum(np.sort(self._by_source() ** 2, axis=0), axis=0))
 
     def _by_source(self) -> np.ndarray:
         """Return the move by each source, with those of one name added up."""
