@@ -133,14 +133,14 @@ def _prior(
 
     No rate, and no leak, exceeds the ``total`` error of a step. Leaked population returns by
     relaxing and by the reverse of its leak, both of which cost about as much fidelity as their
-    rate. So the total is also the size to expect for the return, which few leaks hardly measure.
-    That prior has Cauchy's tails, and gives way to data that show a faster return.
+    rate. So the return, which few leaks hardly measure, lies between none and the total. That prior
+    has Cauchy's tails, and gives way to data that show a faster return.
     """
     places, count = average.places, len(average.places["rates"])
     centre, widths = np.zeros(average.size), np.full(average.size, np.inf)
-    expected = max(point[places["rates"]].sum(), 0)
+    expected = max(point[places["rates"]].sum() + point[places["leakage"]].sum(), 0) / 2
     centre[places["rates"]], centre[places["return"]] = guess / count, expected
-    widths[places["return"]] = np.hypot(total, point[places["return"]] - expected)
+    widths[places["return"]] = np.hypot(total / 2, point[places["return"]] - expected)
     widths[places["leakage"]] = widths[places["partner"]] = total + _WIDEST_CHANGE
     widths[places["angles"]] = widths[places["walking"]] = 1.0
     precision = np.diag(widths**-2)

@@ -96,6 +96,15 @@ class TimeBudget:
         )
         return size._replace(num_settings=counts[max(fitting - 1, 0)])
 
+    def with_more_twirls(self, size: Size) -> Size:
+        """Give the deepest twirled rows two more entries, if shots and Paulis are to spare."""
+        depths = size.cycle.twirled_repetitions
+        more = self.filled(size.cycle._replace(twirled_repetitions=(*depths, *depths[-1:] * 2)))
+        if more is None or more.shots < min(size.shots, _USUAL_SHOTS):
+            return size
+        steps = 2 * sum(more.cycle.twirled_repetitions) * more.num_settings / len(more.cycle.depths)
+        return more if steps * self.num_qubits <= _MOST_PAULIS else size
+
     def _most_shots(self, size: Size) -> Size:
         shots = range(1, _MOST_SHOTS)
         fitting = bisect_right(
@@ -117,7 +126,7 @@ def best_size(
     of that depth and of depth 1, which alone shows the angles that a gate echoes away. A depth must
     serve nearly all blocks.
 
-    A mixed run gives nearly half of its rows to ``twirled_depths``, or none if the budget cannot
+    A mixed run gives about half of its rows to ``twirled_depths``, or none if the budget cannot
     hold them. The search is then only for the greatest depth of its repeated rows.
 
     Args:
@@ -178,7 +187,8 @@ def best_size(
         shape = raised(raised(shape, "at_an_eighth", [1]), "deepest", doublings)
     for _ in range(0 if first.twirled_repetitions else 2):
         shape = raised(raised(shape, "at_one", [2, 4]), "at_deepest", [2, 4, 6])
-    return filled(shape) or size
+    size = filled(shape) or size
+    return budget.with_more_twirls(size) if twirled is None and first.twirled_repetitions else size
 
 
 def twirled_depths(forecaster: Forecaster) -> tuple[int, ...]:

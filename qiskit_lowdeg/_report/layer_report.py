@@ -92,7 +92,15 @@ class LayerReport:
     def size(self) -> str:
         """The amount of data in words."""
         data = self.snapshots
-        depths = ", ".join(map(str, sorted(set(data.repetitions.tolist()))))
+        kinds = {
+            "": data.settings._of_kind("repeated"),
+            "; twirled ": data.settings._of_kind("twirled"),
+        }
+        depths = "".join(
+            name + ", ".join(map(str, sorted(set(rows.repetitions.tolist()))))
+            for name, rows in kinds.items()
+            if rows is not None
+        )
         return f"{data.num_settings:,} settings, {data.shots.sum():,} shots, repetitions {depths}"
 
     def gates_on(self, qubits: Iterable[int]) -> list[Row]:
