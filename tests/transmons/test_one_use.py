@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import _one_use as one_use
+from benchmarks import one_use
 from benchmarks._on_transmons import measure
 from benchmarks._transmons import Device
 
