@@ -81,9 +81,9 @@ def pilot_point(
     return point
 
 
-def pilot_angles(angles: np.ndarray, variances: np.ndarray, kind: RowKind) -> np.ndarray:
-    """Return the shared angles about which to expand: under a twirl, only the clear ones."""
-    return angles if kind.periodic else angles * _ramp(angles, variances, PILOT_TWIRL_SCORES)
+def clear_angles(angles: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return the shared angles about which to expand under a twirl. The rest count as flips."""
+    return angles * _ramp(angles, variances, PILOT_TWIRL_SCORES)
 
 
 def _ramp(

@@ -17,8 +17,8 @@ from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.estimates import BlockSolution
 from qiskit_lowdeg._fit.linearisation import Linearisation, linearise
-from qiskit_lowdeg._fit.pilot import pilot_angles
 from qiskit_lowdeg._fit.record_fit import fit_measured_qubits
+from qiskit_lowdeg._fit.pilot import clear_angles
 from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import (
@@ -208,17 +208,22 @@ class Solver:
             target[fit.terms] += parts[index].target
             deepest[fit.terms] = np.maximum(deepest[fit.terms], fit.depths[-1])
         self.covariance = np.linalg.inv(information)
-        largest = _LARGEST_STEP / (deepest if self.data.kind.periodic else np.sqrt(deepest))
-        angles = self.angles + share * np.clip(
-            self.covariance @ target - self.angles, -largest, largest
-        )
-        self.angles = angles
-        self.pilot = pilot_angles(angles, np.diag(self.covariance), self.data.kind)
+        solution = self.covariance @ target
+        if self.data.kind.periodic:
+            largest = _LARGEST_STEP / deepest
+            self.pilot = self.pilot + share * np.clip(solution - self.pilot, -largest, largest)
+            self.angles = self.pilot
+        else:
+            # Only the pilot's growth is held back. An estimate that lagged behind the solution
+            # would look significant beside the solution's error, and then confirm itself.
+            self.angles, limit = solution, np.abs(self.pilot) + _LARGEST_STEP / np.sqrt(deepest)
+            clear = np.clip(clear_angles(solution, np.diag(self.covariance)), -limit, limit)
+            self.pilot = self.pilot + share * (clear - self.pilot)
 
         for fit in self.fits.values():
             if fit.given_up or fit.settled:
                 continue
-            step = fit.pilot(angles[fit.terms]) - fit.model.values
+            step = fit.pilot(self.angles[fit.terms]) - fit.model.values
             padded = np.append(step, np.zeros(len(fit.terms)))
             distances = [
                 part.distance(part.point + padded) / self.data.samples[depth].num_shots
