@@ -21,6 +21,22 @@ DESIGN_LOG_EVIDENCE = 12.0
 #: that is stronger than needed by the margin, a factor, raises that score by up to the credit.
 SUSPICION_MARGIN, SUSPICION_CREDIT = 1.5, 2.5
 
+# What is large. With enough shots every model fails a test on a real device. The error bars carry
+# whatever is significant, and a flag is raised only if it also passes one of these.
+
+#: A change or a disagreement of the error rate, as a share of the block's infidelity. The gates of
+#: one device differ by about twice as much, so less would hardly change a choice among them.
+LARGE_SHARE = 0.2
+#: The same for an angle, as a frequency in hertz: about twice what a good transmon's wanders.
+#: Layers that are shorter than the time in seconds, or of unknown length, count as that long. That
+#: gives 3 mrad, which adds up to a third of a radian in a hundred gates.
+LARGE_FREQUENCY, GATE_TIME = 5e3, 100e-9
+#: The root mean square by which mean outcomes miss the model. It is built to hold to this much; see
+#: LARGEST_MODEL_ERROR.
+LARGE_MISS = 0.02
+#: Pulses that turn 3% too far look like a rotation by this angle. Calibrated ones do better.
+LARGEST_PULSE_ERROR = 0.1
+
 # Limits of the method.
 
 #: About what one unexpected outcome adds to a sum over shots. No error bar is below this share of

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from qiskit_lowdeg._fit.checks import BlockChecks, check_blocks
+from qiskit_lowdeg._fit.checks import BlockChecks, check_blocks, with_unexplained
 from qiskit_lowdeg._fit.layer_fit import (
     LayerFit,
     Pair,
@@ -111,6 +111,7 @@ def select_and_fit(attempted: Dataset) -> Findings:
     del fit  # its likelihoods are most of the memory
     if data.mixed:
         model, checks = with_twirled_rows(model, checks, data.mixed)
+    model = with_unexplained(model, checks)
     model = replace(
         model,
         terms={**model.terms, **triples_found},

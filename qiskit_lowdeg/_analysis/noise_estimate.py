@@ -228,6 +228,8 @@ class NoiseEstimate:
           cancels when the layer repeats itself, as coherent leakage and an off-resonant swap do. It
           is NaN for a gate that allows no twirl.
         * ``chi2``, which is near 1 for a good fit; ``fit_pvalue`` and ``drift_pvalue``.
+        * ``angle_drift`` and ``rate_drift``: the root mean square change, during the run, of the
+          angle that changes most and of the total error rate; zero unless it is significant.
         * ``flag``: empty unless something is wrong.
 
         Returns:

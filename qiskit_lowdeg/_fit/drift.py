@@ -1,45 +1,83 @@
-"""Whether a block's noise changed along the settings, between the jobs or along the shots."""
+"""How far a block's noise changed along the settings, between the jobs or along the shots."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from qiskit_lowdeg._compiler import compiled
 from qiskit_lowdeg._fit.block_fit import BlockFit
-from qiskit_lowdeg._fit.linearisation import axis_signs, detector_parities
+from qiskit_lowdeg._fit.linearisation import axis_signs, detector_parities, watched_directions
 from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._rows.dataset import Dataset
-from qiskit_lowdeg._statistics import normal_score
+from qiskit_lowdeg._statistics import critical_score, family_pvalue, normal_score
 
-_SLOW_SHAPES = 3  # the first cosines of the time
-_PERIODS = _SLOW_SHAPES + 1
+SLOW_SHAPES = 3  # the first cosines of the time
+_PERIODS = SLOW_SHAPES + 1
 _MOST_JOBS = 16  # more jobs are tested in this many stretches
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """How a block's noise changed in time. All is NaN if the data have no order.
+
+    Attributes:
+        pvalue: A bound on the chance of so large a change if there is none.
+        sizes: The root mean square change along each of the ``watched_directions``, where it is
+            significant, and otherwise zero. What is faster than a quarter of the run is not seen.
+    """
+
+    pvalue: float = np.nan
+    sizes: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
+
+    @property
+    def rate(self) -> float:
+        """The change of the total rate."""
+        return float(self.sizes[0])
+
+    @property
+    def angle(self) -> float:
+        """That of the angle which changes most."""
+        return float(self.sizes[1:].max()) if len(self.sizes) > 1 else np.nan
 
 
 def shapes_in_time(data: Dataset) -> dict[int, np.ndarray]:
     """Return slow functions of the settings' order, and whether each row belongs to each job.
 
-    They are centred, and are given for each depth whose rows have an order.
+    They have a mean square of one before they are centred, and are given for each depth whose rows
+    have an order.
     """
     jobs, result = np.unique(data.original._jobs, return_inverse=True)[1], {}
     count = min(jobs.max() + 1, _MOST_JOBS) if jobs.any() else 0
     for depth in data.depths:
         if (sample := data.samples[depth]).times is not None:
-            slow = np.cos(np.pi * sample.times[:, None] * np.arange(1, _SLOW_SHAPES + 1))
             stretch = jobs[sample.sources] * count // (jobs.max() + 1)
-            shapes = np.hstack([slow, stretch[:, None] == np.arange(count)])
+            in_job = stretch[:, None] == np.arange(count)
+            scale = np.sqrt(np.maximum(sample.weights @ in_job, 1e-12))
+            shapes = np.hstack([_cosines(sample.times), in_job / scale])
             result[depth] = shapes - sample.weights @ shapes
     return result
 
 
-def drift_scores(fit: BlockFit, shapes: dict[int, np.ndarray], ordered_shots: bool) -> np.ndarray:
-    """Return the score of each watched direction's change with each shape in time."""
+def _cosines(times: np.ndarray) -> np.ndarray:
+    return np.sqrt(2) * np.cos(np.pi * np.outer(times, np.arange(1, SLOW_SHAPES + 1)))
+
+
+def measure_drift(
+    fit: BlockFit, shapes: dict[int, np.ndarray], ordered_shots: bool, level: float
+) -> Drift:
+    """Test each watched direction's change with each shape, and size what passes ``level``.
+
+    A shape's amplitude is its gradient over the information. The squares add up, less their noise,
+    within each way to order the data: by the shots, by the settings, and by the jobs.
+    """
     data = fit.data
-    sums: dict[str, np.ndarray] = {}
+    gradients: dict[str, np.ndarray] = {}  # with their variances
+    information: dict[str, np.ndarray] = {}
     for depth in filter(None, fit.problem.likelihoods):
         likelihood, sample = fit.problem.likelihoods[depth], data.samples[depth]
-        if ordered_shots:
-            sums["shots"] = sums.get("shots", 0) + _along_shots(fit, depth)
+        found = {"shots": _along_shots(fit, depth)} if ordered_shots else {}
         if depth in shapes:
             residuals = detector_parities(data, depth, fit.index)
             residuals -= likelihood.means.take(likelihood.classes, axis=0)
@@ -47,11 +85,22 @@ def drift_scores(fit: BlockFit, shapes: dict[int, np.ndarray], ordered_shots: bo
             pulls = _pulls(residuals, likelihood.responses, likelihood.classes)
             pulls -= np.outer(sample.weights, np.ones(len(pulls)) @ pulls)
             moments = np.array([pulls.T @ shapes[depth], pulls.T**2 @ shapes[depth] ** 2])
-            sums["settings"] = sums.get("settings", 0) + moments
-    scores = [
-        normal_score(total, np.sqrt(variance), 1e6).ravel() for total, variance in sums.values()
+            found["settings"], found["jobs"] = np.split(moments, [SLOW_SHAPES], axis=2)
+        watched = watched_directions(fit.model.width, len(likelihood.point))
+        known = np.sum(watched * (likelihood.information @ watched), axis=0)
+        for order, moments in found.items():
+            gradients[order] = gradients.get(order, 0) + moments
+            information[order] = information.get(order, 0) + known
+    if not gradients:
+        return Drift()
+    total, variance = np.concatenate([*gradients.values()], axis=2)
+    scores = normal_score(total, np.sqrt(variance), 1e6)
+    squares = [
+        np.sum(total**2 - variance, axis=1) / np.maximum(information[order], 1e-100) ** 2
+        for order, (total, variance) in gradients.items()
     ]
-    return np.concatenate([np.zeros(0), *scores])
+    clear = scores.max(axis=1) > critical_score(level, scores.size)
+    return Drift(family_pvalue(scores), clear * np.sqrt(np.max(squares, axis=0).clip(0)))
 
 
 def _along_shots(fit: BlockFit, depth: int) -> np.ndarray:
@@ -64,7 +113,7 @@ def _along_shots(fit: BlockFit, depth: int) -> np.ndarray:
     rows, first = np.unique(data.samples[depth].sources, return_index=True)
     return _shuffled_moments(
         data.planes.tally(rows, qubits, _PERIODS),
-        np.cos(np.pi * np.outer(np.arange(_PERIODS) + 0.5, np.arange(1, _PERIODS)) / _PERIODS),
+        _cosines((np.arange(_PERIODS) + 0.5) / _PERIODS),
         np.ascontiguousarray(walsh(len(qubits))[:, 1:]),
         axis_signs(data.snapshots.settings, rows, qubits),
         likelihood.responses,

@@ -24,7 +24,7 @@ from qiskit_lowdeg._snapshots.settings import Settings
 _CLASSES_AT_ONCE = 4096
 # A rotation by φ moves the parities by about this times (2 sin(φ/2))², in the sum of their squares:
 # two settings in nine are prepared across its axis and measured at a right angle to the state.
-_SQUARED_MOVE = 2 / 9
+SQUARED_MOVE = 2 / 9
 
 
 class Discrepancy(NamedTuple):
@@ -228,7 +228,5 @@ def _discrepancy(
 
 def _miss_angle(seen: np.ndarray, means: np.ndarray, shots: np.ndarray) -> float:
     noise = (1 - np.minimum(means**2, 1)) / shots[:, None]
-    squared_chord = (
-        shots @ np.sum((seen - means) ** 2 - noise, axis=1) / shots.sum() / _SQUARED_MOVE
-    )
+    squared_chord = shots @ np.sum((seen - means) ** 2 - noise, axis=1) / shots.sum() / SQUARED_MOVE
     return float(2 * np.arcsin(np.sqrt(np.clip(squared_chord / 4, 0, 1))))

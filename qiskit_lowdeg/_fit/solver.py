@@ -17,8 +17,8 @@ from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.estimates import BlockSolution
 from qiskit_lowdeg._fit.linearisation import Linearisation, linearise
-from qiskit_lowdeg._fit.record_fit import fit_measured_qubits
 from qiskit_lowdeg._fit.pilot import clear_angles
+from qiskit_lowdeg._fit.record_fit import fit_measured_qubits
 from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._limits import (

@@ -8,7 +8,7 @@ scatter, and includes the priors. Each result gets the larger of the two.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -55,6 +55,8 @@ class Uncertainty:
         root: R, such that Rᵀ R is the model's covariance.
         of_priors: The part of that covariance that is due to the priors.
         sources: A name for each row of R, which is an independent source of error.
+        unexplained: The names and the rows of further sources, for what the model does not hold.
+            They widen the error bars, but are no noise in the values, and so not in the covariance.
     """
 
     deviations: np.ndarray
@@ -62,6 +64,7 @@ class Uncertainty:
     root: np.ndarray
     of_priors: np.ndarray
     sources: np.ndarray
+    unexplained: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
     @classmethod
     def of(
@@ -92,6 +95,10 @@ class Uncertainty:
         sources = np.append(self.sources, new_sources(len(moves)))
         return Uncertainty(self.deviations, self.dof, root, of_priors, sources)
 
+    def widened(self, moves: np.ndarray) -> Uncertainty:
+        """Add ``unexplained`` errors to a finished fit, in rows as for :meth:`with_bounds`."""
+        return replace(self, unexplained=(*self.unexplained, (new_sources(len(moves)), moves)))
+
     def covariance(self, places: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the model's covariance of some parameters."""
         return self.root[:, places].T @ self.root[:, places]
@@ -104,8 +111,11 @@ class Uncertainty:
         from_priors = np.sum(flat * (self.of_priors[:count, :count] @ flat), axis=0)
         missing = np.maximum(modelled - np.sum(deviations**2, axis=0), from_priors).clip(0)
         moves *= np.sqrt(missing / np.maximum(modelled, 1e-300))
-        names = np.broadcast_to(self.sources[:, None], moves.shape)
-        further = ((names.reshape(-1, *shape), moves.reshape(-1, *shape)),)
+        parts = [(self.sources, moves), *((x, y[:, :count] @ flat) for x, y in self.unexplained)]
+        further = tuple(
+            (np.broadcast_to(names[:, None], x.shape).reshape(-1, *shape), x.reshape(-1, *shape))
+            for names, x in parts
+        )
         return Grouped(value, deviations.reshape(-1, *shape), self.dof, further)
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._report import warnings
+from qiskit_lowdeg._report.scope import Scope, scope_of
 from qiskit_lowdeg._report.slips import slip_warning
 from qiskit_lowdeg._results.physical import nearest_physical
 from qiskit_lowdeg._results.results import Results
@@ -36,7 +37,13 @@ class DiagnosedResults(Results):
             name += ", times the chance that no measurement or reset errs" * bool(data.measured)
             name += ", times the share of shots kept" * data.lossy
             warning = " ".join(self._fidelity_warnings) or None
-        return self.fidelity.estimate(self.method(name), self.options.average, warning)
+        method = self.method(name, self.estimator == "model")
+        return self.fidelity.estimate(method, self.options.average, warning)
+
+    @cached_property
+    def scope(self) -> Scope:
+        """What this kind of run can show."""
+        return scope_of(self.data)
 
     @cached_property
     def _fidelity_warnings(self) -> list[str]:
@@ -58,7 +65,7 @@ class DiagnosedResults(Results):
         """Return χ of some qubits; if ``physical``, that of the nearest physical channel."""
         (chi, bounded), method = (
             self.marginal(qubits),
-            self.method(f"marginal on qubits {list(qubits)}"),
+            self.method(f"marginal on qubits {list(qubits)}", self.estimator == "model"),
         )
         result = hermitian(chi.estimate(method, self.options.average, self.warning_on(qubits)))
         if physical:
@@ -77,10 +84,15 @@ class DiagnosedResults(Results):
         if self.estimator != "model":
             return []
         blocks = sorted({*self.data.block_of[list(qubits)].tolist()} & {*range(len(self.flags))})
-        return warnings.flag_warnings(self.data, self.flags, blocks, ("misfit", "not converged"))
+        return warnings.flag_warnings(self, blocks, ("misfit", "not converged"))
 
-    def method(self, name: str) -> str:
-        """Return the name of a method, with what it leaves in the result."""
+    def method(self, name: str, fitted: bool = False) -> str:
+        """Return the name of a method, with what it leaves in the result and what it leaves out.
+
+        Only a ``fitted`` result draws on the greater depths.
+        """
+        if self.scope.holds and (fitted or not self.data.kind.periodic):
+            name += f"; describes {self.scope.holds}"
         corrected = 0 in self.data.samples or "depths" in name
         name += "; shadow dual" * (self.options.dual == "shadow")
         return name + "; includes preparation and readout error" * (not corrected)
@@ -96,7 +108,7 @@ class DiagnosedResults(Results):
         found = [self.bit_order_warning, *warnings.data_warnings(self.data)]
         try:
             if self.options.site != "gate":
-                found += warnings.flag_warnings(self.data, self.flags, range(len(self.flags)))
+                found += warnings.flag_warnings(self, range(len(self.flags)))
                 found += warnings.fit_warnings(self)
         except ValueError as error:
             found.append(str(error))

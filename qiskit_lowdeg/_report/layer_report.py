@@ -9,7 +9,7 @@ from functools import cached_property
 from pandas import DataFrame
 
 from qiskit_lowdeg._limits import FALSE_ALARM
-from qiskit_lowdeg._report import reported, wording
+from qiskit_lowdeg._report import reported, scope, wording
 from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._report.document import Picture
 from qiskit_lowdeg._report.wording import Row
@@ -76,6 +76,14 @@ class LayerReport:
             if not (reported.unreliable(row["flag"]) or "strong" in row["flag"])
             and (row["kind"] != "pauli" or row["value"] > 0)
         ]
+
+    @cached_property
+    def caveats(self) -> list[str]:
+        """What this kind of run cannot show, and which of its rotations may not be the layer's."""
+        data = self.noise.data
+        count = sum(scope.may_be_pulses(data, row) for row in self.sound_terms)
+        found = self.noise.scope.limit, scope.pulses_note(data, count) * bool(count)
+        return [text for text in found if text]
 
     @property
     def warnings(self) -> list[str]:

@@ -15,6 +15,7 @@ from qiskit_lowdeg._report.diagnosis import DiagnosedResults
 from qiskit_lowdeg._report.document import Bar, Bullets, Element, Facts, Paragraph, Section, Table
 from qiskit_lowdeg._report.layer_report import LayerReport
 from qiskit_lowdeg._report.reported import device_seconds, qubit_figure, shown_gates
+from qiskit_lowdeg._report.scope import may_be_pulses
 from qiskit_lowdeg._report.verdict import Verdict, judge
 from qiskit_lowdeg._report.wording import (
     NOT_RESOLVED,
@@ -86,7 +87,8 @@ def warnings(texts: Iterable[str]) -> list[Element]:
 
 def answers(report: LayerReport, verdict: Verdict) -> Iterator[Section]:
     """Yield the verdict's answers, with the warnings."""
-    trust = [Paragraph(verdict.trust), *warnings(report.warnings)]
+    caveats = report.caveats if verdict.level != "bad" else []
+    trust = [*map(Paragraph, [verdict.trust, *caveats]), *warnings(report.warnings)]
     yield Section("Can this be trusted?", trust)
     if verdict.findings:
         yield Section("What costs the most fidelity?", [Bullets(verdict.findings)])
@@ -162,6 +164,7 @@ def gates(report: LayerReport, limit: int | None = None) -> Section:
                 "comparison": f"worse, × {ratio:.1f}" if row["worse"] else "",
                 "coherent share": share(row, "coherent_share"),
                 "does not add up": percent(row, "not_adding_up"),
+                "drift": wording.drift(row),
                 **({} if limit else _costliest_term(report, row)),
                 "style": "marked" * row["worse"],
             }
@@ -335,7 +338,7 @@ def term_table(report: LayerReport, limit: int) -> Table:
             **qubit_cells(row["qubits"], report.physical),
             "size": size(row),
             "frequency": frequency(row, report.duration),
-            "note": wording.term_note(row),
+            "note": "pulses?" if may_be_pulses(report.noise.data, row) else wording.term_note(row),
             "flag": flags(row),
         }
         for row in report.terms[:limit]

@@ -66,7 +66,9 @@ def summarise(noise: DiagnosedResults) -> Summary:
     title = Paragraph(f"{what} on {count} qubit{'s' * (count > 1)}")
     parts: list[Element] = [title, Paragraph(f"Data: {report.size}")]
     warnings = list(noise.warnings)
-    for section in [_fidelity] if site == "gate" else [_fidelity, _causes, _gates, _terms]:
+    for section in (
+        [_fidelity] if site == "gate" else [_fidelity, _causes, _gates, _terms, _caveats]
+    ):
         try:
             parts += section(report)
         except ValueError as error:
@@ -105,3 +107,7 @@ def _terms(report: LayerReport) -> Iterator[Element]:
         yield Section(title, [sections.term_table(report, _SUMMARY_TERMS)])
     else:
         yield Paragraph("No single error is significant.")
+
+
+def _caveats(report: LayerReport) -> Iterator[Element]:
+    yield from (Paragraph(f"Note: {text}") for text in report.caveats)

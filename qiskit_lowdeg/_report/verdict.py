@@ -15,6 +15,7 @@ from qiskit_lowdeg._limits import FLAG_LEVEL
 from qiskit_lowdeg._report import reported
 from qiskit_lowdeg._report.layer_report import LayerReport
 from qiskit_lowdeg._report.longer_run import longer_run_advice
+from qiskit_lowdeg._report.scope import may_be_pulses
 from qiskit_lowdeg._report.wording import Row, cost, gate_name, rounded, share
 from qiskit_lowdeg._results.budget import ErrorBudget
 from qiskit_lowdeg._statistics import critical_score
@@ -111,12 +112,16 @@ def _trust(report: LayerReport) -> tuple[str, str]:
             "Only as an upper limit. Without calibration, the errors of preparation and readout "
             "count as the layer's."
         )
+    yes = f"Yes, for {noise.scope.holds}" if noise.scope.holds else "Yes"
     if count := len(noise.warnings):
         warnings = "the warning" if count == 1 else f"the {count} warnings"
-        return "caution", f"Yes, within the limits stated in {warnings}."
+        return "caution", f"{yes}, within the limits stated in {warnings}."
     checks = {"fit_pvalue": "misfit of the model", "drift_pvalue": "drift during the run"}
     done = " or ".join(text for column, text in checks.items() if gates[column].notna().any())
-    return "good", "Yes. There are no warnings" + (f", and no sign of {done}." if done else ".")
+    level = FLAG_LEVEL / len(gates)
+    if seen := " and ".join(text for name, text in checks.items() if (gates[name] < level).any()):
+        return "good", f"{yes}. There are no warnings. The error bars allow for some {seen}."
+    return "good", f"{yes}. There are no warnings" + (f", and no sign of {done}." if done else ".")
 
 
 def _leading_causes(budget: ErrorBudget) -> list[str]:
@@ -209,7 +214,7 @@ def _steps(report: LayerReport, budget: ErrorBudget | None) -> Iterator[str]:
     rotations = [row for row in terms if row["kind"] == "coherent"]
     if rotations and noise.data.measured:
         yield "Decouple the qubits that wait: pulses in the layer echo their Z and ZZ rotations."
-    elif rotations:
+    elif rotations := [row for row in rotations if not may_be_pulses(noise.data, row)]:
         yield (
             f"Compensate the significant rotations ({len(rotations):,}). They cost about "
             f"{rounded(-100 * math.expm1(-sum(map(cost, rotations))))} % in one layer, but can "

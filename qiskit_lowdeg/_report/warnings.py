@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import product
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import APART_IN_TIME, FEW_SETTINGS, FLAG_LEVEL, MAX_QUBITS_ALL_COUPLED
 from qiskit_lowdeg._results.block_terms import may_be_decay
 from qiskit_lowdeg._results.fidelity import layer_fidelity
-from qiskit_lowdeg._results.flags import cluster_check, whole_layer_fidelity
+from qiskit_lowdeg._results.flags import cluster_check, failing_part, whole_layer_fidelity
 from qiskit_lowdeg._results.results import Results
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._scan.pair_scan import critical_scores
@@ -20,13 +22,23 @@ from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 _FLAG_SCORE = critical_score(FLAG_LEVEL, 1)
 
+_MISFIT = "The model does not describe the data on {}, and the error bars may not cover that. "
+_FAILING_PARTS = {
+    "readout": "The readout fails: in the calibration, a detector's errors depend on the state of "
+    "the other qubit. Look for readout crosstalk; the layer is not the cause.",
+    "preparation": "The preparation fails: the outcomes depend on the setting in a way that no "
+    "channel explains, and that does not grow with depth. Look for resets that fail, and for "
+    "pulses that turn too far or whose drive reaches a neighbour, in preparing and in measuring.",
+    "growth": "The growth with depth fails: the repetitions do not all act alike. Look for an "
+    "off-resonant error, such as coherent leakage, a swap or a drive that reaches a neighbour; or "
+    "for noise with a memory, heating or a frequency that jumps.",
+    "crosstalk": "There is more crosstalk than it can hold.",
+}
 _FLAGS = {
-    "misfit": "The model does not describe the data on {}, and the error bars there do not cover "
-    "that. Look for noise that is not the same in every repetition or shot: memory, heating, a "
-    "frequency that jumps, or leakage of another kind.",
     "not converged": "The fit did not converge on {}, so the results there are not reliable. Check "
     "the layer and the order of the qubits, or analyse a run with repetitions=(0, 1).",
-    "drift": "The noise on {} changed during the run; the result is an average over time.",
+    "drift": "The noise on {} changed during the run by an amount that matters; angle_drift and "
+    "rate_drift in gates() give its size. The result is an average over time.",
     "too deep": "The greatest depths were left out on {}: the shallower ones do not predict their "
     "accumulated angles, or crosstalk that does not commute has grown past what the model follows. "
     "The error bars hold, but are wider.",
@@ -42,14 +54,16 @@ UNSETTLED_CHANNEL = (
 
 
 def flag_warnings(
-    data: Dataset, flags: Sequence[str], blocks: Iterable[int], names: Iterable[str] = _FLAGS
+    results: Results, blocks: Iterable[int], names: Iterable[str] = ("misfit", *_FLAGS)
 ) -> list[str]:
     """Return a sentence for each of the named flags that one of the blocks has."""
-    blocks, sentences = list(blocks), []
-    for name in names:
-        if flagged := [data.blocks[block].qubits for block in blocks if name in flags[block]]:
-            sentences.append(_FLAGS[name].format(data.names(flagged)))
-    return sentences
+    data, flagged = results.data, defaultdict(list)
+    for name, block in product(names, blocks):
+        if name in results.flags[block]:
+            part = failing_part(results.findings, block, results.block_fidelities[block])
+            text = _FLAGS.get(name) or _MISFIT + _FAILING_PARTS.get(part or "", "")
+            flagged[text].append(data.blocks[block].qubits)
+    return [text.format(data.names(qubits)) for text, qubits in flagged.items()]
 
 
 def data_warnings(data: Dataset) -> Iterator[str]:

@@ -65,6 +65,16 @@ def flags(row: Row) -> str:
     )
 
 
+def drift(row: Row) -> str:
+    """Return how far a gate's angle and its error rate changed during the run, if they did.
+
+    >>> drift({"angle_drift": 0.00062, "rate_drift": 0.0})
+    '0.62 mrad'
+    """
+    sizes = (row["angle_drift"], *UNITS["coherent"]), (row["rate_drift"], *UNITS["pauli"])
+    return ", ".join(f"{rounded(size * factor)} {unit}" for size, factor, unit in sizes if size > 0)
+
+
 def shown_qubits(row: Row) -> tuple[int, ...]:
     """Return a row's qubits as the reader knows them: the physical ones if there are any."""
     return row.get("physical_qubits", row["qubits"])

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import mul
 
+from qiskit_lowdeg._fit.checks import twirl_misfit
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._limits import FLAG_LEVEL, STRONG_INFIDELITY
-from qiskit_lowdeg._model.fitted import LayerModel
+from qiskit_lowdeg._limits import (
+    GATE_TIME,
+    LARGE_FREQUENCY,
+    LARGE_MISS,
+    LARGE_SHARE,
+    STRONG_INFIDELITY,
+)
+from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel
 from qiskit_lowdeg._results.fidelity import shared_ratio
 from qiskit_lowdeg._selection import Findings
 from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
@@ -16,20 +24,49 @@ from qiskit_lowdeg._whole_layer.whole_layer import WholeLayer
 
 def block_flags(findings: Findings, fidelities: Sequence[Grouped]) -> list[str]:
     """Return each block's flags, joined by commas."""
-    level, flags = FLAG_LEVEL / len(fidelities), []
-    unmodelled = {block for key in findings.left_out for block in key}
+    flags = []
     for index, checks in enumerate(findings.checks):
+        rate, angle = _large(findings, fidelities[index])
         raised = {
-            "misfit": checks.fit_pvalue < level
-            or checks.left_out == "contradicted"
-            or index in unmodelled,
+            "misfit": failing_part(findings, index, fidelities[index]),
             "not converged": not checks.converged,
-            "drift": checks.drift_pvalue < level,
+            "drift": checks.drift.rate > rate or checks.drift.angle > angle,
             "too deep": checks.left_out,
             "strong": 1 - fidelities[index].value > STRONG_INFIDELITY,
         }
         flags.append(", ".join(name for name in raised if raised[name]))
     return flags
+
+
+def _large(findings: Findings, fidelity: Grouped) -> tuple[float, float]:
+    """Return from which size an unexplained rate, and an unexplained angle, matter to a block."""
+    seconds = max(findings.data.options.duration or 0.0, GATE_TIME)
+    return LARGE_SHARE * max(1 - fidelity.value, 0), 2 * math.pi * LARGE_FREQUENCY * seconds
+
+
+def failing_part(findings: Findings, index: int, fidelity: Grouped) -> str | None:
+    """Return the part of a block's model that fails by an amount that matters, if one does.
+
+    It is the ``"readout"``, the ``"preparation"``, the ``"growth"`` with depth, or ``"crosstalk"``.
+    """
+    checks, block = findings.checks[index], findings.model.blocks[index]
+    misfit, (rate, angle) = checks.misfit, _large(findings, fidelity)
+    if any(index in pair for pair in findings.left_out):
+        return "crosstalk"
+    if not isinstance(block, FittedBlock):  # its error bars cannot be widened, so any misfit counts
+        return "preparation" if misfit.pvalue < checks.level else None
+    missed, gap = misfit.outcomes, misfit.rate
+    if block.twirled and block.twirled.not_adding_up:
+        # The rates are those of the twirled rows, so the repeated ones matter for the angles alone.
+        missed, gap = {0: missed.get(0, 0.0)}, twirl_misfit(findings.model, index, checks)
+    calibration, shallow = missed.get(0, 0.0), max(missed.get(0, 0.0), missed.get(1, 0.0))
+    worst = max(missed.values(), default=0.0)
+    # An error outside the layer shows about equally at every depth, and also sets them at odds.
+    if worst > LARGE_MISS and worst <= 2 * shallow:
+        return "readout" if misfit.in_readout and worst <= 2 * calibration else "preparation"
+    if worst > LARGE_MISS or gap > rate or misfit.angle > angle:
+        return "growth"
+    return "growth" if checks.left_out == "contradicted" else None
 
 
 def whole_layer_fidelity(whole: WholeLayer) -> Grouped | None:

@@ -22,7 +22,6 @@ from qiskit_lowdeg._statistics import critical_score
 
 _RESOLVED = critical_score(RESOLVED_LEVEL, 1)
 _UNKNOWN = np.nan, np.nan
-_CHECKS = "chi2", "fit_pvalue", "drift_pvalue"
 _Value = tuple[float, float]
 
 
@@ -45,7 +44,9 @@ def gate_table(
             hidden = twirled and twirled.not_adding_up
             part = _pair(fidelities[index] * (hidden.exp() - 1.0)) if hidden else _UNKNOWN
             row["not_adding_up"], row["not_adding_up_stderr"] = part
-        row |= {name: getattr(checks[index], name) for name in _CHECKS} | {"flag": flags[index]}
+        misfit, drift = checks[index].misfit, checks[index].drift
+        row |= {"chi2": misfit.chi2, "fit_pvalue": misfit.pvalue, "drift_pvalue": drift.pvalue}
+        row |= {"angle_drift": drift.angle, "rate_drift": drift.rate, "flag": flags[index]}
         if (physical := data.options.physical_qubits) is not None:
             row["physical_qubits"] = tuple(physical[qubit] for qubit in block.qubits)
         rows.append(row)

@@ -200,6 +200,8 @@ class RateNull:
                 self.errors[depth] = np.sqrt(a**2 @ correlation.stderr[qubits] ** 2 @ b**2)
         self._second, self._fourth = weights.rates(self.variances, 2), weights.rates(fourth, 4)
         self._between = weights.rates(between, 2)
+        events = {k: ONE_EVENT / data.samples[k].num_shots + 0 * x for k, x in fourth.items()}
+        self._one_event = np.abs(weights.rates(events))
         self.readout = weights.rates(self.shifts)
         self.floor = np.hypot(data.one_event, weights.rates(self.errors))
 
@@ -214,4 +216,7 @@ class RateNull:
         stderr = np.sqrt(np.maximum(scatter**2, self._second) + self.floor**2)
         rare = poisson_score(value, self._second + self._between + self.floor**2, self._fourth)
         plain = normal_score(value, stderr, dof)
-        return Scored(value, stderr, np.minimum(plain, rare)), suspicion(plain, rare)
+        # Beside a qubit that never errs, independence allows next to no scatter. The noise of the
+        # fitted model remains, and is about one event at the depths from which a rate is read.
+        against = np.minimum(rare, np.abs(value) / np.maximum(self._one_event, self.floor))
+        return Scored(value, stderr, np.minimum(plain, rare)), suspicion(plain, against)

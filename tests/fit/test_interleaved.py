@@ -1,5 +1,7 @@
 """Paulis between the repetitions: small versions of the benchmarks against the peers."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -85,3 +87,19 @@ def test_angles_that_only_the_greatest_depth_resolves_make_no_misfit():
     depths, options = (0, 1, 16, 64, 64, 64), {"interleave": "twirl", "coupling_map": couplers}
     noise = measure(QuantumCircuit(10), planted, 3900, 64, depths, "pauli", **options)
     assert not noise.gates().flag.any()
+
+
+@pytest.mark.parametrize("seed", range(20, 26))
+def test_a_shared_angle_that_one_layer_leaves_open_does_not_run_away(seed):
+    """With bases matched for the rates, a hundred settings may hold next to none that shows ZZ."""
+    planted = PlantedNoise(3).add_readout_error(0.005)
+    for qubit, pauli in product(range(3), "XYZ"):
+        planted.add_pauli_error(pauli, [qubit], 7e-5)
+    options = {"interleave": "twirl", "coupling_map": [(0, 1), (1, 2)]}
+    noise = measure(
+        QuantumCircuit(3), planted, 400, 256, (0, 1, 128, 128), "pauli", seed, **options
+    )
+    gates = noise.gates()
+    assert np.all(np.abs(gates.infidelity - 2.1e-4) < 4 * gates.infidelity_stderr)
+    assert gates.infidelity_stderr.max() < 5e-5
+    assert not noise.errors(1e-3).query("crosstalk").significant.any()
