@@ -9,6 +9,7 @@ import numpy as np
 from qiskit_lowdeg._compiler import compiled
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.linearisation import axis_signs, detector_parities, watched_directions
+from qiskit_lowdeg._fit.priors import ANGLE_WIDTH
 from qiskit_lowdeg._paulis import walsh
 from qiskit_lowdeg._rows.dataset import Dataset
 from qiskit_lowdeg._statistics import critical_score, family_pvalue, normal_score
@@ -69,42 +70,40 @@ def measure_drift(
 ) -> Drift:
     """Test each watched direction's change with each shape, and size what passes ``level``.
 
-    A shape's amplitude is its gradient over the information. The squares add up, less their noise,
-    within each way to order the data: by the shots, by the settings, and by the jobs.
+    The amplitudes of a shape are its gradients times the inverse information, so that a change
+    along one direction does not show along another. Their squares add up, less their noise, within
+    each way to order the data: by the shots, by the settings, and by the jobs.
     """
-    data = fit.data
-    gradients: dict[str, np.ndarray] = {}  # with their variances
-    information: dict[str, np.ndarray] = {}
-    for depth in filter(None, fit.problem.likelihoods):
-        likelihood, sample = fit.problem.likelihoods[depth], data.samples[depth]
-        found = {"shots": _along_shots(fit, depth)} if ordered_shots else {}
+    data, likelihoods = fit.data, {k: x for k, x in fit.problem.likelihoods.items() if k}
+    watched = watched_directions(fit.model.width, len(likelihoods[1].point))
+    information = sum(watched.T @ (x.information @ watched) for x in likelihoods.values())
+    inverse = np.linalg.inv(information + np.eye(watched.shape[1]) / ANGLE_WIDTH**2)
+    amplitudes: dict[str, np.ndarray] = {}  # with their variances
+    for depth, likelihood in likelihoods.items():
+        sample, responses = data.samples[depth], likelihood.responses
+        gains = (responses.reshape(-1, len(inverse)) @ inverse).reshape(responses.shape)
+        found = {"shots": _along_shots(fit, depth, gains)} if ordered_shots else {}
         if depth in shapes:
             residuals = detector_parities(data, depth, fit.index)
             residuals -= likelihood.means.take(likelihood.classes, axis=0)
             residuals *= sample.trials[:, None]
-            pulls = _pulls(residuals, likelihood.responses, likelihood.classes)
+            pulls = _pulls(residuals, gains, likelihood.classes)
             pulls -= np.outer(sample.weights, np.ones(len(pulls)) @ pulls)
             moments = np.array([pulls.T @ shapes[depth], pulls.T**2 @ shapes[depth] ** 2])
             found["settings"], found["jobs"] = np.split(moments, [SLOW_SHAPES], axis=2)
-        watched = watched_directions(fit.model.width, len(likelihood.point))
-        known = np.sum(watched * (likelihood.information @ watched), axis=0)
         for order, moments in found.items():
-            gradients[order] = gradients.get(order, 0) + moments
-            information[order] = information.get(order, 0) + known
-    if not gradients:
+            amplitudes[order] = amplitudes.get(order, 0) + moments
+    if not amplitudes:
         return Drift()
-    total, variance = np.concatenate([*gradients.values()], axis=2)
-    scores = normal_score(total, np.sqrt(variance), 1e6)
-    squares = [
-        np.sum(total**2 - variance, axis=1) / np.maximum(information[order], 1e-100) ** 2
-        for order, (total, variance) in gradients.items()
-    ]
+    values, variances = np.concatenate([*amplitudes.values()], axis=2)
+    scores = normal_score(values, np.sqrt(variances), 1e6)
+    squares = [np.sum(value**2 - variance, axis=1) for value, variance in amplitudes.values()]
     clear = scores.max(axis=1) > critical_score(level, scores.size)
     return Drift(family_pvalue(scores), clear * np.sqrt(np.max(squares, axis=0).clip(0)))
 
 
-def _along_shots(fit: BlockFit, depth: int) -> np.ndarray:
-    """Return the gradient for changes along each setting's shots, and its variance.
+def _along_shots(fit: BlockFit, depth: int, gains: np.ndarray) -> np.ndarray:
+    """Return a depth's part in the amplitudes along each setting's shots, and its variance.
 
     If nothing changes, every order of a setting's shots is equally likely. That gives the variance
     whether or not the model fits.
@@ -116,7 +115,7 @@ def _along_shots(fit: BlockFit, depth: int) -> np.ndarray:
         _cosines((np.arange(_PERIODS) + 0.5) / _PERIODS),
         np.ascontiguousarray(walsh(len(qubits))[:, 1:]),
         axis_signs(data.snapshots.settings, rows, qubits),
-        likelihood.responses,
+        gains,
         likelihood.classes[first],
     ).mT
 

@@ -87,10 +87,6 @@ def measure_misfit(fit: BlockFit, step: LinearStep, level: float) -> Misfit:
         outcomes = {k: x.miss(_missed_squares(fit, k)) for k, x in failed.items()}
         if kinds * tests * whole.pvalue < level and not failed:
             outcomes[max(counts)] = whole.miss(sum(_missed_squares(fit, k) for k in counts))
-        for depth, test in failed.items():
-            # Drawn settings show their misfit in their scatter. Listed ones have only shot noise.
-            if not (likelihood := problem.likelihoods[depth]).drawn:
-                moves += [*np.sqrt(test.value / test.mean - 1) * likelihood.deviations @ covariance]
 
     gaps = gaps * (scores > critical_score(level / kinds, tested.sum()))
     places = fit.model.layout

@@ -53,18 +53,20 @@ def failing_part(findings: Findings, index: int, fidelity: Grouped) -> str | Non
     misfit, (rate, angle) = checks.misfit, _large(findings, fidelity)
     if any(index in pair for pair in findings.left_out):
         return "crosstalk"
-    if not isinstance(block, FittedBlock):  # its error bars cannot be widened, so any misfit counts
+    if not isinstance(block, FittedBlock):  # nothing measures the size of its misfit
         return "preparation" if misfit.pvalue < checks.level else None
     missed, gap = misfit.outcomes, misfit.rate
+    # The scatter of drawn settings carries their miss into the error bars. Listed ones have none.
+    large = 0.0 if findings.data.samples[1].listed else LARGE_MISS
     if block.twirled and block.twirled.not_adding_up:
         # The rates are those of the twirled rows, so the repeated ones matter for the angles alone.
         missed, gap = {0: missed.get(0, 0.0)}, twirl_misfit(findings.model, index, checks)
     calibration, shallow = missed.get(0, 0.0), max(missed.get(0, 0.0), missed.get(1, 0.0))
     worst = max(missed.values(), default=0.0)
     # An error outside the layer shows about equally at every depth, and also sets them at odds.
-    if worst > LARGE_MISS and worst <= 2 * shallow:
+    if worst > large and worst <= 2 * shallow:
         return "readout" if misfit.in_readout and worst <= 2 * calibration else "preparation"
-    if worst > LARGE_MISS or gap > rate or misfit.angle > angle:
+    if worst > large or gap > rate or misfit.angle > angle:
         return "growth"
     return "growth" if checks.left_out == "contradicted" else None
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit_aer.noise import depolarizing_error
 
 from benchmarks._on_transmons import measure as on_transmons
 from benchmarks._one_use import CZ, PLAIN
@@ -15,7 +16,8 @@ IDLE = QuantumCircuit(1)
 
 
 def idle_noise(angle=0.0, flips=0.001):
-    return PlantedNoise(1).add_rotation("Z", [0], angle).add_pauli_error("X", [0], flips)
+    planted = PlantedNoise(1).add_rotation("Z", [0], angle).add_readout_error(0.01)
+    return planted.add_channel(depolarizing_error(flips * 4 / 3, 1), [0])
 
 
 def in_halves(first, second, order="jobs", depths=DEPTHS, **options):
@@ -33,9 +35,9 @@ def in_halves(first, second, order="jobs", depths=DEPTHS, **options):
 def test_an_angles_drift_has_its_size_and_widens_that_angle_alone(order, swing, flag):
     noise = in_halves(idle_noise(0.02 - swing), idle_noise(0.02 + swing), order)
     [gate], z = noise.gates().itertuples(), term(noise.errors(), "coherent", "Z", (0,))
-    # Shot noise is 1.3e-4 in the angle, and so in its swing.
-    assert gate.angle_drift == pytest.approx(swing, abs=5e-4)
-    assert z.stderr == pytest.approx(np.hypot(swing / np.sqrt(3), 1.3e-4), rel=0.3)
+    # Shot noise is 2.4e-4 in the angle, and so in its swing.
+    assert gate.angle_drift == pytest.approx(swing, abs=8e-4)
+    assert z.stderr == pytest.approx(np.hypot(swing / np.sqrt(3), 2.4e-4), rel=0.3)
     assert term(noise.errors(), "coherent", "X", (0,)).stderr < 4e-4
     assert gate.flag == flag
     assert bool(noise.warnings) == bool(flag)
@@ -48,13 +50,12 @@ def test_the_limit_on_an_angles_drift_is_a_frequency():
     assert not gate.flag
 
 
-@pytest.mark.parametrize(("swing", "flag"), [(0.0004, ""), (0.002, "drift")])
+@pytest.mark.parametrize(("swing", "flag"), [(0.0005, ""), (0.002, "drift")])
 def test_a_rates_drift_has_its_size_and_widens_the_infidelity(swing, flag):
     noise = in_halves(idle_noise(0, 0.004 - swing), idle_noise(0, 0.004 + swing), slow_noise=False)
     [gate] = noise.gates().itertuples()
-    # The size is that of an even change of all rates, which mimics one of X flips only roughly.
-    assert swing / 2 < gate.rate_drift < 2 * swing
-    assert gate.infidelity_stderr > gate.rate_drift / np.sqrt(3)
+    assert gate.rate_drift == pytest.approx(swing, abs=2e-4)  # shot noise is 6e-5
+    assert gate.infidelity_stderr == pytest.approx(gate.rate_drift / np.sqrt(3), rel=0.1)
     assert abs(gate.infidelity - 0.004) < 2e-4
     assert gate.flag == flag
 
@@ -86,7 +87,7 @@ def test_an_error_outside_the_layer_is_not_blamed_on_it(sizes, cause):
     noise = on_transmons(layer, device, num_settings=600, shots=1000, repetitions=(0, 1, 4, 16))
     [gate] = noise.gates().itertuples()
     assert gate.fit_pvalue < 1e-4
-    assert gate.flag == ("misfit" if cause else "")
+    assert "misfit" in gate.flag if cause else not gate.flag
     assert cause is None or cause in noise.process_fidelity.warning
     assert cause or abs(gate.infidelity - device.truth(layer).infidelity((0, 1))) < (
         3 * gate.infidelity_stderr
@@ -134,7 +135,7 @@ def test_an_impossible_fidelity_is_named_beside_another_warning():
         )
     ]
     fidelity = estimate_noise(layer, Snapshots.concatenate(runs)).process_fidelity
-    assert fidelity.value > 1.1
+    assert fidelity.value > 1 + 3 * fidelity.stderr
     assert "coin toss" in fidelity.warning
     assert "outside the range 0 to 1" in fidelity.warning
 
