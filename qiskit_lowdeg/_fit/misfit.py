@@ -88,7 +88,8 @@ def measure_misfit(fit: BlockFit, step: LinearStep, level: float) -> Misfit:
         if kinds * tests * whole.pvalue < level and not failed:
             outcomes[max(counts)] = whole.miss(sum(_missed_squares(fit, k) for k in counts))
 
-    gaps = gaps * (scores > critical_score(level / kinds, tested.sum()))
+    critical = critical_score(level / kinds, tested.sum())
+    gaps = gaps * np.sqrt(1 - (critical / np.maximum(scores, critical)) ** 2)  # beyond chance
     places = fit.model.layout
     of_rates = directions[places.rates].any(axis=0)
     # Several rates stand out for one cause, so the clearest speaks for all. It counts in full,
