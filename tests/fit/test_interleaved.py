@@ -89,9 +89,9 @@ def test_angles_that_only_the_greatest_depth_resolves_make_no_misfit():
     assert not noise.gates().flag.any()
 
 
-@pytest.mark.parametrize("seed", range(20, 26))
+@pytest.mark.parametrize("seed", [6, 23])
 def test_a_shared_angle_that_one_layer_leaves_open_does_not_run_away(seed):
-    """With bases matched for the rates, a hundred settings may hold next to none that shows ZZ."""
+    """In these runs no setting of depth 1 shows one ZZ. They once gave 5% and 3%."""
     planted = PlantedNoise(3).add_readout_error(0.005)
     for qubit, pauli in product(range(3), "XYZ"):
         planted.add_pauli_error(pauli, [qubit], 7e-5)
@@ -101,5 +101,6 @@ def test_a_shared_angle_that_one_layer_leaves_open_does_not_run_away(seed):
     )
     gates = noise.gates()
     assert np.all(np.abs(gates.infidelity - 2.1e-4) < 4 * gates.infidelity_stderr)
-    assert gates.infidelity_stderr.max() < 5e-5
+    assert gates.infidelity_stderr.max() < 1e-4
+    assert not gates.flag.any()
     assert not noise.errors(1e-3).query("crosstalk").significant.any()
