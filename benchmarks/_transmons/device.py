@@ -76,6 +76,7 @@ class Device:
         pubs, drawn = [], []
         for item in program.items:
             if hasattr(item, "samplex"):
+                item.samplex.finalize()  # one that came over the wire is not yet
                 outputs = broadcast_sample(
                     item.samplex, item.samplex_arguments, item.shape, self._rng
                 )

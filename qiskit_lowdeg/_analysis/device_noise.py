@@ -12,14 +12,16 @@ import pandas as pd
 from qiskit.quantum_info import PauliLindbladMap
 from qiskit.transpiler import Target
 
+from qiskit_lowdeg._analysis.comparison import compare_devices
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate, announced
 from qiskit_lowdeg._analysis.stored import Stored
-from qiskit_lowdeg._checks import as_qubits
+from qiskit_lowdeg._checks import as_fraction, as_qubits
 from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._device.sources import checked_estimates
 from qiskit_lowdeg._device.tables import qubit_table
 from qiskit_lowdeg._exports import lindblad
 from qiskit_lowdeg._exports.target import measured_target
+from qiskit_lowdeg._limits import FALSE_ALARM
 from qiskit_lowdeg._report import device as report
 from qiskit_lowdeg._report.summary import Summary
 from qiskit_lowdeg._results.budget import error_budget
@@ -197,6 +199,25 @@ class DeviceNoise:
                 f"target must be a Target, such as backend.target, not {type(target).__name__}."
             )
         return announced(*measured_target(self._model, target))
+
+    @small_matrices
+    def compare(self, other: DeviceNoise, *, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:
+        """Return what differs significantly in the layers that both have, and in their qubits.
+
+        Args:
+            other: Independent runs, whose layers are matched by their gates on physical qubits.
+            false_alarm: The chance of any row if nothing has changed.
+
+        Returns:
+            The table of :meth:`NoiseEstimate.compare`, with physical ``qubits``, and with this
+            one's number of each ``layer``. That is empty for what belongs to a qubit alone.
+
+        Raises:
+            ValueError: If ``other`` is no ``DeviceNoise``, or shares no qubit with this one.
+        """
+        if not isinstance(other, DeviceNoise):
+            raise ValueError(f"Compare with a DeviceNoise, not with {type(other).__name__}.")
+        return announced(*compare_devices(self, other, as_fraction(false_alarm, "false_alarm")))
 
     def _summary(self) -> Summary:
         tables = self.gates(), self.qubits(), self.error_budget()

@@ -329,7 +329,7 @@ class NoiseEstimate:
 
     @small_matrices
     def compare(self, other: NoiseEstimate, *, false_alarm: float = FALSE_ALARM) -> pd.DataFrame:
-        """Return the terms of :meth:`errors` and the infidelities that differ significantly.
+        """Return the terms, infidelities and other fitted quantities that differ significantly.
 
         Args:
             other: An independent estimate, matched by physical qubits if both know them. The

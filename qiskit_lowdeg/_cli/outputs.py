@@ -25,6 +25,7 @@ from qiskit_lowdeg._report.wording import listed
 
 JSON_VERSION = 1
 _JSON_ERRORS = 1000
+_KINDS = "json", "csv", "gates_csv", "html"
 _STDOUT = Path("-")
 
 
@@ -41,7 +42,7 @@ def requested(args: Namespace, inputs: Iterable[Path] = ()) -> dict[str, Path]:
     Raises:
         ValueError: If a path is taken, given twice, or cannot be written.
     """
-    files: dict[str, Path] = given(args, "json", "csv", "gates_csv", "html")
+    files: dict[str, Path] = given(args, *(x for x in _KINDS if x in args))
     places = [os.path.realpath(path) for path in files.values()]
     if len(set(places)) < len(places):
         raise ValueError("Two outputs have the same file; give each its own.")

@@ -182,6 +182,13 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_analysis(analyze)
     _add_files(analyze)
+
+    compare = add("compare", "list what has changed between two runs").add_argument
+    compare("first", type=Path, metavar="FIRST", help="the directory of a run")
+    compare("second", type=Path, metavar="SECOND", help="that of another, on the same qubits")
+    compare("--false-alarm", type=_fraction, metavar="P", help="for the whole list; default: 0.05")
+    compare("--csv", type=Path, metavar="FILE", help="every change; - is standard output")
+    compare("--force", action="store_true", help="overwrite that file if it exists")
     return parser
 
 

@@ -143,14 +143,20 @@ def readout_error(block: FittedBlock, place: int) -> Grouped:
     return block.uncertainty.function(error, slopes)
 
 
+def calibrated(data: Dataset, qubit: int) -> _Value:
+    """Return a qubit's error of preparation and readout together, from the rows without a layer."""
+    error = np.linalg.norm(data.readout.deviations[:, 0, qubit].mean(axis=1)) / 2
+    return (1 - data.readout.contrast[qubit].mean()) / 2, float(error)
+
+
 def _calibrated(data: Dataset, qubit: int) -> dict[str, _Value]:
     """Return what calibration alone says of a qubit in a wide block: the sum of two errors."""
     preparation, readout, stated = _UNKNOWN, _UNKNOWN, data.options.preparation_error
     if stated is not None:
         preparation = float(np.broadcast_to(stated, data.num_qubits)[qubit]), 0.0
     if 0 in data.samples:
-        contrast = data.readout.contrast[qubit].mean()
-        error = np.linalg.norm(data.readout.deviations[:, 0, qubit].mean(axis=1)) / 2
+        total, error = calibrated(data, qubit)
+        contrast = 1 - 2 * total
         if stated is None:
             preparation = (1 - contrast) / 4, (1 - contrast) / 4 + error
         readout = (1 - contrast / (1 - 2 * preparation[0])) / 2, np.hypot(error, preparation[1])

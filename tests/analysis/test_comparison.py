@@ -1,3 +1,4 @@
+from functools import cache
 from itertools import combinations
 
 import pytest
@@ -5,7 +6,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer.noise import depolarizing_error
 from scipy import stats
 
-from qiskit_lowdeg import estimate_noise
+from qiskit_lowdeg import DeviceNoise, estimate_noise
 from qiskit_lowdeg._analysis.comparison import _Reading, _score
 from qiskit_lowdeg.simulation import PlantedNoise
 from tests.results.cases import (
@@ -47,6 +48,69 @@ def test_a_change_spread_over_many_terms_shows_in_the_infidelity():
         row = rows["infidelity", "", qubits]
         assert row.change == pytest.approx(0.012 * 15 / 16, abs=4 * row.stderr)
     assert ("infidelity", "", (2,)) not in rows
+
+
+DEPTHS = 0, 1, 2, 4, 8, 16
+
+
+def base():
+    return PlantedNoise(3).add_channel(depolarizing_error(0.004, 2), [0, 1]).add_readout_error(0.01)
+
+
+@cache
+def unchanged(gate=(0, 1)):
+    return learn(layer_of(3, ("cz", *gate)), base(), 900, 128, repetitions=DEPTHS, seed=sum(gate))
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (("add_readout_error", 0.07, 0.07, [2]), {("readout_error", "", (2,)): 0.07 * 0.98}),
+        (
+            ("add_readout_error", 0, 0.06, [0]),
+            {("readout_asymmetry", "", (0,)): 0.06, ("readout_error", "", (0,)): 0.03},
+        ),
+        (("add_preparation_error", 0.04, [1]), {("preparation_error", "", (1,)): 0.04}),
+        (
+            ("add_correlated_readout_error", [0, 1], 0.02),
+            {("readout_correlation", "", (0, 1)): 0.085},
+        ),
+        (("add_slow_noise", 0.05, [2]), {("slow_noise", "", (2,)): 0.05**2}),
+        (("add_leakage", 0.01, [1]), {("leakage", "", (1,)): 0.005}),
+    ],
+)
+def test_it_sees_what_is_no_term_of_the_generator(change, expected):
+    planted = getattr(base(), change[0])(*change[1:])
+    later = learn(unchanged().layer, planted, 900, 128, repetitions=DEPTHS, seed=7)
+    rows = changed(unchanged().compare(later))
+    for key, size in expected.items():
+        assert rows[key].change == pytest.approx(size, abs=4 * rows[key].stderr)
+    touched = set(next(part for part in change if isinstance(part, list)))
+    assert all(touched & set(qubits) for _, _, qubits in rows)
+
+
+def test_devices_are_compared_by_layer_and_by_qubit():
+    before = DeviceNoise([unchanged(), unchanged((1, 2))])
+    worse = [base().add_readout_error(0.03, qubits=[0]) for _ in range(3)]
+    worse[0].add_rotation("Z", [2], 0.03)
+    layers = [layer_of(3, gate) for gate in [("cz", 2, 1), ("cz", 0, 1), ("x", 0)]]
+    after = DeviceNoise(
+        learn(layer, planted, 900, 128, repetitions=DEPTHS, seed=seed)
+        for seed, (layer, planted) in enumerate(zip(layers, worse, strict=True), start=10)
+    )
+    with pytest.warns(UserWarning, match=r"not compared: x on \[0\]"):
+        table = before.compare(after)
+    rows = changed(table[table.kind != "infidelity"])
+    assert rows.keys() == {("coherent", "Z", (2,)), ("readout_error", "", (0,))}
+    assert rows["coherent", "Z", (2,)].layer == 2 and table.layer.isna().sum() == 1
+    for row in rows.values():
+        assert row.change == pytest.approx(0.03, abs=4 * row.stderr)
+    for other, message in [
+        (unchanged(), "not with NoiseEstimate"),
+        (DeviceNoise(repeated()), "share no"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            before.compare(other)
 
 
 def test_qubits_are_matched_by_their_physical_numbers():

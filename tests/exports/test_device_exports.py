@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Pauli, QubitSparsePauli
+from qiskit.quantum_info import QubitSparsePauli
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import depolarizing_error
 
 from benchmarks._on_transmons import measure
-from benchmarks._twirled import boxed, mitigated_stabiliser
+from benchmarks._twirled import Stabilisers, as_readout, boxes_of, mirrored
 from qiskit_lowdeg import CancelCoherentErrors, DeviceNoise, layer_noise_model
 from qiskit_lowdeg.simulation import PlantedNoise
 from tests.circuits.cases import Known, circuit_of, learn, listed
@@ -40,18 +40,25 @@ def test_absent_pulses_are_named():
         layer_noise_model(box_of(3, ("cz", 0, 1)), DeviceNoise(estimate))
 
 
-@pytest.mark.parametrize(("depth", "tolerance"), [(2, 0.025), (48, 0.04)])
-def test_the_maps_undo_the_noise_of_transmons(depth, tolerance):
+def test_the_maps_undo_forty_eight_layers_of_transmons():
     device, noise = transmons()
-    circuit = boxed(LAYERS * (depth // 2))
-    maps = [each for _, each in layer_noise_model(circuit, noise)]
-    # The weight changes from qubit 1, which is badly prepared, to all three.
-    raw, (value,), stderr = mitigated_stabiliser(
-        device, circuit, Pauli("IXI"), [(maps, *noise.spam_maps(range(3)))], 100, 200
-    )
-    # The tolerances are three times the errors that this small run leaves in the maps.
-    assert value == pytest.approx(1, abs=np.hypot(tolerance, 3 * stderr))
-    assert raw < 1 - 2 * tolerance
+    measured = Stabilisers(device, LAYERS, mirrored(3, 48, seed=0), range(3), 100, 300)
+    ours = [each for _, each in layer_noise_model(boxes_of(LAYERS), noise)]
+    bare = [estimate.to_pauli_lindblad_map() for estimate in noise.estimates]
+    ends = noise.spam_maps(range(3))
+    # Each layer's total is known to 1e-4, which 24 uses of each and the shots make 0.008.
+    assert measured.mitigated(ours, *ends) == pytest.approx(1, abs=0.025)
+    assert measured.mitigated(bare, *ends).max() < 0.96
+
+
+def test_spam_maps_remove_the_bias_of_a_changing_weight():
+    device, noise = transmons()
+    # Z on qubit 0 spreads to qubit 1, whose 2% of preparation error it never meets.
+    measured = Stabilisers(device, LAYERS, [([0], 0)], [0], 50, 2000)
+    maps = [each for _, each in layer_noise_model(boxes_of(LAYERS), noise)]
+    error = 2 * noise.qubits().preparation_error_stderr[1]
+    assert measured.mitigated(maps, *noise.spam_maps(range(3))) == pytest.approx(1, abs=3 * error)
+    assert measured.mitigated(maps, *as_readout(device, LAYERS, 50, 2000)) > 1 + 3 * error
 
 
 def test_spam_maps_are_in_the_order_given():

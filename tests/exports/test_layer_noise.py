@@ -1,16 +1,18 @@
-import numpy as np
+import re
+from pathlib import Path
+
 import pytest
+from qiskit import transpile
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import Clifford, PauliLindbladMap, SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.executor_estimator import Estimator
-from samplomatic import InjectNoise
 from samplomatic.transpiler import generate_boxing_pass_manager
-from samplomatic.utils import get_annotation
 
 from qiskit_lowdeg import layer_noise_model
-from qiskit_lowdeg.simulation import PlantedNoise
-from tests.circuits.cases import Known, circuit_of, learn
+from tests.circuits.cases import Known, circuit_of
+from tests.device.cases import transmons
+from tests.transmons.stand_in import TransmonService
 
 
 def estimator(**resilience):
@@ -28,39 +30,27 @@ def terms(noise):
 
 
 @pytest.mark.slow
-def test_cancellation_removes_the_bias():
-    # Qubit 4 controls qubit 1, and has an X error after the gate. Before it, that is XX.
-    chance = 0.05
-    planted = PlantedNoise(3).add_pauli_error("X", [0], chance).add_readout_error(0.01)
-    layer = circuit_of(3, ("cx", 0, 1))
-    noise, before = (
-        learn(layer, planted, physical_qubits=[4, 1, 2], site=site) for site in ("after", "before")
+def test_the_manuals_recipe_removes_the_bias_of_the_estimator(monkeypatch, tmp_path):
+    device, noise = transmons()
+    page = (Path(__file__).parents[2] / "docs" / "acting.md").read_text("utf-8")
+    recipe = {}
+    exec(re.search(r"from \S+ import XGate.*?\n\n\n(?=print)", page, re.S)[0], recipe)
+    backend = TransmonService(device).install(monkeypatch, tmp_path).backend()
+    # X on qubit 0 spreads to qubit 1, whose 2% of preparation error it never meets.
+    steps = [("h", 0), *[("cz", 0, 1), ("cz", 1, 2)] * 13]
+    circuit = transpile(
+        circuit_of(3, *steps), backend, initial_layout=range(3), optimization_level=0
     )
-    circuit = circuit_of(5, *[("cx", 4, 1)] * 2)
-    observables = [SparsePauliOp.from_sparse_list([("Z", [q], 1)], 5) for q in (4, 1)]
-    biased = np.array([(1 - 2 * chance) ** 2, 1 - 2 * chance])
-    (box,) = boxes = boxes_of(circuit)
-    assert get_annotation(box.operation, InjectNoise).site == "after"
-    truth = PauliLindbladMap.from_sparse_list([("X", [1], -np.log(1 - 2 * chance) / 2)], 2)
-
-    def run(model, randomizations):
-        runner = estimator(layer_noise_model=model)
-        runner.options.simulator.layer_noise_model = [(box, truth)]
-        runner.options.simulator.seed_simulator = 1
-        runner.options.simulator.warn_absent = False
-        runner.options.twirling.num_randomizations = randomizations
-        runner.options.twirling.shots_per_randomization = 4
-        return runner.run([(circuit, observables)]).result()[0].data.evs
-
-    raw = run([(box, PauliLindbladMap.identity(2))], 500)
-    assert raw == pytest.approx(biased, abs=4 * np.sqrt((1 - biased[0] ** 2) / 2000))
-    model = layer_noise_model(boxes, noise)
-    mitigated = run(model, 8000)
-    # Sampling the inverse channel leaves a standard error of 0.007, and the limit is 0.019.
-    assert np.abs(1 - mitigated).max() < 0.1 * (1 - biased[0])
-    ((_, carried),) = layer_noise_model(boxes, before)
-    error = 4 * before.errors().query("kind == 'pauli'").stderr.max()
-    assert terms(carried)["X", 1] == pytest.approx(truth.rates[0], abs=error)
+    options = {"resilience": {"pec_mitigation": True}, "default_precision": 0.003}
+    runner = Estimator(backend, options | {"twirling": {"shots_per_randomization": 16}})
+    runner.options.resilience.measure_noise_learning.num_randomizations = 6000
+    boxes = runner.find_unique_layers([(circuit, "IZX")])
+    runner.options.resilience.layer_noise_model = layer_noise_model(boxes, noise)
+    plain = runner.run([(circuit, "IZX")]).result()[0].data.evs
+    corrected = recipe["with_preparation_corrected"](runner, circuit, "IZX", noise, [0, 1, 2])
+    # The run leaves 2ε uncertain by 0.007, and the shots add 0.004.
+    assert corrected == pytest.approx(1, abs=0.024)
+    assert plain > 1.024
 
 
 def test_each_box_gets_its_estimate_on_its_qubits_in_ascending_order():
