@@ -123,7 +123,7 @@ class _Side:
         """Return the errors of preparation and measurement."""
         return self._readings(quantities.of_the_calibration(self.noise), self._shots[0])
 
-    def _readings(self, found: Iterable[quantities.Quantity], shots: int) -> dict[_Key, _Reading]:
+    def _readings(self, found: Iterable[quantities.Quantity], shots: float) -> dict[_Key, _Reading]:
         return {
             (kind, pauli, tuple(sorted(self.names[qubit] for qubit in qubits))): _Reading(
                 value, stderr, ONE_EVENT / shots
@@ -206,7 +206,7 @@ def _same_layers(first: Sequence[Any], second: Sequence[Any]) -> tuple[dict[int,
             del left[pairs[number][1]]
         else:
             alone.append(estimate)
-    names = "; ".join(describe(estimate._on_device.gates) for estimate in [*alone, *left])
+    names = "; ".join(describe(estimate._on_device.steps) for estimate in [*alone, *left])
     return pairs, [f"Only one side has these layers, so they are not compared: {names}."] * bool(
         names
     )

@@ -57,9 +57,14 @@ class DeviceLayer:
         return self.model.site
 
     @cached_property
+    def steps(self) -> list[Step]:
+        """The instructions."""
+        return list(opened(steps_of(self.circuit, self.qubits)))
+
+    @cached_property
     def gates(self) -> list[Step]:
         """The gates, without waits."""
-        return [step for step in opened(steps_of(self.circuit, self.qubits)) if step.is_gate]
+        return [step for step in self.steps if step.is_gate]
 
     @cached_property
     def gates_by_qubit(self) -> dict[int, list[Hashable]]:
@@ -95,7 +100,8 @@ class DeviceLayer:
         Returns:
             The Pauli there and its sign, or None if the gates turn it into a sum of Paulis.
         """
-        moved, sign = {}, 1
+        moved: SparsePauli = {}
+        sign = 1
         for block in dict.fromkeys(self.block_of[qubit] for qubit in pauli):
             index = sum(LETTERS.index(pauli.get(q, "I")) * 4**i for i, q in enumerate(block.qubits))
             weights = block.gate.ptm[:, index] if self.site == "before" else block.gate.ptm[index]

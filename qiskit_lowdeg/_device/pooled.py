@@ -15,8 +15,6 @@ from qiskit_lowdeg._paulis import digits
 
 #: A twirl's Pauli, a preparation and a change of basis each play this many pulses on a qubit.
 PULSES_PER_STEP = 2
-#: The gates that are one pulse.
-PULSE_GATES = "sx", "x"
 _Z = 3
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 
 from qiskit_lowdeg._device.model import DeviceModel
-from qiskit_lowdeg._device.pooled import PULSE_GATES
 from qiskit_lowdeg._exports.aer_anchors import layer_gates
 from qiskit_lowdeg._exports.aer_model import noise_model
 from qiskit_lowdeg._report.device import layer_warnings, missing
@@ -33,7 +32,7 @@ def device_noise_model(device: DeviceModel) -> tuple[NoiseModel, list[str]]:
     for qubit, rates in device.pulses.items():
         # Shot noise can make a small rate negative. The others then give way, to keep the sum.
         chances, total = rates.value.clip(0), rates.value.sum()
-        names = [name for name in PULSE_GATES if (name, (qubit,)) not in measured]
+        names = [name for name in ("sx", "x") if (name, (qubit,)) not in measured]
         if total > 0 and names:
             flips = zip("XYZ", chances * total / chances.sum(), strict=True)
             model.add_quantum_error(pauli_error([("I", 1 - total), *flips]), names, [qubit])

@@ -96,7 +96,7 @@ class BoxNoise:
         if len(set(busy)) < len(busy):
             raise self._no_layer(gates, qubits)
         shared = Counter(layer for layers in found for layer in layers)
-        sources = defaultdict(list)
+        sources: dict[DeviceLayer, list[int]] = defaultdict(list)
         for gate, layers in zip(gates, found, strict=True):
             sources[max(layers, key=shared.__getitem__)] += gate.qubits
         for qubit in set(qubits) - set(busy):

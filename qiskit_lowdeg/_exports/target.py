@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
 from qiskit.providers import QubitProperties
@@ -12,7 +11,7 @@ from qiskit.transpiler import InstructionProperties, Target
 
 from qiskit_lowdeg._circuits.steps import describe, orders
 from qiskit_lowdeg._device.model import DeviceModel
-from qiskit_lowdeg._device.pooled import PULSE_GATES, pooled
+from qiskit_lowdeg._device.pooled import pooled
 from qiskit_lowdeg._device.tables import qubit_table
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._report.device import layer_warnings, some_qubits
@@ -31,7 +30,8 @@ def measured_target(device: DeviceModel, target: Target) -> tuple[Target, list[s
     result, notes = copy.deepcopy(target), layer_warnings(device)
     listed = {(name, on) for name in target.operation_names for on in target[name] if on}
     gates = _gate_errors(device)
-    errors = dict(_qubit_errors(device)) | gates
+    # Readout has preparation's error in it, as in a device's own calibration.
+    errors = gates | {("measure", (q,)): x.value.mean() for q, x in device.calibration.items()}
     for name, qubits in listed & errors.keys():
         duration = getattr(target[name][qubits], "duration", None)
         measured = InstructionProperties(duration, float(np.clip(errors[name, qubits], 0, 1)))
@@ -56,7 +56,7 @@ def measured_target(device: DeviceModel, target: Target) -> tuple[Target, list[s
 
 
 def _gate_errors(device: DeviceModel) -> dict[_Instruction, float]:
-    """Return the average gate infidelity of each gate that was a block of its own."""
+    """Return the average gate infidelity of the pulses, and of each gate that was a block."""
     readings: dict[_Instruction, list[Grouped]] = defaultdict(list)
     for layer in device.layers:
         for step in layer.gates:
@@ -65,16 +65,11 @@ def _gate_errors(device: DeviceModel) -> dict[_Instruction, float]:
                 error = (1 - block_fidelity(block.fitted)) * (size / (size + 1))
                 for qubits in orders(step):
                     readings[step.operation.name, qubits].append(error)
-    return {instruction: pooled(found).value for instruction, found in readings.items()}
-
-
-def _qubit_errors(device: DeviceModel) -> Iterator[tuple[_Instruction, float]]:
-    """Yield the errors of pulses, and of readout with preparation, as a calibration sees it."""
     for qubit, rates in device.pulses.items():
-        for name in PULSE_GATES:
-            yield (name, (qubit,)), -np.expm1(-rates.value.sum()) * 2 / 3
-    for qubit, errors in device.calibration.items():
-        yield ("measure", (qubit,)), errors.value.mean()
+        error = (1 - (rates @ -np.ones(3)).exp()) * (2 / 3)
+        readings["sx", (qubit,)].append(error)  # the twirls measure this very pulse
+        readings.setdefault(("x", (qubit,)), [error])
+    return {instruction: pooled(found).value for instruction, found in readings.items()}
 
 
 def _with_lifetimes(device: DeviceModel, target: Target) -> list[QubitProperties] | None:

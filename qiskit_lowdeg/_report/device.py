@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import pandas as pd
 
-from qiskit_lowdeg._circuits.steps import describe, steps_of
+from qiskit_lowdeg._circuits.steps import describe
 from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._report import sections
 from qiskit_lowdeg._report.document import Element, Paragraph, Section, Table
@@ -73,7 +73,7 @@ def summarise_device(
         layers.append(
             {
                 "layer": str(number),
-                "gates": gate_name({"gate": describe(steps_of(layer.circuit, layer.qubits))}),
+                "gates": gate_name({"gate": describe(layer.steps)}),
                 "process fidelity": str(layer.fidelity or ""),
                 "largest cause": "".join(
                     f"{row['cause']} {share(row, 'share')}" for row in largest.to_dict("records")

@@ -10,6 +10,7 @@ import numpy as np
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.parameters import NOISE_KINDS
+from qiskit_lowdeg._model.record_chain import ERRORS, PREPARATION, READOUT
 from qiskit_lowdeg._results import tables
 from qiskit_lowdeg._results.results import Results
 
@@ -27,16 +28,19 @@ class Quantity(NamedTuple):
 
 
 def of_the_layer(noise: Results) -> Iterator[Quantity]:
-    """Yield what the tables of qubits and of gates hold of the layer's own noise, and the loss."""
-    for row in tables.qubit_table(noise.findings, noise.block_terms, noise.flags).to_dict(
-        "records"
-    ):
+    """Yield the layer's own errors from the tables of qubits, gates and measurements; and loss."""
+    qubits = tables.qubit_table(noise.findings, noise.block_terms, noise.flags)
+    for row in qubits.to_dict("records"):
         for name in _OF_QUBITS:
             if np.isfinite(row.get(name, np.nan)):
                 yield Quantity(name, "", (row["qubit"],), row[name], row[f"{name}_stderr"])
     for row in noise.gates.to_dict("records"):
         if np.isfinite(row.get(name := "not_adding_up", np.nan)):
             yield Quantity(name, "", row["qubits"], row[name], row[f"{name}_stderr"])
+    for row in noise.measurements.to_dict("records"):
+        for name in ERRORS:
+            if np.isfinite(row[name]):
+                yield Quantity(name, "", (row["qubit"],), row[name], row[f"{name}_stderr"])
     if (survival := noise.model.survival) is not None:
         yield _quantity("loss", "", tuple(range(noise.data.num_qubits)), 1 - survival)
 
@@ -47,6 +51,9 @@ def of_the_calibration(noise: Results) -> Iterator[Quantity]:
     The ``readout_error`` here includes preparation error. That sum is measured, whereas each part
     is only known to lie between nothing and all of it, which would hide any change.
     """
+    for measured in noise.model.measured:
+        both = measured.mean_chance(PREPARATION) + measured.mean_chance(READOUT)
+        yield _quantity("readout_error", "", measured.block.qubits, both)
     for gate, block in zip(noise.model.gates, noise.model.blocks, strict=True):
         if isinstance(block, FittedBlock):
             yield from _fitted(block, gate.qubits)

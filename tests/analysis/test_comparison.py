@@ -9,6 +9,7 @@ from scipy import stats
 from qiskit_lowdeg import DeviceNoise, estimate_noise
 from qiskit_lowdeg._analysis.comparison import _Reading, _score
 from qiskit_lowdeg.simulation import PlantedNoise
+from tests.measuring import cases as measuring
 from tests.results.cases import (
     layer_of,
     learn,
@@ -87,6 +88,15 @@ def test_it_sees_what_is_no_term_of_the_generator(change, expected):
         assert rows[key].change == pytest.approx(size, abs=4 * rows[key].stderr)
     touched = set(next(part for part in change if isinstance(part, list)))
     assert all(touched & set(qubits) for _, _, qubits in rows)
+
+
+def test_it_sees_a_measurement_that_flips_its_qubit():
+    worse = measuring.planted().add_pauli_error("X", [1], 0.02)
+    before = measuring.estimate("measure")
+    rows = changed(before.compare(measuring.run(before.layer, worse, seed=2)))
+    for state in 0, 1:
+        row = rows[f"flip_{state}", "", (1,)]
+        assert row.change == pytest.approx(0.02, abs=4 * row.stderr)
 
 
 def test_devices_are_compared_by_layer_and_by_qubit():
