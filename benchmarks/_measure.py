@@ -16,6 +16,8 @@ COST_COLUMNS = ["analysis, CPU s", "peak, MB"]
 FIRST_SEED = 1000
 #: The environment variable that names a folder in which the peers' results are kept.
 PEER_CACHE = "BENCHMARK_PEER_CACHE"
+#: The environment variable that leaves the peers out, and the cell that their rows then hold.
+WITHOUT_PEERS, NOT_RUN = "BENCHMARK_WITHOUT_PEERS", "not run"
 
 
 def peak_megabytes() -> float:
@@ -99,12 +101,14 @@ def analyse(function, data: list, *, limit: float | None = None, **kwargs) -> Ru
     return Runs(np.array(results), np.median(seconds), peak)
 
 
-def peer_runs(measure, *args) -> Runs:
+def peer_runs(measure, *args) -> Runs | None:
     """Return ``measure(*args)``, or its earlier result if ``PEER_CACHE`` names a folder with one.
 
     Only the function's name and arguments identify a result, so the folder must be emptied when a
-    peer or the code that runs it changes.
+    peer or the code that runs it changes. With ``WITHOUT_PEERS`` set, the result is None.
     """
+    if os.environ.get(WITHOUT_PEERS):
+        return None
     if not (folder := os.environ.get(PEER_CACHE)):
         return measure(*args)
     with np.printoptions(threshold=sys.maxsize):

@@ -9,6 +9,7 @@ from benchmarks import _ours
 from benchmarks._cases import DEEP, Case, depolarising, generator_terms, rotation
 from benchmarks._measure import (
     COST_COLUMNS,
+    NOT_RUN,
     Runs,
     against,
     analyse,
@@ -66,9 +67,10 @@ def main(quick: bool = False) -> None:
         cells = figures(errors, TARGET if design.get("interleave") == "z" else None)
         coverage = covered(errors / runs.results[:, 1])
         row(_ours.name(design, {}), seeds, SETTINGS, *cells, coverage, *runs.costs)
-    runs = peer_runs(gate_set_runs, CASE, seeds)
-    cells = figures(runs.results - TRUTH)
-    row("pyGSTi, tuned", seeds, runs.circuits, *cells, "", *runs.costs)
+    cells = [NOT_RUN]
+    if runs := peer_runs(gate_set_runs, CASE, seeds):
+        cells = [seeds, runs.circuits, *figures(runs.results - TRUTH), "", *runs.costs]
+    row("pyGSTi, tuned", *cells)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from benchmarks import _ours
 from benchmarks._cases import DEEP, TWIRLED, Case, cz_layer
 from benchmarks._measure import (
     COST_COLUMNS,
+    NOT_RUN,
     Runs,
     against,
     analyse,
@@ -68,8 +69,10 @@ def main(quick: bool = False) -> None:
             runs = replace(analyse(_ours.fidelities, data, case=case, **options), circuits=SETTINGS)
             target = TARGET if design is TWIRLED and not coherent else None
             report(_ours.name(design, options), design["repetitions"], runs, case, target)
-        runs = peer_runs(layer_fidelity_runs, case, seeds, LENGTHS, SAMPLES[coherent], FIT)
-        report("`LayerFidelity`, tuned", LENGTHS, runs, case)
+        if runs := peer_runs(layer_fidelity_runs, case, seeds, LENGTHS, SAMPLES[coherent], FIT):
+            report("`LayerFidelity`, tuned", LENGTHS, runs, case)
+        else:
+            row("`LayerFidelity`, tuned", NOT_RUN)
 
 
 if __name__ == "__main__":

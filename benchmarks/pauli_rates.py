@@ -15,6 +15,7 @@ from benchmarks import _ours
 from benchmarks._cases import DEEP, TWIRLED, Case, pauli_channel
 from benchmarks._measure import (
     COST_COLUMNS,
+    NOT_RUN,
     Runs,
     against,
     analyse,
@@ -32,7 +33,7 @@ from benchmarks.layer_fidelity import SEEDS, SETTINGS, SHOTS
 RATES = np.random.default_rng(0).exponential(size=15)
 RATES *= 0.005 / RATES.sum()
 #: For the learnable part under a twirl. The single rates' target is the peer's figure.
-TARGET = 1.6e-5
+TARGET, SINGLE_TARGET = 1.6e-5, 2.8e-4
 _BARE = {"repetitions": DEEP, "design": "pauli"}
 # The design, and the options of the analysis.
 OURS = [(TWIRLED, {}), (_BARE, {}), (_BARE, {"slow_noise": False})]
@@ -64,8 +65,6 @@ def main(quick: bool = False) -> None:
             f"rates and {seeds} seeds.",
             [*COLUMNS, "covered: Z, ZZ", "covered: the others", *COST_COLUMNS],
         )
-        theirs = peer_runs(noise_learning_runs, case, seeds, PAIRS, TWIRLS)
-        misses = theirs.results - RATES
         for design, options in OURS[:rows]:
             data = sample(_ours.snapshots, seeds, case, SETTINGS, SHOTS, **design)
             runs = analyse(_ours.pauli_rates, data, case=case, **options)
@@ -76,14 +75,17 @@ def main(quick: bool = False) -> None:
                 design["repetitions"],
                 SETTINGS,
                 against(rms(learnable(errors)), TARGET if design is TWIRLED else None),
-                against(rms(errors), rms(misses) if preparation else None),
+                against(rms(errors), SINGLE_TARGET if preparation else None),
                 covered(scores[:, kept]),
                 covered(scores[:, ~kept]),
                 *runs.costs,
             )
-        figures = scientific(rms(learnable(misses))), scientific(rms(misses)), "", ""
-        depths = tuple(2 * pair for pair in PAIRS)
-        row("`qiskit-noise-learning`, tuned", depths, theirs.circuits, *figures, *theirs.costs)
+        cells = [NOT_RUN]
+        if theirs := peer_runs(noise_learning_runs, case, seeds, PAIRS, TWIRLS):
+            misses = theirs.results - RATES
+            figures = scientific(rms(learnable(misses))), scientific(rms(misses)), "", ""
+            cells = [tuple(2 * pair for pair in PAIRS), theirs.circuits, *figures, *theirs.costs]
+        row("`qiskit-noise-learning`, tuned", *cells)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from benchmarks import _ours
 from benchmarks._cases import Case, over_rotated
 from benchmarks._measure import (
     COST_COLUMNS,
+    NOT_RUN,
     Runs,
     analyse,
     header,
@@ -94,7 +95,9 @@ def peers(case: Case, seeds: int, ways: list[Peer], limit: float | None = None) 
             continue
         runs = peer_runs(tomography_runs, case, 1 if slow else seeds, way, limit if slow else None)
         name = way.name(bool(case.readout)) + ", one seed" * slow
-        if runs.results.size:
+        if runs is None:
+            row(name, NOT_RUN)
+        elif runs.results.size:
             report(name, runs.circuits, runs, case)
         else:
             row(name, runs.circuits, "", "", f"no result after {limit:g} s", "")

@@ -24,6 +24,7 @@ from benchmarks._cases import (
 )
 from benchmarks._measure import (
     PEER_CACHE,
+    WITHOUT_PEERS,
     Runs,
     against,
     covered,
@@ -186,6 +187,15 @@ def test_a_peers_runs_are_kept_only_on_request(tmp_path, monkeypatch):
     assert (kept.results.tolist(), kept.costs, kept.circuits) == ([0, 1], ["0.50", "100"], 7)
 
 
+def test_a_peer_that_is_left_out_keeps_its_rows_on_the_page(monkeypatch):
+    monkeypatch.setenv(WITHOUT_PEERS, "1")
+    assert peer_runs(pytest.fail, "the peer ran") is None
+    rows = "| ours | {} |\n| peer, tuned | {} |\n| peer | {} |\n| peer | {} |\n| new | not run |"
+    page = f"| peer | 0 |\n<!-- a -->\n{rows.format(1, 2, 3, 4)}\n<!-- /a -->\n| new | 5 |"
+    output = rows.format(9, 8, "not run", "not run")
+    assert command.with_kept_rows(page, "a", output) == rows.format(9, 8, 3, 4)
+
+
 def test_a_childs_peak_memory_is_its_own():
     held = np.ones(50_000_000)
     result, small = isolated(sum, [1, 2])
@@ -222,7 +232,7 @@ def test_update_replaces_only_what_succeeded(tmp_path, monkeypatch, capsys):
     rest = "<!-- /machine -->\nbetween\n<!-- bound -->\nkept\n<!-- /bound -->\n"
     page.write_text(f"before\n<!-- machine -->\nstale\n{rest}")
     run = command.run
-    monkeypatch.setattr(command, "run", lambda name, quick: run(name.replace("bound", "x"), quick))
+    monkeypatch.setattr(command, "run", lambda name, *how: run(name.replace("bound", "x"), *how))
     assert command.main(["bound", "--update", str(page)]) == 1
     text = page.read_text()
     assert text.startswith("before\n<!-- machine -->\n\n")
