@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,12 +38,16 @@ class _Tally(NamedTuple):
 
 
 class _Point(NamedTuple):
-    """The logarithm of the posterior, its derivatives, and each group's part in the gradient."""
+    """The logarithm of the posterior, its derivatives, and each group's part in the gradient.
+
+    ``occasions`` counts how often each error could have happened and did not.
+    """
 
     value: float
     gradient: np.ndarray
     information: np.ndarray
     by_group: np.ndarray
+    occasions: np.ndarray
 
 
 def fit_measured_qubits(data: Dataset) -> tuple[MeasuredQubit, ...]:
@@ -53,13 +58,14 @@ def fit_measured_qubits(data: Dataset) -> tuple[MeasuredQubit, ...]:
     def fit(block: Block) -> MeasuredQubit:
         tallies = [_tally(data, block, depth) for depth in data.samples]
         known = None if stated is None else np.broadcast_to(stated, data.num_qubits)[block.qubits]
-        whole, peak = _fit(block, tallies, _FIRST_GUESS * record_chain.free_chances(block), known)
+        fitted = partial(_fit, block, data.depths[-1])
+        whole, peak = fitted(tallies, _FIRST_GUESS * record_chain.free_chances(block), known)
         if len(tallies) < 3 or whole.flag:
             return whole
-        # A qubit that leaks or heats up has other errors in the deepest rows than in the rest.
+        # A qubit that leaks or heats up has other flips in the deepest rows than in the rest.
         known = whole.chances[PREPARATION].mean()
         parts = tallies[:-1], [tallies[0], tallies[-1]]
-        shallow, deep = (_fit(block, part, peak, known)[0].errors for part in parts)
+        shallow, deep = (fitted(part, peak, known)[0].errors for part in parts)
         gap = np.abs(deep.value - shallow.value)
         significant = gap > critical * np.hypot(deep.stderr, shallow.stderr)
         large = gap > LARGEST_RECORD_GAP * whole.errors.value
@@ -93,28 +99,34 @@ def _tally(data: Dataset, block: Block, depth: int) -> _Tally:
     return _Tally(histories, counts.reshape(NUM_GROUPS, -1).astype(float))
 
 
-def _expand(block: Block, tallies: Sequence[_Tally], chances: np.ndarray) -> _Point:
+def _expand(block: Block, deepest: int, tallies: Sequence[_Tally], chances: np.ndarray) -> _Point:
     """Expand about some chances. The information is the mean square of the shots' scores."""
-    free, likelihood = record_chain.free_chances(block), Likelihood(block, chances)
+    free, likelihood = record_chain.free_chances(block), Likelihood(block, chances, deepest)
     p = chances[free]
     value = _ADDED_EVENTS * np.log(p * (1 - p)).sum()
     information = _ADDED_EVENTS * np.diag(p**-2 + (1 - p) ** -2)
-    by_group = np.zeros((NUM_GROUPS, len(p)))
+    by_group, occasions = np.zeros((NUM_GROUPS, len(p))), np.ones(len(p))
     for histories, counts in tallies:
         (logarithms, scores), totals = likelihood(histories), counts.sum(axis=0)
         scores = scores[:, free.ravel()]
         value += totals @ logarithms
         information += scores.T * totals @ scores
         by_group += counts @ scores
+        occasions -= totals @ np.minimum(scores, 0)
     gradient = by_group.sum(axis=0) + _ADDED_EVENTS * (1 / p - 1 / (1 - p))
-    return _Point(value, gradient, information, by_group)
+    return _Point(value, gradient, information, by_group, occasions)
 
 
 def _fit(
-    block: Block, tallies: Sequence[_Tally], chances: np.ndarray, preparation: float | None
+    block: Block,
+    deepest: int,
+    tallies: Sequence[_Tally],
+    chances: np.ndarray,
+    preparation: float | None,
 ) -> tuple[MeasuredQubit, np.ndarray]:
     """Return the fitted qubit, and the chances at the peak, before the gauge is set."""
-    free, point, share = record_chain.free_chances(block), _expand(block, tallies, chances), 1.0
+    expand = partial(_expand, block, deepest, tallies)
+    free, point, share = record_chain.free_chances(block), expand(chances), 1.0
     for _ in range(_STEPS):
         p = chances[free]
         covariance = np.linalg.inv(point.information * np.outer(p, p)) * np.outer(p, p)
@@ -123,7 +135,7 @@ def _fit(
             break
         trial, highest = chances.copy(), np.minimum(p * _LARGEST_FACTOR, (1 + p) / 2)
         trial[free] = np.clip(p + share * step, p / _LARGEST_FACTOR, highest)
-        if (moved := _expand(block, tallies, trial)).value > point.value:
+        if (moved := expand(trial)).value > point.value:
             chances, point, share = trial, moved, min(2 * share, 1.0)
         else:
             share /= 2
@@ -131,9 +143,8 @@ def _fit(
     scatter = (point.by_group - point.by_group[used].mean(axis=0)) * used[:, None]
     root, dof = np.linalg.cholesky(covariance).T, max(used.sum() - 1.0, 1.0)
     errors = Uncertainty.of(scatter @ covariance, dof, root, 0 * covariance)
-    # With no event seen, a chance may be that of a few. There are about p² × information events.
-    one_event = 1 / (chances[free] * np.diag(point.information))
-    errors = errors.with_bounds(np.diag(np.minimum(ONE_EVENT / 2 * one_event, 0.5)))
+    # With no event seen, a chance may be that of a few.
+    errors = errors.with_bounds(np.diag(np.minimum(ONE_EVENT / 2 / point.occasions, 0.5)))
     errors = errors.mapped(np.eye(free.size)[:, free.ravel()])
     fitted = MeasuredQubit(block, chances, errors, "" if converged else "not converged")
     return _in_gauge(fitted, preparation), chances

@@ -94,11 +94,22 @@ def test_a_gate_is_turned_by_a_measured_qubit_in_a_mixed_run():
     assert 0 <= row.misread_0 < row.misread_0_stderr < 1e-4
 
 
-def test_errors_that_grow_along_the_circuit_are_flagged():
+def disturbed(change):
+    """Return the estimate after ``change`` has turned chances that grow by layer into flips."""
     data, rng = estimate("measure").snapshots, np.random.default_rng(4)
-    heated = [x ^ (rng.random(x.shape) < 0.002 * np.arange(x.shape[1])) for x in data.records[1]]
-    data = Snapshots.from_settings(data.settings, data.outcomes, records={1: heated})
-    noise = estimate_noise(layer_of("measure"), data)
+    flips = [change(rng.random(x.shape) < 0.002 * np.arange(x.shape[1])) for x in data.records[1]]
+    records = [x ^ flipped for x, flipped in zip(data.records[1], flips, strict=True)]
+    data = Snapshots.from_settings(data.settings, data.outcomes, records={1: records})
+    return estimate_noise(layer_of("measure"), data)
+
+
+def test_misreads_that_grow_along_the_circuit_are_those_of_the_first_layer():
+    row = disturbed(lambda events: events).measurements().iloc[0]
+    assert np.abs(pulls(row, expected_errors("measure"))).max() < 3.5 and not row.flag
+
+
+def test_flips_that_grow_along_the_circuit_are_flagged():
+    noise = disturbed(lambda events: np.cumsum(events, axis=1) % 2)
     assert noise.measurements().flag.tolist() == ["misfit"]
     assert "The records of qubit 1" in noise.process_fidelity.warning
 

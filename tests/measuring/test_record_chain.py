@@ -19,7 +19,8 @@ def every_history(block, depth):
 
 
 def by_paths(block, chances, prepared, records, turned, detected):
-    preparation, before, wrong, after, readout = chances
+    preparation, before, wrong, after, readout, late = chances
+    late = [late[0], wrong[1]] if block.resets else late
 
     def step(errors, old, new):
         return errors[old] if old != new else 1 - errors[old]
@@ -27,8 +28,10 @@ def by_paths(block, chances, prepared, records, turned, detected):
     total = 0.0
     for first, *path in product([0, 1], repeat=1 + 2 * len(records)):
         chance, bit = step(preparation, prepared, first), first
-        for record, middle, end in zip(records, path[::2], path[1::2], strict=True):
-            chance *= step(before, bit, middle) * (step(wrong, middle, record) ** block.measures)
+        for record, middle, end, now in zip(
+            records, path[::2], path[1::2], (wrong, late), strict=True
+        ):
+            chance *= step(before, bit, middle) * (step(now, middle, record) ** block.measures)
             chance *= abs(1 - end - after[middle]) if block.resets else step(after, middle, end)
             bit = end
         total += chance * step(readout, bit ^ turned, detected)
@@ -41,7 +44,7 @@ def test_chances_and_derivatives(instructions):
     free = free_chances(block)
     chances = np.random.default_rng(0).uniform(0.02, 0.3, free.shape) * free
     histories = every_history(block, 2)
-    logarithms, scores = Likelihood(block, chances)(histories)
+    logarithms, scores = Likelihood(block, chances, 2)(histories)
 
     def plain(values):
         return np.log([by_paths(block, values, *one) for one in zip(*histories, strict=True)])
@@ -59,7 +62,7 @@ def test_the_gauge_is_all_that_the_outcomes_hide(instructions):
     free = free_chances(block)
     chances, slopes = 1e-7 * free, []
     for depth in range(4):
-        logarithms, scores = Likelihood(block, chances)(every_history(block, depth))
+        logarithms, scores = Likelihood(block, chances, 3)(every_history(block, depth))
         slopes.append(np.exp(logarithms)[:, None] * scores[:, free.ravel()])
     _, sizes, axes = np.linalg.svd(np.vstack(slopes), full_matrices=False)
     assert sizes[-1] < 1e-4 < 0.1 < sizes[-2]
