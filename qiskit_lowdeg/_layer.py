@@ -143,10 +143,12 @@ def split_layer(layer: QuantumCircuit, joined: Iterable[Sequence[int]] = ()) -> 
     return blocks
 
 
-def check_repeatable(blocks: Iterable[Block], repetitions: Iterable[int]) -> None:
-    """Refuse depths from which one layer's noise cannot be learned."""
+def check_repeatable(
+    blocks: Iterable[Block], repetitions: Iterable[int], *, taken: bool = False
+) -> None:
+    """Refuse depths that hide some of a layer's noise; or in data already ``taken``, all of it."""
     depths = sorted({int(depth) for depth in repetitions})
-    if 1 not in depths:
+    if 1 not in depths and not (taken and any(depths)):
         raise ValueError(
             f"repetitions must include 1, but holds only {depths}: without it, one layer's "
             "errors cannot be told from errors that cancel or wrap around."

@@ -47,6 +47,8 @@ ONE_EVENT = 4.5
 SKEW_OF_SQUARE = 10.0
 #: With fewer random settings at a depth, their scatter gives error bars that may be too small.
 FEW_SETTINGS = 100
+#: With fewer than this at depth one, a draw of settings can miss whole kinds of error of a block.
+THIN_SETTINGS = 32
 #: A detector with less contrast is close to a coin toss.
 LEAST_CONTRAST = 0.2
 #: Near an infidelity of one half, a channel no longer has a unique generator.

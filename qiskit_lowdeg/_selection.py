@@ -20,6 +20,7 @@ from qiskit_lowdeg._fit.layer_fit import (
 )
 from qiskit_lowdeg._fit.mixed_run import with_twirled_rows
 from qiskit_lowdeg._fit.pair_fit import PairFit
+from qiskit_lowdeg._fit.sight import seen_links
 from qiskit_lowdeg._fit.victims import VictimScan
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import (
@@ -38,6 +39,7 @@ from qiskit_lowdeg._scan.features import Features
 from qiskit_lowdeg._scan.pair_scan import PairScan, critical_scores, scan_pairs
 from qiskit_lowdeg._scan.triple_scan import TripleScan, scan_triples
 from qiskit_lowdeg._statistics import critical_score
+from qiskit_lowdeg._whole_layer.joint_errors import joint_error_rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class Findings:
         data: The rows that it was fitted to, without any discarded shots.
         checks: The tests of each block.
         features: Each block's side of the scan.
-        scan: The first-order terms between all blocks.
+        scan: The first-order terms between all blocks, if the design allows a scan.
         pairs: The pairs of blocks that a coupler joins or the scan found.
         triples: The terms on three blocks, at degree 3.
         left_out: The pairs with crosstalk that a limit kept out of the model.
@@ -61,7 +63,7 @@ class Findings:
     data: Dataset
     checks: list[BlockChecks]
     features: list[Features]
-    scan: PairScan
+    scan: PairScan | None
     pairs: dict[Pair, PairFit]
     triples: TripleScan | None
     left_out: set[Pair]
@@ -73,6 +75,8 @@ def select_and_fit(attempted: Dataset) -> Findings:
     """Return the model with the declared couplers' terms, and with those that the data show."""
     data = attempted.postselected
     check_scan(data.num_qubits, 2)
+    if not data.tomographic:
+        return _without_scan(attempted)
     terms: dict[Pair, dict[Term, float]] = {}
     left_out: set[Pair] = set()
     with_crosstalk: set[Pair] = set()
@@ -124,6 +128,26 @@ def select_and_fit(attempted: Dataset) -> Findings:
     return Findings(model, data, checks, *found)
 
 
+def _without_scan(attempted: Dataset) -> Findings:
+    """Fit the blocks, the ZZ angles that the rows show, and the total of the other joint errors."""
+    data = attempted.postselected
+    links = {} if data.measured else seen_links(data, _declared_terms(data))
+    left_out = _crowded_out(data, {}, links)
+    links = {key: terms for key, terms in links.items() if key not in left_out}
+    fit = fit_blocks(data, links)
+    checks, model = check_blocks(fit), fit.model()
+    if data.mixed:
+        model, checks = with_twirled_rows(model, checks, data.mixed)
+    model = replace(
+        model,
+        critical=critical_scores(data)[0],
+        weak_flips=joint_error_rate(data, links),
+        survival=fitted_survival(attempted) if attempted.lossy else None,
+    )
+    victims = VictimScan(fit.solver)
+    return Findings(model, data, checks, fit.features, None, {}, None, left_out, set(), victims)
+
+
 def clusters(model: LayerModel) -> list[list[int]]:
     """Return the sets of three or more blocks that may share one error.
 
@@ -158,7 +182,10 @@ def hidden_couplings(data: Dataset) -> list[list[int]]:
 def _declared_terms(data: Dataset) -> dict[Pair, dict[Term, float]]:
     """Return the pairs of blocks that couplers join, with the ZZ terms that the solver can fit."""
     couplers = data.options.coupling_map
-    if couplers is None:
+    if couplers is None and not data.tomographic:
+        few = data.num_qubits <= MAX_QUBITS_ALL_COUPLED and data.kind.periodic
+        couplers = [list(pair) for pair in combinations(range(data.num_qubits * few), 2)]
+    elif couplers is None:
         couplers = hidden_couplings(data) if data.num_qubits <= MAX_QUBITS_ALL_COUPLED else []
     terms: dict[Pair, dict[Term, float]] = {}
     for coupler in couplers:

@@ -13,6 +13,7 @@ from qiskit_lowdeg._fit.elimination import Elimination
 from qiskit_lowdeg._fit.linearisation import Linearisation
 from qiskit_lowdeg._fit.pilot import pilot_point
 from qiskit_lowdeg._fit.posterior import BlockProblem, solve_block
+from qiskit_lowdeg._fit.sight import Sight, is_axial, is_short_of_tomography
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.parameters import BlockModel
 from qiskit_lowdeg._rows.dataset import Dataset
@@ -44,14 +45,17 @@ class BlockFit:
     def __init__(self, data: Dataset, index: int, terms: np.ndarray, neighbours: list[int]) -> None:
         self._neighbours = neighbours
         self.data, self.index, self.terms = data, index, terms
-        self.model = model = _first_guess(data, index)
-        self.depths = [depth for depth in data.samples if depth <= 1]
-        self.problem = BlockProblem(model, self._priors(), {}, priors.first_limits(model), {})
+        self.depths = [depth for depth in data.samples if depth <= data.depths[0]]
+        self._sight = Sight(data, index) if is_short_of_tomography(data, index) else None
+        known = self._priors()
+        self.model = model = _first_guess(data, index, known.unseen)
+        self.problem = BlockProblem(model, known, {}, priors.first_limits(model), {})
         self.left_out: str | None = None
         self.given_up = self.settled = False
 
     def _priors(self) -> priors.BlockPriors:
-        data, qubits = self.data, list(self.model.block.qubits)
+        data, block = self.data, self.data.blocks[self.index]
+        qubits = list(block.qubits)
         stated = data.options.preparation_error
         contrasts = data.readout.contrast[self._neighbours].mean(axis=1) * (
             1 if 0 in data.samples else _TYPICAL_CONTRAST
@@ -66,8 +70,11 @@ class BlockFit:
             data.options.slow_noise,
             data.one_event,
             (np.abs(1 - contrasts) / 2 + data.one_event).tolist(),
+            self._sight.unseen(self.depths) if self._sight else None,
+            self._sight is not None and self.depths[-1] < data.depths[-1],
+            self._sight is not None and is_axial(data, self.index),
         )
-        return priors.BlockPriors.of(self.model.block, design)
+        return priors.BlockPriors.of(block, design)
 
     def update(self, likelihoods: dict[int, Linearisation]) -> None:
         """Take in the likelihoods of some depths, which may be greater ones, and solve again."""
@@ -100,9 +107,14 @@ class BlockFit:
         )
 
 
-def _first_guess(data: Dataset, index: int) -> BlockModel:
-    """Return the calibrated readout, with the rotation and the total rate of a plain average."""
-    block, sample = data.blocks[index], data.samples[1]
+def _first_guess(data: Dataset, index: int, unseen: np.ndarray | None) -> BlockModel:
+    """Return the calibrated readout, with the rotation and the total rate of a plain average.
+
+    That is taken at the shallowest depth, and shared among its layers.
+    """
+    depth = data.depths[0]
+    block, sample = data.blocks[index], data.samples[depth]
+    gate = np.linalg.matrix_power(block.ptm, depth)
     model, size = BlockModel.ideal(block, data.options.site), 4**block.width
     qubits = list(block.qubits)
     stated = np.broadcast_to(data.options.preparation_error or 0.0, data.num_qubits)[qubits]
@@ -116,11 +128,18 @@ def _first_guess(data: Dataset, index: int) -> BlockModel:
 
     cells, rows, count = sample.cells(index), frame(block.width), 18**block.width
     shares = np.repeat(np.bincount(cells, sample.weights, count), 2**block.width)
-    sums = [np.bincount(cells, sample.weights * column, count) for column in data.means(1, index).T]
-    residuals = np.transpose(sums).ravel() - shares * (rows @ block.ptm.ravel())
+    sums = [
+        np.bincount(cells, sample.weights * column, count) for column in data.means(depth, index).T
+    ]
+    residuals = np.transpose(sums).ravel() - shares * (rows @ gate.ravel())
     change = rows.T @ residuals / np.maximum(abs(rows).T @ shares, 1e-12)
-    noisy = block.ptm + change.reshape(size, size)
-    noise = block.ptm.T @ noisy if model.site == "before" else noisy @ block.ptm.T
+    noisy = gate + change.reshape(size, size)
+    noise = gate.T @ noisy if model.site == "before" and depth == 1 else noisy @ gate.T
     angles = generator.nearest_angles(noise)
     kept = np.sum((linalg.expm(generator.rotation(angles)) * noise)[1:]) / (size - 1)
-    return model.with_values(angles=angles, rates=-np.log(np.clip(kept, 0.05, 1)) / size)
+    if depth > 1:
+        sums = model.accumulation(depth, data.kind).mean(axis=0)[1:, 1:]
+        angles = linalg.pinv(sums, atol=0.5) @ angles * data.kind.periodic  # those that add up
+    if unseen is not None:
+        angles = angles - unseen @ angles
+    return model.with_values(angles=angles, rates=-np.log(np.clip(kept, 0.05, 1)) / size / depth)

@@ -75,7 +75,7 @@ def measure_drift(
     each way to order the data: by the shots, by the settings, and by the jobs.
     """
     data, likelihoods = fit.data, {k: x for k, x in fit.problem.likelihoods.items() if k}
-    watched = watched_directions(fit.model.width, len(likelihoods[1].point))
+    watched = watched_directions(fit.model.width, len(likelihoods[fit.depths[-1]].point))
     information = sum(watched.T @ (x.information @ watched) for x in likelihoods.values())
     inverse = np.linalg.inv(information + np.eye(watched.shape[1]) / ANGLE_WIDTH**2)
     amplitudes: dict[str, np.ndarray] = {}  # with their variances

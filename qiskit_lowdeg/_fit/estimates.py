@@ -90,7 +90,7 @@ def fitted_block(solution: BlockSolution) -> FittedBlock:
         problem.priors.free,
         max(problem.likelihoods),
         unabsorbed,
-        priors.coherence_width(problem.model, problem.limits),
+        priors.coherence_width(problem.model, problem.priors, problem.limits),
     )
 
 

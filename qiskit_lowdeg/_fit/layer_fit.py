@@ -10,6 +10,7 @@ import numpy as np
 from qiskit_lowdeg._duals.dual import Undetermined
 from qiskit_lowdeg._fit.estimates import fitted_block
 from qiskit_lowdeg._fit.pair_fit import PairFit, fit_pair
+from qiskit_lowdeg._fit.sight import short_block
 from qiskit_lowdeg._fit.solver import Solver
 from qiskit_lowdeg._fit.victims import beside_random_bits
 from qiskit_lowdeg._grouped import Grouped, total_of
@@ -48,10 +49,14 @@ class LayerFit:
         def block(index: int) -> FittedBlock | WideBlock:
             if index not in solutions:
                 return _solved(data, index)
+            if solutions[index].problem.priors.tied:
+                return beside_random_bits(short_block(data, index, solutions[index]))
             return beside_random_bits(fitted_block(solutions[index]))
 
         blocks = tuple(in_threads(block, range(len(data.blocks))))
         terms = {term: size for pair in self.pairs.values() for term, size in pair.terms.items()}
+        if not data.tomographic:
+            terms = {x: self.solver.estimates[place] for place, x in enumerate(self.solver.terms)}
         solver, parts = self.solver, (data.blocks, data.options.site, blocks, terms, data.one_event)
         on_bits = {
             x: solver.estimates[i] for i, x in enumerate(solver.terms) if x.blocks[1] in solver.bits
@@ -69,7 +74,7 @@ def fit_layer(data: Dataset, terms: PairTerms, earlier: LayerFit | None = None) 
             that differ from it are fitted again.
 
     Raises:
-        Undetermined: If the settings cannot determine the noise of a block.
+        Undetermined: If the settings cannot determine the noise of a wide block.
     """
     fit = fit_blocks(data, terms, earlier)
     angles = {term: fit.solver.estimates[place] for place, term in enumerate(fit.solver.terms)}
@@ -92,7 +97,7 @@ def fit_blocks(data: Dataset, terms: PairTerms, earlier: LayerFit | None = None)
         raise Undetermined(
             "This design cannot determine all of the noise on "
             f"{data.name(data.blocks[lacking[0]].qubits)}: the settings lack preparations or "
-            "measurements that it needs. chi() gives the entries that it does determine."
+            "measurements that it needs. Only layers of one- and two-qubit gates can do without."
         )
     solver, known = (earlier.solver, earlier.pairs) if earlier else (Solver(data), {})
     guesses = {term: guess for pair in terms.values() for term, guess in pair.items()}
@@ -114,9 +119,9 @@ def is_link(data: Dataset, term: Term) -> bool:
 
 
 def undetermined_blocks(data: Dataset) -> list[int]:
-    """Return the blocks whose design cannot determine all of their noise."""
-    lacking = [b for b in range(len(data.blocks)) if not data.samples[1].probabilities[b].all()]
-    return [block for block in lacking if not data.dual(1, block).complete]
+    """Return the blocks that lack the rows for tomography, and cannot be fitted without it."""
+    needing = [b for b, block in enumerate(data.blocks) if block.width > 2 or data.measured]
+    return [block for block in needing if not data.determines(1, block)]
 
 
 def _features(solver: Solver, index: int) -> Features:
@@ -141,7 +146,7 @@ def fitted_survival(data: Dataset) -> Grouped:
     """
     shares = {depth: data.survival(depth) for depth in data.samples}
     if len(shares) == 1:
-        return shares[1]
+        return (shares[data.depths[0]].log() * (1 / data.depths[0])).exp()
     logarithms = [share.log() for share in shares.values()]
     attempted = np.bincount(data.snapshots.repetitions, data.snapshots.attempted)[list(shares)]
     errors = np.hypot([x.stderr for x in logarithms], 1 / attempted)

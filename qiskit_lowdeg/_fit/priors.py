@@ -6,6 +6,10 @@ measures such sums far better than the differences, and one difference per qubit
 against its preparation error. Each bound enters as a normal prior that is centred on the allowed
 range and as wide as half of it. The estimate is then the middle of what is allowed, with an error
 that spans it.
+
+Rows that are short of tomography may leave the total rate itself open, and these bounds with it.
+The fit then keeps to noise of the size that the rows do see, and ties the rates to their mean. Only
+its last step frees the rates, so that their errors span what the rows allow.
 """
 
 from __future__ import annotations
@@ -24,6 +28,10 @@ from qiskit_lowdeg._row_kinds import RowKind
 
 #: The width of the prior of any angle. Like the other wide ones, it matters only without data.
 ANGLE_WIDTH = np.pi
+# Thin rows confuse angles and rates with decay and with the coherences. Those keep to this share of
+# their bounds while the angles are followed from depth to depth, and the noise's size is found.
+_NEXT_TO_NONE = 0.05
+_HELD = 1e12  # the precision that holds a combination of parameters at zero
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,10 @@ class Design:
         slow_noise: Whether the user allows for slow noise.
         one_event: What one unexpected outcome adds to an amplified error.
         neighbour_errors: For each qubit that a link acts on, the most its preparation error can be.
+        unseen: For a design that is short of tomography, the projector on the angles that move no
+            outcome; else None.
+        unfinished: Whether such a design has greater depths, which are still to be added.
+        axial: Whether it takes the noise to be symmetric about Z; see ``sight.is_axial``.
     """
 
     depths: Sequence[int]
@@ -51,21 +63,45 @@ class Design:
     slow_noise: bool
     one_event: float
     neighbour_errors: Sequence[float] = ()
+    unseen: np.ndarray | None = None
+    unfinished: bool = False
+    axial: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class BlockPriors:
-    """The places of the parameters that are fitted, their wide prior, and ``Design.one_event``."""
+    """What a design lets the fit tell of a block.
+
+    Attributes:
+        free: The places of the parameters that are fitted.
+        wide: Their wide prior, which also holds the unseen angles at zero.
+        one_event: As in the design.
+        unseen: As in the design.
+        unfinished: As in the design.
+        tied: Whether the rates are tied to their mean, as they are until the last step if the
+            design is short of tomography.
+        seen_noise: For such a design, the limit on the total rate if decay and the coherences take
+            next to none of the signal; None while that is being found.
+    """
 
     free: np.ndarray
     wide: sparse.coo_array
     one_event: float
+    unseen: np.ndarray | None = None
+    unfinished: bool = False
+    tied: bool = False
+    seen_noise: float | None = None
 
     @classmethod
     def of(cls, block: Block, design: Design) -> BlockPriors:
         """Return what a design lets the fit tell of a block."""
         free = np.flatnonzero(_free_parameters(block, design))
-        return cls(free, _wide_prior(block, design), design.one_event)
+        wide, short = _wide_prior(block, design), design.unseen is not None
+        return cls(free, wide, design.one_event, design.unseen, design.unfinished, short)
+
+    def total_rate(self, limits: np.ndarray) -> float:
+        """Return the total rate that bounds the coherences."""
+        return self.seen_noise or limits[0] * (_NEXT_TO_NONE if self.tied else 1)
 
 
 def _free_parameters(block: Block, design: Design) -> np.ndarray:
@@ -74,11 +110,15 @@ def _free_parameters(block: Block, design: Design) -> np.ndarray:
     places, deepest = ideal.layout, max(design.depths)
     free = np.zeros(places.size, dtype=bool)
     free[places.generator] = True
+    free[places.coherences] = free[places.shifts[:2]] = not design.axial
     if len(design.depths) == 1:  # readout error then counts as the layer's
         free[places.offset[:, 0]] = design.random_signs
         return free
     by_basis, both_signs = np.array(design.by_basis), np.array(design.both_signs)
     free[places.contrast[:, 0]], free[places.offset[:, 0]] = True, both_signs
+    free[places.offset[:, 0]] |= (
+        design.unseen is not None
+    )  # a curve may show what calibration did not
     free[places.contrast[:, 1:]] = by_basis[:, None]
     free[places.offset[:, 1:]] = (by_basis & both_signs)[:, None] & (not design.random_signs)
     free[places.joint] = block.width == 2
@@ -99,10 +139,14 @@ def _wide_prior(block: Block, design: Design) -> sparse.coo_array:
     places = BlockModel.ideal(block, "after").layout
     widths = np.full(places.size, 0.1)
     widths[places.generator], widths[places.angles] = 1.0, ANGLE_WIDTH
-    widths[places.contrast[:, 0]] = widths[places.offset[:, 0]] = 1.0
+    widths[places.contrast[:, 0]] = 1.0
+    widths[places.offset[np.array(design.both_signs, bool), 0]] = 1.0
     errors = design.neighbour_errors[: len(places.polarisation)]
     widths[places.polarisation[: len(errors)]] = errors
-    return _precision(widths**-2, (places.tilt.ravel(), 1e12 * _mimicked_tilts(block, design)))
+    held = [(places.tilt.ravel(), _HELD * _mimicked_tilts(block, design))]
+    if design.unseen is not None:
+        held.append((places.angles, _HELD * design.unseen))
+    return _precision(widths**-2, *held)
 
 
 def _precision(diagonal: np.ndarray, *parts: tuple[np.ndarray, np.ndarray]) -> sparse.coo_array:
@@ -175,20 +219,26 @@ def bounds(model: BlockModel, values: np.ndarray, covariance: np.ndarray) -> np.
     return np.maximum(estimates, 0) + 2 * errors
 
 
-def coherence_width(model: BlockModel, limits: np.ndarray) -> float:
+def coherence_width(model: BlockModel, known: BlockPriors, limits: np.ndarray) -> float:
     """Return the width of each coherence's prior. Their squares sum to at most the total rate's."""
-    return float(2 * limits[0] / np.sqrt(len(model.layout.coherences)))
+    return float(2 * known.total_rate(limits) / np.sqrt(len(model.layout.coherences)))
 
 
-def positivity_prior(model: BlockModel, limits: np.ndarray) -> tuple[sparse.coo_array, np.ndarray]:
+def positivity_prior(
+    model: BlockModel, known: BlockPriors, limits: np.ndarray
+) -> tuple[sparse.coo_array, np.ndarray]:
     """Return the precision matrix and the centre that the limits from :func:`bounds` imply."""
     places, count = model.layout, len(model.layout.rates)
     diagonal, centre = np.zeros(places.size), np.zeros(places.size)
-    diagonal[places.coherences] = coherence_width(model, limits) ** -2
+    diagonal[places.coherences] = coherence_width(model, known, limits) ** -2
     # Each difference occurs twice, once from either rate.
     differences = (np.eye(count) - _image_of_rates(model)) / limits[1 : 1 + count, None]
     # No rate exceeds the total. This matters where a run has left some Pauli unmeasured.
     below_total = (np.eye(count) - 1 / count) * 4 / limits[0] ** 2
+    if known.unseen is not None:  # decay at the rate γ has flips at γ/2
+        diagonal[places.shifts] = (2 * known.total_rate(limits)) ** -2.0
+    if known.tied:
+        below_total *= (count * limits[0] / (known.seen_noise or limits[0])) ** 2 / 4
     parts = [(places.rates, differences.T @ differences / 2 + below_total)]
     # Preparation error is between none and all of the error that calibration sees.
     centre[places.preparation] = np.minimum(limits[1 + count : -1], 0.25) / 2

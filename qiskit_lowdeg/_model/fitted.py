@@ -139,6 +139,25 @@ class Twirled:
     repeated: BlockModel
 
 
+class Unseen(NamedTuple):
+    """What the rows of a block do not determine, and its covariance does not hold.
+
+    Attributes:
+        angles: For each Pauli but I, whether its angle is open, and was held at zero.
+        infidelity: By how much those could change the fidelity. That is nothing under a twirl or at
+            depth one, where the rates take up their squares.
+        shallowest: The depth from which on the rows show all the other angles.
+        shifts: The further error of each Bloch vector's drift along each axis.
+        axial: Whether the noise was taken to be symmetric about Z.
+    """
+
+    angles: np.ndarray
+    infidelity: float
+    shallowest: int
+    shifts: np.ndarray
+    axial: bool
+
+
 @dataclass(frozen=True, eq=False)
 class FittedBlock:
     """A block of one or two qubits. Its rates include the flips that it shares with others.
@@ -153,6 +172,7 @@ class FittedBlock:
             to, and that therefore makes the fidelity uncertain.
         coherence_width: The width of the prior on each of its coherences c_PQ.
         twirled: What a mixed run adds.
+        unseen: What is left open by a design that is short of tomography.
     """
 
     model: BlockModel
@@ -163,6 +183,7 @@ class FittedBlock:
     unabsorbed: np.ndarray
     coherence_width: float
     twirled: Twirled | None = None
+    unseen: Unseen | None = None
 
     def __getitem__(self, name: str) -> Grouped:
         """Return the parameters that ``Layout`` gives this name."""

@@ -9,6 +9,7 @@ from functools import cached_property
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._report import warnings
 from qiskit_lowdeg._report.scope import Scope, scope_of
+from qiskit_lowdeg._report.short_designs import design_warnings, leaves_fidelity_open
 from qiskit_lowdeg._report.slips import slip_warning
 from qiskit_lowdeg._results.physical import nearest_physical
 from qiskit_lowdeg._results.results import Results
@@ -57,6 +58,7 @@ class DiagnosedResults(Results):
             *self._on_failed_fits(qubits),
             warnings.on_measured_qubits(self),
             warnings.impossible(self.fidelity),
+            design_warnings(self)[0] if leaves_fidelity_open(self.model) else None,
             *warnings.fidelity_checks(self),
         ]
         return [text for text in found if text]
@@ -108,6 +110,7 @@ class DiagnosedResults(Results):
         found = [self.bit_order_warning, *warnings.data_warnings(self.data)]
         try:
             if self.options.site != "gate":
+                found += design_warnings(self)
                 found += warnings.flag_warnings(self, range(len(self.flags)))
                 found += warnings.fit_warnings(self)
         except ValueError as error:

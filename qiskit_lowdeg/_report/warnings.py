@@ -84,7 +84,7 @@ def data_warnings(data: Dataset) -> Iterator[str]:
             )
             break
     yield from filter(None, [unusable_readout(data)])
-    if not data.readout.both_signs.all():
+    if data.tomographic and not data.readout.both_signs.all():
         yield (
             f"The calibration prepares {data.name(np.flatnonzero(~data.readout.both_signs))} with "
             "one sign only, so its readout error is taken to be symmetric."
@@ -94,7 +94,9 @@ def data_warnings(data: Dataset) -> Iterator[str]:
             "Some shots were discarded. chi(), marginal(), reconstruct() and the fidelity count "
             "them as lost; errors() and gates() describe the shots that were kept."
         )
-    if len(data.blocks) > 1 and any(map(data.samples[1].polarised, range(len(data.blocks)))):
+    if len(data.blocks) > 1 and any(
+        map(data.samples[data.depths[0]].polarised, range(len(data.blocks)))
+    ):
         yield (
             "The prepared states do not average to the mixed state, so crosstalk can show in "
             "errors() and gates() as an error of one block."
@@ -211,7 +213,7 @@ def fit_warnings(results: Results) -> Iterator[str]:
             "coupling_map to say where to fit it. A ZZ angle θ that is not significant is then "
             "missing from the infidelities, by θ²/4 each. Give the device's coupling_map."
         )
-    if weak and weak.value > _FLAG_SCORE * weak.stderr:
+    if findings.scan and weak and weak.value > _FLAG_SCORE * weak.stderr:
         yield (
             "Many joint errors are each too weak to be significant, but their total rate is "
             f"{weak.estimate('')}. The layer's fidelity counts them once; the gates' flip "

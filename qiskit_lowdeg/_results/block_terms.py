@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import DECAY_LEVEL
-from qiskit_lowdeg._model.fitted import LayerModel, WideBlock
+from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, WideBlock
 from qiskit_lowdeg._paulis import digits, weights
 from qiskit_lowdeg._statistics import critical_score
 
@@ -25,12 +25,14 @@ class BlockTerms:
         angles: θ_P for every Pauli but I.
         rates: c_PP, without the flips that are shared with other blocks or that decay explains.
         shifts: The rates of the Bloch vectors' drift: X, Y and Z of each qubit in turn.
+        unseen: Which angles the rows do not determine. They stand at zero in ``angles``.
     """
 
     width: int
     angles: Grouped
     rates: Grouped
     shifts: Grouped
+    unseen: np.ndarray
 
     def angle(self, pauli: Any) -> Grouped:
         """Return the angle of one Pauli, or of several. The identity has none."""
@@ -46,13 +48,26 @@ def block_terms(model: LayerModel, index: int) -> BlockTerms:
     if isinstance(block := model.blocks[index], WideBlock):
         terms = _solved_terms(block)
     else:
-        shifts = block.linear(block.model.layout.shifting.T)
-        terms = BlockTerms(block.model.width, block["angles"], block["rates"], shifts)
+        terms = _fitted_terms(block)
     rates, paulis = terms.rates, np.arange(1, 4**terms.width)
     for term, size in model.independent_terms().items():
         if index in term.blocks and model.is_in_rates(term):
             rates -= term.rate(size).along(paulis == term.paulis[term.blocks.index(index)])
     return _net_of_decay(replace(terms, rates=rates))
+
+
+def _fitted_terms(block: FittedBlock) -> BlockTerms:
+    places, angles = block.model.layout, block["angles"]
+    # A rate is net of its angle's square, which is open as far as only the priors fix the angle.
+    rates = block["rates"].with_floor(np.diag(block.uncertainty.of_priors)[places.angles] / 4)
+    unseen, shifts = np.zeros(len(places.angles), bool), block.linear(places.shifting.T)
+    if block.unseen:
+        unseen = block.unseen.angles
+        angles = (angles * ~unseen).with_floor(1e-9 * unseen)
+        shifts = shifts.with_floor(block.unseen.shifts)
+        if block.unseen.infidelity:  # a rotation that adds up may be all that the rate stands for
+            rates = rates.with_floor(np.abs(rates.value) * unseen)
+    return BlockTerms(block.model.width, angles, rates, shifts, unseen)
 
 
 def _solved_terms(channel: WideBlock) -> BlockTerms:
@@ -68,7 +83,7 @@ def _solved_terms(channel: WideBlock) -> BlockTerms:
         parts = digits(4, width)[pauli] * 4 ** np.arange(width)
         coinciding[pauli - 1] = np.prod(odds.value[parts[parts > 0] - 1])
     rates = odds - tangent * tangent + (tangent.stderr**2 - coinciding)
-    return BlockTerms(width, angles, rates, channel.shifts)
+    return BlockTerms(width, angles, rates, channel.shifts, np.zeros(count, bool))
 
 
 def may_be_decay(terms: BlockTerms, qubit: int, critical: float) -> bool:

@@ -134,13 +134,12 @@ def _in_block(noise: Results, index: int) -> Iterator[Contribution]:
         excess = terms.angles.stderr**2 - np.diag(
             block.uncertainty.covariance(block.model.layout.angles)
         )
-    parts = [
-        Contribution(
-            cause, qubits, _cost(rotation_infidelity(terms.angles[chosen]) + excess @ chosen / 4)
-        )
-        for cause, chosen in (("rotations", ~is_zz), ("ZZ", is_zz))
-        if chosen.any()
-    ]
+    # A rotation that the rows do not see may be all that its rate stands for.
+    open_costs, parts = np.abs(terms.rates.value) * terms.unseen, []
+    for cause, chosen in ("rotations", ~is_zz), ("ZZ", is_zz):
+        if chosen.any():
+            size = rotation_infidelity(terms.angles[chosen]) + excess @ chosen / 4
+            parts.append(Contribution(cause, qubits, _cost(size.with_floor(open_costs @ chosen))))
     axes = np.zeros((width, 3 * width))
     for place, qubit in enumerate(qubits):
         shift = slice(3 * place, 3 * place + 3)

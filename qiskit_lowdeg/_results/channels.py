@@ -10,7 +10,7 @@ from scipy import linalg
 
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import SKEW_OF_SQUARE
-from qiskit_lowdeg._model.fitted import FittedBlock, Uncertainty, WideBlock
+from qiskit_lowdeg._model.fitted import FittedBlock, Uncertainty, Unseen, WideBlock
 from qiskit_lowdeg._model.one_use import block_ptm, unbiased_generator
 from qiskit_lowdeg._paulis import embedded, ptm_to_chi
 
@@ -31,6 +31,7 @@ def block_fidelity(block: FittedBlock | WideBlock) -> Grouped:
     fidelity = np.trace(ptm) / len(ptm)
     slopes = slopes.reshape(len(slopes), -1) @ ptm.T.ravel() / len(ptm)
     flattening, spread = _of_squared_angles(block)
+    spread = np.hypot(spread, block.unseen.infidelity if block.unseen else 0.0)
     return block.uncertainty.function(fidelity, slopes + fidelity * flattening).with_floor(spread)
 
 
@@ -77,6 +78,21 @@ def _with_free_coherences(block: FittedBlock) -> tuple[np.ndarray, Uncertainty]:
     )
 
 
+def _left_open(unseen: Unseen, paulis: np.ndarray) -> np.ndarray:
+    """Return how far what the fit held at zero could move the entries of χ on some Paulis."""
+    turned, first, diagonal = (
+        np.append(False, unseen.angles)[paulis],
+        paulis == 0,
+        np.eye(len(paulis)),
+    )
+    # A rotation by any angle has |χ[I,P]| up to one half, and moves weight from I to P.
+    rotations = diagonal * (turned | first) * unseen.infidelity
+    rotations = rotations + 0.5j * (np.outer(turned, first) | np.outer(first, turned))
+    return rotations + (1 + 1j) * unseen.shifts.max() / 4 * (
+        (1 - diagonal) * ~(first | first[:, None])
+    )
+
+
 def block_chi(
     block: FittedBlock, places: Sequence[int], one_event: float
 ) -> tuple[Grouped, Bounded]:
@@ -102,5 +118,7 @@ def block_chi(
         bounded = block.uncertainty.function(part(chi), part(of_chi)) * named
         parts.append(bounded + free.function(part(freed), part(of_chi)) * ~named)
     result = (parts[0] + parts[1] * 1j).with_independent_entries().with_floor(floor)
+    if block.unseen:
+        result = result.with_floor(_left_open(block.unseen, inside))
     entries = block.uncertainty.root @ slopes[:, 1:].reshape(len(slopes), -1)
     return result, Bounded(chi, entries.T @ entries)

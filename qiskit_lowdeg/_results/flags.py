@@ -57,7 +57,7 @@ def failing_part(findings: Findings, index: int, fidelity: Grouped) -> str | Non
         return "preparation" if misfit.pvalue < checks.level else None
     missed, gap = misfit.outcomes, misfit.rate
     # The scatter of drawn settings carries their miss into the error bars. Listed ones have none.
-    large = 0.0 if findings.data.samples[1].listed else LARGE_MISS
+    large = 0.0 if findings.data.samples[findings.data.depths[0]].listed else LARGE_MISS
     if block.twirled and block.twirled.not_adding_up:
         # The rates are those of the twirled rows, so the repeated ones matter for the angles alone.
         missed, gap = {0: missed.get(0, 0.0)}, twirl_misfit(findings.model, index, checks)
@@ -75,7 +75,7 @@ def whole_layer_fidelity(whole: WholeLayer) -> Grouped | None:
     """Return the paper's fidelity, which allows any correlation, if it can check the model's."""
     data = whole.data
     comparable = len(data.blocks) > 1 and (0 in data.samples or len(data.depths) == 1)
-    if not comparable or whole.unreliability(range(len(data.blocks))):
+    if not comparable or not data.tomographic or whole.unreliability(range(len(data.blocks))):
         return None
     # A run can lack the rare shots that make up much of this estimator's variance.
     unseen = whole.typical_error(range(len(data.blocks)))

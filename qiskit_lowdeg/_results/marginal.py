@@ -43,7 +43,7 @@ def fitted_marginal(findings: Findings, qubits: Sequence[int]) -> tuple[Grouped,
     }
     if len(parts) == 1:
         return next(iter(parts.values()))
-    guesses = {b: features[b].observed[1] for b in places if features[b].observed}
+    guesses = {b: features[b].observed[1] for b in places if 1 in features[b].observed}
     seen, letters = marginal_ptm(data, qubits, guesses), digits(4, len(qubits))
     chi = apart = Grouped(1.0, np.zeros((len(seen.deviations), 1, 1)), np.inf)
     for block, (_, outside) in places.items():

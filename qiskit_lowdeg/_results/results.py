@@ -56,7 +56,7 @@ class Results:
     def _as_one_block(self) -> Dataset | None:
         """The data with all qubits in one block, if that is how they are to be solved."""
         data, count = self.data, self.data.num_qubits
-        tomography = data.samples[1].listed and len(data.blocks) > 1 and data.depths == [1]
+        tomography = data.depths == [1] and data.samples[1].listed and len(data.blocks) > 1
         if (
             count > MAX_SOLVED_QUBITS
             or self.options.dual == "shadow"
@@ -68,14 +68,14 @@ class Results:
             return None
         joined = Dataset(split_layer(self.layer, [range(count)]), data.original, self.options)
         uniform = not np.ptp(joined.samples[1].probabilities[0]) > 1e-15
-        return joined if uniform or (count < 4 and not undetermined_blocks(joined)) else None
+        return joined if uniform or (count < 4 and joined.tomographic) else None
 
     @cached_property
     def estimator(self) -> str:
         """Where the fidelity and the marginals come from. The design and the options decide.
 
         * ``"one block"``: full tomography of a few qubits, and ``site="gate"`` on a few.
-        * ``"whole layer"``: ``site="gate"`` on more, the shadow dual, and incomplete designs.
+        * ``"whole layer"``: ``site="gate"`` on more, the shadow dual, and incomplete wide blocks.
         * ``"model"``: everything else.
         """
         if self._as_one_block:

@@ -37,7 +37,7 @@ def gate_table(
         infidelity = 1 - fidelities[index]
         row: dict[str, Any] = {"qubits": block.qubits, "gate": block.name}
         row["infidelity"], row["infidelity_stderr"] = _pair(infidelity)
-        share = _coherent_share(terms[index].angles, infidelity)
+        share = _coherent_share(terms[index], infidelity)
         row["coherent_share"], row["coherent_share_stderr"] = share
         if data.mixed:
             twirled = getattr(findings.model.blocks[index], "twirled", None)
@@ -71,10 +71,10 @@ def rotation_infidelity(angles: Grouped) -> Grouped:
     return (coherent + (value - coherent.value)).with_floor(spread)
 
 
-def _coherent_share(angles: Grouped, infidelity: Grouped) -> _Value:
-    if infidelity.value < _RESOLVED * infidelity.stderr:
+def _coherent_share(terms: BlockTerms, infidelity: Grouped) -> _Value:
+    if terms.unseen.any() or infidelity.value < _RESOLVED * infidelity.stderr:
         return _UNKNOWN
-    return _pair(rotation_infidelity(angles) / infidelity)
+    return _pair(rotation_infidelity(terms.angles) / infidelity)
 
 
 def qubit_table(
@@ -95,9 +95,9 @@ def qubit_table(
         if (duration := data.options.duration) and not isinstance(block, MeasuredQubit):
             t1, t2 = _decay_rates(block, terms[index], place)
             values["t1"], values["t2"] = lifetime(t1, duration), lifetime(t2, duration)
-            values["detuning"] = _pair(
-                terms[index].angle(z_paulis(terms[index].width)[place]) * (0.5 / np.pi / duration)
-            )
+            z = z_paulis(terms[index].width)[place]
+            detuning = _pair(terms[index].angle(z) * (0.5 / np.pi / duration))
+            values["detuning"] = _UNKNOWN if terms[index].unseen[z - 1] else detuning
         row: dict[str, Any] = {"qubit": qubit}
         if data.options.physical_qubits is not None:
             row["physical_qubit"] = data.options.physical_qubits[qubit]

@@ -43,7 +43,7 @@ class TermList:
         for offset, terms in zip(self._offsets, blocks, strict=False):
             pieces = offset + np.arange(1, 4**terms.width)[:, None]
             singles = offset + single_paulis(terms.width)[:, None]
-            self._add(_COHERENT, pieces, _as_terms(terms.angles), fitted=True)
+            self._add(_COHERENT, pieces, _as_terms(terms.angles, terms.unseen), fitted=True)
             self._add(_PAULI, pieces, _as_terms(terms.rates))
             self._add(_NONUNITAL, singles, _as_terms(terms.shifts))
         if self._degree > 1:
@@ -139,11 +139,22 @@ class TermList:
             np.concatenate(listed),
             np.repeat(np.arange(len(listed)), [*map(len, listed)]),
         )
+        scan = findings.scan.terms if findings.scan else self._unscanned(findings, every)
+        starts = np.cumsum([0, *map(len, listed)])
         for block, pieces in enumerate(listed[:-1]):
-            start, stop = findings.scan.starts[block : block + 2]
+            start, stop = starts[block : block + 2]
             for kind in _COHERENT, _PAULI:
-                terms = Scored(*(part[kind, start:stop, stop:] for part in findings.scan.terms))
+                terms = Scored(*(part[kind, start:stop, stop:] for part in scan))
                 self._add(kind, _grid(pieces, every[stop:]), terms, scanned[block, owner[stop:]])
+
+    def _unscanned(self, findings: Findings, pieces: np.ndarray) -> Scored:
+        """Return, in the scan's layout, the model's terms and NaN for all others."""
+        terms = Scored(*(np.full((2, len(pieces), len(pieces)), x) for x in (np.nan, np.nan, 0.0)))
+        for term, size in findings.model.terms.items():
+            ends = self._offsets[list(term.blocks)] + term.paulis
+            for part, number in zip(terms, _as_terms(size), strict=True):
+                part[term.kind][np.ix_(pieces == ends[0], pieces == ends[1])] = number
+        return terms
 
     def _subtract(self, labels: Sequence[Sequence[int]], chance: float, error: float) -> None:
         pieces = [self._offsets[block] + pauli for block, pauli in labels]
@@ -206,8 +217,9 @@ class TermList:
         return pd.DataFrame(table, copy=False)
 
 
-def _as_terms(grouped: Grouped) -> Scored:
-    return Scored(grouped.value, grouped.stderr, grouped.score)
+def _as_terms(grouped: Grouped, unknown: np.ndarray | bool = False) -> Scored:
+    value, stderr = (np.where(unknown, np.nan, x) for x in (grouped.value, grouped.stderr))
+    return Scored(value, stderr, np.where(unknown, 0.0, grouped.score))
 
 
 def _grid(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qiskit_lowdeg._duals.dual import Dual, noise_functionals, shared_dual
+from qiskit_lowdeg._duals.dual import Dual, Undetermined, noise_functionals, shared_dual
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._layer import Block, check_interleave, check_repeatable
 from qiskit_lowdeg._limits import FLAG_LEVEL, LEAST_CONTRAST, ONE_EVENT
@@ -25,6 +25,16 @@ from qiskit_lowdeg._snapshots.snapshots import Snapshots
 from qiskit_lowdeg._statistics import critical_score
 
 _NAMED = 5
+
+
+class _ByDepth(dict[int, Sample]):
+    """The samples. The estimators that assume no model ask for depth one, which may be absent."""
+
+    def __missing__(self, depth: int) -> Sample:
+        raise Undetermined(
+            f"This design cannot determine that result, which needs rows with repetitions={depth}. "
+            "errors(), gates(), qubits() and marginal() of one gate's qubits use all the depths."
+        )
 
 
 class Dataset:
@@ -60,7 +70,7 @@ class Dataset:
         self.run, self.mixed = snapshots, mixed_rows(snapshots, blocks)
         if (repeated := snapshots._of_kind("repeated")) is None:
             raise ValueError("The snapshots have no repeated rows, which calibrate the others.")
-        check_repeatable(blocks, np.unique(repeated.repetitions))
+        check_repeatable(blocks, np.unique(repeated.repetitions), taken=not self.measured)
         check_interleave(blocks, repeated.settings.interleave)
         self.options, self.original, self.records = options, repeated, records_by_depth(repeated)
         self.kind = ROW_KINDS[repeated.settings.interleave]
@@ -71,10 +81,10 @@ class Dataset:
             raise ValueError("Every shot was discarded.")
         self.planes = BitPlanes(snapshots)
         places = places_in_time(self.original)
-        self.samples = {
-            depth: Sample(self.planes, blocks, depth, postselect or not depth, places)
+        self.samples = _ByDepth(
+            (depth, Sample(self.planes, blocks, depth, postselect or not depth, places, self.kind))
             for depth in np.unique(snapshots.repetitions).tolist()
-        }
+        )
         self.depths = [depth for depth in self.samples if depth]
         self.readout = Readout(self.num_qubits, self.samples.get(0))
         self.block_of = np.zeros(self.num_qubits, dtype=int)
@@ -87,6 +97,19 @@ class Dataset:
     def postselected(self) -> Dataset:
         """The same data, as if the discarded shots had not been attempted."""
         return Dataset(self.every_block, self.run, self.options, True) if self.lossy else self
+
+    def determines(self, depth: int, block: int) -> bool:
+        """Return whether the design of one depth determines the whole channel of a block."""
+        if depth not in self.samples:
+            return False
+        return (
+            bool(self.samples[depth].probabilities[block].all()) or self.dual(depth, block).complete
+        )
+
+    @cached_property
+    def tomographic(self) -> bool:
+        """Whether the rows with one layer determine its whole channel, as our own designs do."""
+        return all(self.determines(1, block) for block in range(len(self.blocks)))
 
     def survival(self, depth: int) -> Grouped:
         """Return the share of the attempted shots that were kept."""

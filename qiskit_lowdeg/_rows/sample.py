@@ -14,8 +14,10 @@ from qiskit_lowdeg._duals.designs import suited_designs
 from qiskit_lowdeg._duals.frame import cells_of, inputs
 from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
 from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._row_kinds import RowKind
 from qiskit_lowdeg._rows import design_checks
 from qiskit_lowdeg._rows.bit_planes import BitPlanes
+from qiskit_lowdeg._snapshots.settings import Settings
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 _MIN_REPLICAS = 4
@@ -70,18 +72,19 @@ class Sample:
         depth: int,
         postselect: bool,
         places: np.ndarray,
+        row_kind: RowKind,
     ) -> None:
         self.depth, self.blocks, snapshots = depth, blocks, planes.snapshots
         trials = snapshots.shots if postselect else snapshots.attempted
         rows = np.flatnonzero((snapshots.repetitions == depth) & (trials > 0))
-        if len(rows) < 2:
+        # A curve may well have one setting at each depth.
+        if len(rows) < (1 if np.ptp(snapshots.repetitions) else 2):
             raise ValueError(
                 f"An error bar needs at least 2 settings with repetitions={depth}, but there "
                 f"are {len(rows)}; a few hundred are useful."
             )
         settings = snapshots.settings
-        codes = 6 * settings.prep_basis[rows] + 2 * settings.meas_basis[rows]
-        codes += settings.prep_sign[rows]
+        codes = _one_qubit_cells(settings, rows)
         _, first, kind, repeats = np.unique(
             codes.view(f"V{codes.shape[1]}").ravel(), True, True, True
         )
@@ -93,10 +96,13 @@ class Sample:
             weights = np.full(len(rows), 1 / len(rows))  # keeps the blocks' designs independent
         stated = self._stated(snapshots)
         units = np.arange(len(rows))
-        if depth and _too_many_repeats(repeats, stated):
+        if depth and row_kind.periodic and _too_many_repeats(repeats, stated):
             units = np.argsort(np.argsort(first))[kind]
         size = 1 / np.sum(np.bincount(units, weights) ** 2)
         self.num_units = int(units.max()) + 1
+        crossed = self.listed
+        if depth and row_kind.periodic and not np.ptp(repeats):
+            self.listed = self.listed or _is_short_list(settings, rows, blocks)
         self.probabilities = []
         deepest = int(snapshots.repetitions.max())
         for block, design in zip(blocks, stated, strict=True):
@@ -109,7 +115,7 @@ class Sample:
                     design, suited, cells, weights, size, block.width
                 )
             )
-        if depth and not self.listed:
+        if depth and not crossed:
             owner = {qubit: i for i, block in enumerate(blocks) for qubit in block.qubits}
             block_of = np.array([owner[qubit] for qubit in range(len(owner))])
             design_checks.check_not_copied(codes[first], block_of)
@@ -257,6 +263,28 @@ class Sample:
         shares = self.shares.reshape(-1, *[1] * (sums.ndim - 1))
         value = sums.sum(axis=0)
         return Grouped(value, (sums - shares * value) / np.sqrt(1 - shares), self.dof)
+
+
+def _one_qubit_cells(settings: Settings, rows: np.ndarray) -> np.ndarray:
+    return 6 * settings.prep_basis[rows] + 2 * settings.meas_basis[rows] + settings.prep_sign[rows]
+
+
+def _is_short_list(settings: Settings, rows: np.ndarray, blocks: Sequence[Block]) -> bool:
+    """Whether the settings are too few for tomography and, unlike a draw, recur at other depths."""
+    if not any(lacks_cells(cells_of(settings, b.qubits, rows), b.width) for b in blocks):
+        return False
+    depths, counts = np.unique(settings.repetitions, return_counts=True)
+    own = np.unique(_one_qubit_cells(settings, rows), axis=0)
+    return any(
+        np.array_equal(own, np.unique(_one_qubit_cells(settings, other), axis=0))
+        for depth in depths[(counts == len(rows)) & (depths != settings.repetitions[rows[0]])]
+        for other in [np.flatnonzero(settings.repetitions == depth)]
+    )
+
+
+def lacks_cells(cells: np.ndarray, width: int) -> bool:
+    """Whether a block has fewer different settings than tomography with four states has."""
+    return len(np.unique(cells)) < 12**width
 
 
 def _signs_are_listed(signs: np.ndarray, kind: np.ndarray) -> bool:

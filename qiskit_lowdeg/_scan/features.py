@@ -148,6 +148,7 @@ class Features:
             self._powers[depth] = power
             self.observed[depth] = self.readout @ power @ self.preparation
             linear = spread < LARGEST_SCANNED_ANGLE and signal > LEAST_SCANNED_SIGNAL
+            linear = linear and data.determines(depth, self.block)
             if depth > 1 and linear and len(self.usable) == len(self._powers) - 1:
                 self.usable.append(depth)
 

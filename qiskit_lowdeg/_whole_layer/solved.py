@@ -50,12 +50,11 @@ class SolvedBlock(Factor):
         entries = np.arange(len(self._inside) ** 2)
         return calibrated(self.mean, [self], [entries])[entries.reshape(len(self._inside), -1)]
 
-    def _shot_noise(self) -> np.ndarray:
-        """Return an estimate of the variance of each row's parities; zero for a single shot."""
+    def _parities(self, chances: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's parities, and an estimate of their variance; zero for a single shot."""
         undo = self.data.readout.undo(self.sample, self.qubits, slice(None))
-        chances, means = self.sample.frequencies(self.block), self.data.means(1, self.block)
-        variances = np.einsum("so,soa->sa", chances, undo**2) - means**2
-        return np.maximum(variances, 0) / np.maximum(self.sample.trials - 1, 1)[:, None]
+        means, squares = (np.einsum("so,soa->sa", chances, x) for x in (undo, undo**2))
+        return means, np.maximum(squares - means**2, 0) / np.maximum(trials - 1, 1)[:, None]
 
     def _regressions(self, heaviest: int) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         """Yield each measured Pauli, its subset, its rows and their prepared Paulis' means."""
@@ -78,7 +77,7 @@ class SolvedBlock(Factor):
         shrinking = np.sum(shares @ (ideal * self._residuals[:, 1:])) / np.sum(shares @ ideal**2)
         self._model[1:] *= 1 + shrinking
         self._residuals[:, 1:] -= shrinking * ideal
-        noise = shares @ self._shot_noise()
+        noise = shares @ self._parities(self.sample.frequencies(self.block), self.sample.trials)[1]
         noise = np.where(self.sample.trials.max() > 1, noise, shares @ self._residuals**2)
         spread = (shares @ self._residuals**2 - noise) / 2**width
         for pauli, subset, rows, inputs in self._regressions(width):
@@ -98,18 +97,23 @@ class SolvedBlock(Factor):
 
         Both are NaN if the settings are too few, or have one shot each.
         """
-        means, noise, results = self.data.means(1, self.block), self._shot_noise(), []
-        for _, subset, rows, inputs in self._regressions(1):
-            inputs, rows = inputs[self.sample.trials[rows] > 1], rows[self.sample.trials[rows] > 1]
+        # A listed design is dealt into replicas, whose shot noise would drown a setting's misfit.
+        _, first, source = np.unique(self.sample.sources, True, True)
+        trials, chances = np.zeros(len(source)), np.zeros((len(source), 2 ** len(self.qubits)))
+        np.add.at(trials, first[source], self.sample.trials)
+        shares = self.sample.trials / trials[first[source]]
+        np.add.at(chances, first[source], self.sample.frequencies(self.block) * shares[:, None])
+        (means, noise), results = self._parities(chances, trials), []
+        # The 255 Paulis of four qubits would take longer than all else.
+        for _, subset, rows, inputs in self._regressions(3 if len(self.qubits) == 3 else 1):
+            inputs, rows = inputs[trials[rows] > 1], rows[trials[rows] > 1]
             if len(rows) < 2 * inputs.shape[1]:
                 continue
             gains = inputs @ linalg.pinvh((inputs.T @ inputs).toarray())
             residuals = means[rows, subset] - inputs @ (means[rows, subset] @ gains)
             expected = noise[rows, subset] * (1 - (inputs * gains).sum(axis=1))
             # One unexpected shot in a row counts towards the variance even if none was seen.
-            variance = 2 * np.sum(
-                noise[rows, subset] * expected + 8.0 / self.sample.trials[rows] ** 4.0
-            )
+            variance = 2 * np.sum(noise[rows, subset] * expected + 8.0 / trials[rows] ** 4.0)
             results.append((residuals @ residuals, expected.sum() + 1e-300, variance))
         if not results:
             return np.nan, np.nan

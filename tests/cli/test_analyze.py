@@ -14,7 +14,7 @@ from qiskit import QuantumCircuit, qpy
 from qiskit.circuit import Gate
 
 from qiskit_lowdeg import Snapshots, draw_settings, estimate_noise
-from qiskit_lowdeg._cli import analyze
+from qiskit_lowdeg._analysis import stored
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 
 ANALYZE = "analyze data --layer layer.qasm"
@@ -104,7 +104,7 @@ def test_stored_couplers_and_duration_are_used_unless_flags_replace_them(lowdeg,
     calls, snapshots = [], Snapshots.load("data")
     snapshots.metadata.update(coupling_map=[[0, 1]], duration=1e-7)
     snapshots.save("data")
-    monkeypatch.setattr(analyze, "estimate_noise", record)
+    monkeypatch.setattr(stored, "estimate_noise", record)
     lowdeg(ANALYZE)
     lowdeg(f"{ANALYZE} --qubits 41,42,7 --coupling-map 7-42 --duration 84ns --no-slow-noise")
     lowdeg(f"{ANALYZE} --coupling-map none")

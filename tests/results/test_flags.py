@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from benchmarks._one_use import CZ, PLAIN
 from qiskit import QuantumCircuit
 from qiskit_aer.noise import depolarizing_error
 
 from benchmarks._on_transmons import measure as on_transmons
-from benchmarks._one_use import CZ, PLAIN
 from benchmarks._transmons import Device
 from qiskit_lowdeg import Snapshots, draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise, simulate

@@ -5,7 +5,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator, SuperOp, random_quantum_channel
 
-from qiskit_lowdeg import Settings, Snapshots, estimate_noise
+from qiskit_lowdeg import Settings, Snapshots, draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import simulate
 from tests.analysis.cases import coverage, cz_layer, measure
 from tests.exact import chi_of, every_setting, sampled, within
@@ -50,9 +50,9 @@ def test_what_a_design_cannot_determine_is_named(spoil):
     sign = sign * (spoil != "one sign")
     meas = {"one basis": 0 * meas + 2, "matched bases": prep}.get(spoil, meas)
     noise, _ = analyse(prep, sign, meas)
-    for ask in noise.errors, lambda: noise.chi("IIII", "IIYX"), lambda: noise.marginal([0, 1]):
-        with pytest.raises(ValueError, match=r"cannot determine.*qubits \[0, 1\]"):
-            ask()
+    with pytest.raises(ValueError, match=r"cannot determine.*qubits \[0, 1\]"):
+        noise.chi("IIII", "IIYX")
+    assert noise.errors().value.isna().any()
     assert any("cannot determine" in text for text in noise.warnings)
 
 
@@ -134,7 +134,9 @@ def test_bad_options_are_named(options, message):
         estimate_noise(**arguments | options)
 
 
-def test_depths_without_one_are_refused():
+def test_depths_without_one_are_not_drawn():
     layer, planted = cz_layer(2)
     with pytest.raises(ValueError, match="must include 1"):
-        estimate_noise(layer, simulate(layer, planted, 8, 1, repetitions=(0, 2), seed=1))
+        draw_settings(layer, 8, repetitions=(0, 2))
+    with pytest.raises(ValueError, match=r"holds only \[0\]"):
+        estimate_noise(layer, simulate(layer, planted, 8, 1, repetitions=(0,), seed=1))
