@@ -81,7 +81,7 @@ class LayerReport:
     def caveats(self) -> list[str]:
         """What this kind of run cannot show, and which of its rotations may not be the layer's."""
         data = self.noise.data
-        count = sum(scope.may_be_pulses(data, row) for row in self.sound_terms)
+        count = sum(scope.may_be_pulses(data, row) for row in self.terms)
         found = self.noise.scope.limit, scope.pulses_note(data, count) * bool(count)
         return [text for text in found if text]
 
