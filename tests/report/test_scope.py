@@ -1,11 +1,11 @@
 """Each kind of run says what it cannot show, and does so without a warning."""
 
 import pytest
-from benchmarks._one_use import PLAIN
 from qiskit import QuantumCircuit
 
 from benchmarks._on_transmons import measure as on_transmons
 from benchmarks._transmons import Device
+from benchmarks.one_use import PLAIN
 from qiskit_lowdeg._report.layer_report import LayerReport
 from qiskit_lowdeg._report.verdict import judge
 from qiskit_lowdeg.simulation import PlantedNoise

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from benchmarks._one_use import CZ, PLAIN
 from qiskit import QuantumCircuit
 from qiskit_aer.noise import depolarizing_error
 
 from benchmarks._on_transmons import measure as on_transmons
 from benchmarks._transmons import Device
+from benchmarks.one_use import CZ, PLAIN
 from qiskit_lowdeg import Snapshots, draw_settings, estimate_noise
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 from tests.analysis.cases import DEPTHS, measure, term
