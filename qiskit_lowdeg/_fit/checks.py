@@ -90,7 +90,7 @@ def _has_pulses(model: LayerModel) -> bool:
 
 def with_unexplained(model: LayerModel, checks: Sequence[BlockChecks]) -> LayerModel:
     """Widen the error bars by each block's misfit and drift. No value changes."""
-    blocks, terms = list(model.blocks), dict(model.terms)
+    blocks, terms, on_bits = list(model.blocks), dict(model.terms), dict(model.bit_terms)
     for index, (block, found) in enumerate(zip(model.blocks, checks, strict=True)):
         if not isinstance(block, FittedBlock):
             continue
@@ -103,5 +103,6 @@ def with_unexplained(model: LayerModel, checks: Sequence[BlockChecks]) -> LayerM
         if len(moves := moves[moves.any(axis=1)]):
             blocks[index] = replace(block, uncertainty=block.uncertainty.widened(moves))
             for term, move in zip(found.links, np.linalg.norm(moves[:, own:], axis=0), strict=True):
-                terms[term] = terms[term].with_floor(move)
-    return replace(model, blocks=tuple(blocks), terms=terms)
+                sizes = on_bits if term in on_bits else terms
+                sizes[term] = sizes[term].with_floor(move)
+    return replace(model, blocks=tuple(blocks), terms=terms, bit_terms=on_bits)

@@ -8,6 +8,7 @@ whether or not the model fits.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from qiskit_lowdeg._fit import priors
 from qiskit_lowdeg._fit.block_fit import BlockFit
 from qiskit_lowdeg._fit.linearisation import detector_parities
 from qiskit_lowdeg._fit.solver import Solver
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._limits import FLAG_LEVEL
 from qiskit_lowdeg._model.classical_bit import Z, resting_angles
 from qiskit_lowdeg._model.fitted import ROTATION, FittedBlock, Term
@@ -29,8 +31,7 @@ class VictimScan:
     """What a fit leaves of the angle about P⊗Z, for each block and each measured qubit.
 
     Attributes:
-        terms: For each fitted block, arrays of shape (measured qubits, Paulis but I). The terms
-            that the fit holds have their fitted values.
+        terms: For each fitted block, arrays of shape (measured qubits, Paulis but I).
         proposals: The terms to add to the fit, by their pairs of blocks.
     """
 
@@ -49,20 +50,28 @@ class VictimScan:
             self._gains[depth] = np.array([bit.mean_sign(depth) for bit in solver.bits.values()])
         count = sum(4**block.width for block in data.blocks) * len(qubits) * len(data.depths)
         listed, strict = critical_scores(data)[0], critical_score(FLAG_LEVEL, count)
-        fitted = {term: solver.estimates[place] for place, term in enumerate(solver.terms)}
         found = in_threads(self._scan, solver.fits.values())
         for index, (terms, at_any_depth) in zip(solver.fits, found, strict=True):
             evidence = np.maximum(terms.score - listed, at_any_depth - max(strict, listed))
-            for term in (term for term in fitted if term.blocks[0] == index):
-                if (bit := term.blocks[1] - len(data.blocks)) >= 0:
-                    at, size = (bit, term.paulis[0] - 1), fitted[term]
-                    terms.value[at], terms.stderr[at] = size.value, size.stderr
-                    terms.score[at], evidence[at] = size.score, -np.inf
+            for term in (solver.terms[place] for place in solver.fits[index].terms):
+                if term.blocks[1] in solver.bits:
+                    evidence[self._place(term)] = -np.inf
             self.terms[index] = terms
             for bit in np.flatnonzero(evidence.max(axis=1) > 0).tolist():
                 key = index, len(data.blocks) + bit
                 term = Term(ROTATION, key, (int(evidence[bit].argmax()) + 1, Z))
                 self.proposals[key] = dict.fromkeys(mixed_with(data.every_block, term), 0.0)
+
+    def _place(self, term: Term) -> tuple[int, int]:
+        return term.blocks[1] - len(self._data.blocks), term.paulis[0] - 1
+
+    def with_fitted(self, fitted: Mapping[Term, Grouped]) -> dict[int, Scored]:
+        """Return ``terms``, with the model's values for those that it holds."""
+        found = {index: Scored(*np.array(terms)) for index, terms in self.terms.items()}
+        for term, size in fitted.items():
+            (value, stderr, score), at = found[term.blocks[0]], self._place(term)
+            value[at], stderr[at], score[at] = size.value, size.stderr, size.score
+        return found
 
     def _scan(self, fit: BlockFit) -> tuple[Scored, np.ndarray]:
         """Return a block's terms from all depths, and the best score as the depths are added.

@@ -49,7 +49,7 @@ class TermList:
         if self._degree > 1:
             self._add_pairs(findings)
             bits = self._offsets[len(data.blocks) : -1] + Z
-            for block, found in findings.victims.terms.items():
+            for block, found in findings.victims.with_fitted(findings.model.bit_terms).items():
                 own = self._offsets[block] + np.arange(1, 4 ** data.blocks[block].width)
                 self._add(_COHERENT, _grid(bits, own), found, fitted=True)
         triples = findings.triples

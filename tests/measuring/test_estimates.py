@@ -114,6 +114,17 @@ def test_flips_that_grow_along_the_circuit_are_flagged():
     assert "The records of qubit 1" in noise.process_fidelity.warning
 
 
+def test_drift_of_a_neighbour_widens_its_angle_with_the_measured_qubit():
+    layer, parts = layer_of("measure"), []
+    for seed, turn in enumerate((-0.03, 0.03)):
+        drawn = draw_settings(layer, 900, repetitions=cases.DEPTHS, interleave="z", seed=seed)
+        parts.append(simulate(layer, planted().add_rotation("Z", [0], turn), drawn, 32, seed=seed))
+    noise = estimate_noise(layer, Snapshots.concatenate(parts), coupling_map=[(0, 1)])
+    found = angle(noise, "ZZ", (0, 1))
+    assert noise.gates().drift_pvalue[0] < 1e-4
+    assert found.value == pytest.approx(cases.ZZ_ANGLE, abs=3.5 * found.stderr)
+
+
 def test_the_report_and_the_map_show_the_measured_qubit():
     noise = estimate("measure")
     assert "its state turns" in str(noise) and "misreads" in str(noise)
