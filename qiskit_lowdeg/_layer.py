@@ -13,7 +13,7 @@ from qiskit.circuit import Barrier, ControlFlowOp, Delay, Gate, Instruction, Ope
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qiskit_lowdeg._paulis import LETTERS, digits, unitary_ptm, z_paulis
+from qiskit_lowdeg._paulis import LETTERS, digits, single_paulis, unitary_ptm, z_paulis
 
 MAX_BLOCK_QUBITS = 4
 MAX_REPEATED_BLOCK_QUBITS = 2
@@ -208,6 +208,17 @@ def kept_z_paulis(block: Block) -> np.ndarray:
     """Return the products of Zs that a gate leaves in place. Their angles are shifts of levels."""
     paulis = digits(2, block.width)[1:] @ z_paulis(block.width)
     return paulis[np.diag(block.ptm)[paulis] > 1 - _ROUNDING]
+
+
+def walking_paulis(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Paulis whose angles a mixed run reads in its twirled rows, and in its pulses rows.
+
+    They are those that the gate leaves in place and about which the pulses can turn too: products
+    of Zs, and a driven qubit's own axis. The pulses rows also read each qubit's Z.
+    """
+    stays, singles = np.diag(block.ptm) > 1 - _ROUNDING, single_paulis(block.width)
+    kept = np.union1d(kept_z_paulis(block), singles[stays[singles] & ~stays.all()])
+    return kept, np.union1d(kept, z_paulis(block.width))
 
 
 def twirling_group(block: Block) -> np.ndarray:

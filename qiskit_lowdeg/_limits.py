@@ -93,6 +93,9 @@ LEAST_SCANNED_SIGNAL = 0.3
 LEAST_RATE_GAIN = 0.9
 #: It undoes a block's decay down to this share of the signal; more would only magnify noise.
 LEAST_UNDONE_DECAY = 0.05
+#: Twirled rows are left out if a Pauli keeps less than this at their shallowest depth. The fit
+#: would take shot noise for what is left.
+LEAST_TWIRLED_SIGNAL = 0.1
 #: The model follows a block and its neighbours, but not theirs. A depth is left out where those
 #: could change a mean outcome by this much, which happens only if rotations do not commute.
 LARGEST_MODEL_ERROR = 0.02

@@ -13,7 +13,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._duals.dual import Dual, moments
 from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
 from qiskit_lowdeg._file_formats.record import Design
-from qiskit_lowdeg._layer import Block, kept_z_paulis, split_layer
+from qiskit_lowdeg._layer import Block, split_layer, walking_paulis
 from qiskit_lowdeg._paulis import chi_functionals
 from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for, draw_mixed
 from qiskit_lowdeg._snapshots.settings import Settings, check_num_settings, draw, measured_design
@@ -108,7 +108,10 @@ def twirled_designs(blocks: Sequence[Block], depths: Sequence[int]) -> tuple[Des
     """Return the designs of a mixed run's twirled rows and of its pulses rows."""
 
     def choices(block: Block, layers: int) -> np.ndarray:
-        turns, gate = tuple(kept_z_paulis(block).tolist()), _rounded_power(block.ptm, layers)
+        turns, gate = (
+            tuple(walking_paulis(block)[not layers].tolist()),
+            _rounded_power(block.ptm, layers),
+        )
         return _suited_choices(4**block.width, gate, "twirled" if turns else "pauli", turns)
 
     keys = [(depth, block) for depth in sorted(set(depths)) for block in blocks]

@@ -23,17 +23,18 @@ from qiskit_lowdeg._fit.checks import BlockChecks
 from qiskit_lowdeg._fit.level_shifts import weigh_angles
 from qiskit_lowdeg._fit.twirl_fit import TwirlFit, fit_twirled_rows
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._layer import Block, kept_z_paulis
+from qiskit_lowdeg._layer import Block, kept_z_paulis, walking_paulis
+from qiskit_lowdeg._limits import LEAST_TWIRLED_SIGNAL, MAX_STEPS
 from qiskit_lowdeg._model import generator
-from qiskit_lowdeg._model.detectors import varied_parameters
 from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Twirled, Uncertainty, WideBlock
 from qiskit_lowdeg._model.one_use import block_ptm, one_use_slopes
 from qiskit_lowdeg._model.twirl_average import TwirlAverage, untwirled_paulis
-from qiskit_lowdeg._paulis import z_paulis
+from qiskit_lowdeg._paulis import single_paulis, z_paulis
 from qiskit_lowdeg._rows.twirled_rows import MixedRows
 from qiskit_lowdeg._threads import in_threads
 
 _LEAST_FIDELITY = 1e-3  # a Pauli that one layer erases has no rate
+_CLOSE_RATES = 1e-7
 
 #: The rows of a twirled step's parameters, by name.
 _Step = dict[str, np.ndarray]
@@ -50,6 +51,10 @@ def with_twirled_rows(
         twirled, pulses = fit_twirls(block, index, rows)
         converged = checks[index].converged and twirled.converged and pulses.converged
         tests = {"twirl_pvalue": twirled.decay_pvalue, "twirl_gap": twirled.decay_gap}
+        faintest = np.diag(block_ptm(block)[0]).clip(0).min() ** rows.twirled.depths.min()
+        if faintest < LEAST_TWIRLED_SIGNAL and _sharing(block).any():
+            block = in_one_use(block, twirled, pulses, rows.time_beside_layer, with_layer=False)
+            return block, replace(checks[index], left_out=checks[index].left_out or "no signal")
         block = in_one_use(block, twirled, pulses, rows.time_beside_layer)
         return block, replace(checks[index], converged=converged, **tests)
 
@@ -59,25 +64,36 @@ def with_twirled_rows(
 
 def fit_twirls(block: FittedBlock, index: int, rows: MixedRows) -> tuple[TwirlFit, TwirlFit]:
     """Return the fits of a block's twirled rows and of its pulses rows."""
-    with_layer, alone = twirl_averages(block, rows.pulses.blocks[index])
+    with_layer, alone = twirl_averages(block, rows.pulses.blocks[index], rows.time_beside_layer)
     pulses = fit_twirled_rows(rows.pulses, alone, 0.0)
     guess = max(twirled_rates(block)[0].sum(), 0) + max(pulses["rates"].sum(), 0)
     return fit_twirled_rows(rows.twirled, with_layer, guess), pulses
 
 
-def twirl_averages(block: FittedBlock, idle: Block) -> tuple[TwirlAverage, TwirlAverage]:
+def twirl_averages(
+    block: FittedBlock, idle: Block, time_beside_layer: float
+) -> tuple[TwirlAverage, TwirlAverage]:
     """Return the models of a block's twirled rows, and of its pulses rows, in which it idles."""
-    model, levels = block.model, kept_z_paulis(block.model.block)
+    model, (kept, in_pulses) = block.model, walking_paulis(block.model.block)
     alone = replace(model.with_values(generator=0, leakage=0), block=idle)
-    walking = levels[~untwirled_paulis(model)[levels]]
-    return TwirlAverage(model, walking), TwirlAverage(alone, levels)
+    walking = kept[~untwirled_paulis(model)[kept]]
+    return TwirlAverage(model, walking, 1 + time_beside_layer), TwirlAverage(
+        alone, in_pulses, time_beside_layer
+    )
 
 
 def in_one_use(
-    block: FittedBlock, twirled: TwirlFit, pulses: TwirlFit, time_beside_layer: float
+    block: FittedBlock,
+    twirled: TwirlFit,
+    pulses: TwirlFit,
+    time_beside_layer: float,
+    with_layer: bool = True,
 ) -> FittedBlock:
-    """Return the block with the parameters of one use, and with what else the rows tell."""
-    model, places, sharing = block.model, block.model.layout, _sharing(block)
+    """Return the block with the parameters of one use, and with what else the rows tell.
+
+    Unless ``with_layer``, only the pulses rows count, and the block stays as it is.
+    """
+    model, places, sharing = block.model, block.model.layout, _sharing(block) * with_layer
     errors = Uncertainty.joined([block.uncertainty, twirled.uncertainty, pulses.uncertainty])
     own, both, alone = _as_rows(block, twirled, pulses)
     leakage = both["leakage"] - alone["leakage"] if sharing.any() else own[places.leakage]
@@ -113,7 +129,10 @@ def in_one_use(
 
     of_pulses = quantity(alone["rates"]), quantity(alone["leakage"])
     not_adding_up = quantity(hidden) if sharing.any() else None
-    return replace(
+    target = (
+        both["rates"] - alone["rates"] - _cross_term(block, result, alone, time_beside_layer)[0]
+    )
+    block = replace(
         block,
         model=replace(model, values=result[: places.size, 0]),
         uncertainty=errors.mapped(result[:, 1:]).with_bounds(np.vstack([shifts, bounded])),
@@ -121,6 +140,13 @@ def in_one_use(
         unabsorbed=block.unabsorbed * untwirled_paulis(model)[block.angles[1]],
         twirled=Twirled(*of_pulses, quantity(both["return"]), not_adding_up, model),
     )
+    # Rates are not quite linear in the generator, and the angles' noise is now another.
+    for _ in range(MAX_STEPS):
+        lacking = sharing @ (target[:, 0] - twirled_rates(block)[0])
+        block = replace(block, model=block.model.with_values(rates=block.model["rates"] + lacking))
+        if np.abs(lacking).sum() < _CLOSE_RATES:
+            break
+    return block
 
 
 def _as_rows(block: FittedBlock, *fits: TwirlFit) -> tuple[np.ndarray, _Step, _Step]:
@@ -131,8 +157,11 @@ def _as_rows(block: FittedBlock, *fits: TwirlFit) -> tuple[np.ndarray, _Step, _S
     repeated, *parts = np.split(np.column_stack([point, np.eye(len(point))]), ends)
     steps = []
     for rows, fit in zip(parts, fits, strict=True):
-        rows[:, 1 + varied_parameters(block.model)] = fit.of_calibration
+        rows[:, 1 + fit.average.borrowed] = fit.of_calibration
         steps.append({name: rows[at] for name, at in fit.average.places.items()})
+        # The walking angles get a row for every Pauli, which is zero if it was not read.
+        every = np.equal.outer(np.arange(4**block.model.width), fit.average.walking)
+        steps[-1]["walking"] = every @ steps[-1]["walking"]
     return repeated, steps[0], steps[1]
 
 
@@ -164,8 +193,7 @@ def _without_level_shifts(
     """Return the parameters with the Z angles of one use, and the further errors of those."""
     places, levels = block.model.layout, kept_z_paulis(block.model.block)
     at, untwirled = places.angle_of(levels), untwirled_paulis(block.model)
-    is_kept, twirled = untwirled[levels], -alone["walking"]
-    twirled[~is_kept] += both["walking"]
+    is_kept, twirled = untwirled[levels], (both["walking"] - alone["walking"])[levels]
     twirled[is_kept] += both["angles"][np.isin(np.flatnonzero(untwirled)[1:], levels)]
     twirled[is_kept, 0] += own[at[is_kept], 0]
 
@@ -183,25 +211,33 @@ def _without_level_shifts(
 def _cross_term(
     block: FittedBlock, rows: np.ndarray, pulses: _Step, time_share: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return what the twirled rates gain because qubits go on turning beside the layer.
+    """Return what the twirled rates gain because qubits also turn beside the layer, and its doubt.
 
     An angle θ of the layer and an angle φ of the pulses give flips of (θ + φ)²/4, which is θφ/2
-    more than the two alone. The pulses rows measure φ within a block. Slow noise grows with time,
-    so its φ is θ times ``time_share``. A ZZ between blocks may do so too, or may be caused by a
-    gate: it gets half of what the pulses rows allow. That is also its error, the second result.
+    more than the two alone.
+
+    * About a Pauli that the gate leaves in place, the pulses rows measure φ.
+    * Slow noise grows with time, so its φ is θ times ``time_share``.
+    * A ZZ between blocks may do so too, or may be caused by a gate. It gets half of what the pulses
+      rows allow, with an error as large.
+    * A gate that moves a Z echoes some of that φ²/4, and is treated alike.
+    * For any other angle of one qubit the pulses' rate bounds φ, whose sign is unknown.
     """
-    model, places, levels = block.model, block.model.layout, kept_z_paulis(block.model.block)
+    model, places, (kept, read) = block.model, block.model.layout, walking_paulis(block.model.block)
     flips = generator.coordinates(one_use_slopes(model.width)[places.slow_noise])
     cross = 2 * time_share * flips[:, places.rates].T @ rows[places.slow_noise]
-    layer, beside = rows[places.angle_of(levels)], pulses["walking"]
+    every = np.arange(1, 4**model.width)
+    layer, beside = rows[places.angles], pulses["walking"][1:]
     product = (layer * beside[:, :1] + layer[:, :1] * beside) / 2
     product[:, 0] /= 2
-    cross[np.isin(np.arange(1, 4**model.width), levels)] += product
+    cross += product * np.isin(every, kept)[:, None]
 
-    angles, paulis = block.angles
-    squares = rows[angles, 0] ** 2 - np.diag(block.uncertainty.covariance(angles))
+    (angles, paulis), allowed = block.angles, pulses["rates"][:, 0].clip(0)
+    squares = (rows[angles, 0] ** 2 - np.diag(block.uncertainty.covariance(angles))) / 4
     of_zz = (angles >= places.size) & np.isin(paulis, z_paulis(model.width))
-    shared = np.bincount(paulis, of_zz * squares / 4)[1:].clip(0)
-    half = np.sqrt(shared * np.minimum(time_share**2 * shared, pulses["rates"][:, 0].clip(0)))
-    cross[:, 0] += half
-    return cross, half
+    shared = np.bincount(paulis, of_zz * squares)[1:]
+    half = shared * np.minimum(time_share, np.sqrt(allowed / np.maximum(np.abs(shared), 1e-300)))
+    echoed = beside[:, 0] ** 2 / 8 * np.isin(every, np.setdiff1d(read, kept))
+    cross[:, 0] += half - echoed
+    others = np.isin(every, np.setdiff1d(single_paulis(model.width), kept))
+    return cross, np.sqrt(half**2 + echoed**2 + others * squares[: len(every)].clip(0) * allowed)

@@ -55,12 +55,16 @@ def fit_pair(
         guesses: The other terms, each with a first guess.
     """
     (left, right), data = sides, sides[0].data
-    # Z frames reverse some rotations in some settings; the average over them is not modelled.
-    reversed_by_frames = data.kind.periodic and not all(
-        left.unframed[p] and right.unframed[q]
-        for _, p, q in (place_of(sides, x) for x in rotations)
+    # Z frames reverse some rotations in some settings, and the average over them is not modelled.
+    # Such an angle acts like flips at the rate θ²k/4, so depths count while that is below an event.
+    squares = sum(
+        angle.value**2
+        for term, angle in rotations.items()
+        for _, p, q in [place_of(sides, term)]
+        if data.kind.periodic and not (left.unframed[p] and right.unframed[q])
     )
-    statistics = PairStatistics(left, right, 1 if reversed_by_frames else np.inf)
+    deepest = max(4 * data.one_event / squares, 1) if squares else np.inf
+    statistics = PairStatistics(left, right, deepest)
     if left.model is None or right.model is None:
         return _fit_to_first_order(statistics, list(guesses))
     if not (rotations or guesses):

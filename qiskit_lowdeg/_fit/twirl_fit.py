@@ -32,8 +32,8 @@ class TwirlFit:
     Attributes:
         average: The model that names them.
         point: Their values.
-        uncertainty: Their errors, if preparation and readout were known exactly.
-        of_calibration: Their derivatives by ``detectors.varied_parameters``.
+        uncertainty: Their errors, if the borrowed parameters were known exactly.
+        of_calibration: Their derivatives by ``TwirlAverage.borrowed``.
         decay_pvalue: The chance that single depths differ so much in their total rate, if the decay
             is exponential; NaN with one depth.
         decay_gap: By how much the total rate of that depth differs.

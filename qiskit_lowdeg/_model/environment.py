@@ -57,9 +57,9 @@ class Link:
         The shape is (patterns of Z frames, Paulis here, Paulis there, angles).
         """
         seeds = np.array([self.matrix(model, unit) for unit in np.eye(len(self.angles))])
-        seeds = model.to_output @ seeds @ self.neighbour.to_output.T
+        left, right = (x.framed(x.to_output, kind) for x in (model, self.neighbour))
+        seeds = left[:, None, None] @ seeds @ right[None, :, None].mT
         here, there = (block.turns(kind) for block in (model, self.neighbour))
-        seeds = np.broadcast_to(seeds, (len(here), len(there), *seeds.shape))
         sums = generator.accumulated(here[:, None, None], seeds, there[None, :, None], depth)
         return np.moveaxis(sums.reshape(-1, *seeds.shape[2:]), 1, -1)
 

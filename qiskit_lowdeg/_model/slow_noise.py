@@ -69,6 +69,15 @@ def slow_noise_average(
     return average, slopes
 
 
+def twirled_excess(variances: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return by how much twirled coherences outlast exp(-kσ²/2): the logarithm, and its derivative.
+
+    A twirl makes each shot's coherence fall as exp(-kδ²/2), whose mean is 1 / √(1 + kσ²).
+    """
+    spread = depth * np.maximum(variances, 0)
+    return (spread - np.log1p(spread)) / 2, depth * spread / (1 + spread) / 2
+
+
 def accumulated_covariance(variances: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """Return the covariance of a row's angles, given the map from one layer's angles to those."""
     of_z = sums[:, z_paulis(len(variances))]

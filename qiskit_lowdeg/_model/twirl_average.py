@@ -18,8 +18,10 @@ from scipy import linalg
 
 from qiskit_lowdeg._layer import twirling_group
 from qiskit_lowdeg._model import generator, leakage
-from qiskit_lowdeg._model.detectors import detectors
+from qiskit_lowdeg._model.detectors import detectors, varied_parameters
 from qiskit_lowdeg._model.parameters import BlockModel
+from qiskit_lowdeg._model.slow_noise import twirled_excess
+from qiskit_lowdeg._paulis import z_paulis
 from qiskit_lowdeg._threads import lazy
 
 _NUDGE = 1e-7
@@ -41,10 +43,12 @@ class TwirlAverage:
     Attributes:
         model: The gate, with its preparation, its readout, and the errors that the twirl keeps.
         walking: The Paulis whose angles are read from their random walks.
+        slow_gain: A step's slow angle over that of the ``model``.
     """
 
     model: BlockModel
     walking: np.ndarray
+    slow_gain: float
 
     @lazy
     def places(self) -> dict[str, np.ndarray]:
@@ -76,6 +80,18 @@ class TwirlAverage:
         coefficients = detectors(self.model, np.arange(2**self.model.width))
         return coefficients.reshape(*coefficients.shape[:3], -1)
 
+    def _slow_noise(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return its factor on each Pauli, and the logarithm's derivative by each qubit's σ²."""
+        zs = z_paulis(self.model.width)
+        walks = np.isin(zs, self.walking)[:, None] * (generator.signs(self.model.width)[zs] < 0)
+        logarithms, slopes = twirled_excess(self.slow_gain**2 * self.model["slow_noise"], depth)
+        return np.exp(logarithms @ walks), self.slow_gain**2 * slopes[:, None] * walks
+
+    @lazy
+    def borrowed(self) -> np.ndarray:
+        """The places of the parameters that are taken from the ``model``, and not fitted."""
+        return np.append(varied_parameters(self.model), self.model.layout.slow_noise)
+
     def _evolutions(self, points: np.ndarray, depth: int) -> np.ndarray:
         """Return, for each row of parameters, the map from the input to the whole and its leaks."""
         model, named = self.model, {name: points[:, at] for name, at in self.places.items()}
@@ -86,6 +102,7 @@ class TwirlAverage:
             turns = np.tensordot(named["angles"], self._kept_turns, 1)
             noise = noise @ linalg.expm(self._kept_generator + turns)
         whole = np.linalg.matrix_power(model.with_gate(noise), depth)
+        whole = self._slow_noise(depth)[0][:, None] * whole
         leaks = named["leakage"], named["return"], named["partner"]
         shares = leakage.leaked_shares(model.block, *leaks, depth)
         return (shares[..., None] * whole[:, None]).reshape(len(points), -1, 4**model.width)
@@ -111,11 +128,12 @@ class TwirlAverage:
     def calibration_slopes(
         self, point: np.ndarray, depth: int, states: np.ndarray, axes: np.ndarray
     ) -> np.ndarray:
-        """Return the derivatives of the same means by ``detectors.varied_parameters``."""
+        """Return the derivatives of the same means by the :attr:`borrowed` parameters."""
         finals = (self.model.prepared @ self._evolutions(point[None], depth)[0].T)[states]
         table = np.moveaxis(self._detectors[:, 1:], 1, 2)
         slopes = np.empty((len(states), *table.shape[1:3]))
         for axis in np.unique(axes):
             slopes[axes == axis] = np.tensordot(finals[axes == axis, 0], table[axis], (1, 2))
         slopes[:, :, : self.model.width] += self._detectors[axes, 0] @ finals[:, 1:].mT
-        return slopes
+        of_slow_noise = np.tile(self._slow_noise(depth)[1], 2**self.model.width) * finals[:, :1]
+        return np.concatenate([slopes, self._detectors[axes, 0] @ of_slow_noise.mT], axis=2)

@@ -39,7 +39,7 @@ def with_expected_twirls(
     pulse_rates = (letters.sum(axis=1) == 1) * (letters @ pulses.errors[list(gate.qubits)]) / 3
     # The guessed angles are exact, so no variance is to be taken from their squares.
     exact = replace(block, uncertainty=replace(block.uncertainty, root=0 * block.uncertainty.root))
-    with_layer, alone = twirl_averages(block, rows.pulses.blocks[0])
+    with_layer, alone = twirl_averages(block, rows.pulses.blocks[0], pulses.time_beside_layer)
     fits = (
         _fit(rows.twirled, with_layer, twirled_rates(exact)[0] + pulse_rates, shots),
         _fit(rows.pulses, alone, pulse_rates, shots),

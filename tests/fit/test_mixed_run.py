@@ -156,3 +156,57 @@ def test_good_transmons_are_right_within_their_error_bars():
     assert_standard_normal(infidelities)
     assert_standard_normal(leaks)
     assert coverage(np.array(misses), errors) > 0.85
+
+
+def assert_right(noise, truth, precision):
+    fidelity = noise.process_fidelity
+    assert abs(fidelity.value - truth) < 3.5 * fidelity.stderr < precision
+
+
+def test_noisy_repeated_angles_do_not_bias_the_twirled_rate():
+    """Their variance, 4e-4 in all, once counted as an error."""
+    layer, planted = QuantumCircuit(1), PlantedNoise(1).add_pauli_error("X", [0], 5e-4)
+    settings = draw_settings(layer, 800, interleave="mixed", repetitions=(0, 1), seed=0)
+    assert_right(
+        estimate_noise(layer, simulate(layer, planted, settings, 32, seed=1)), 0.9995, 3e-4
+    )
+
+
+def test_a_link_that_the_frames_reverse_adds_no_rate():
+    layer = layer_of("sx", 0, width=2)
+    planted = PlantedNoise(2).add_channel(depolarizing_error(2e-4, 1), [0]).add_readout_error(0.01)
+    settings = draw_settings(
+        layer, 900, interleave="z", repetitions=(0, 1, 2, 4, 8, 16, 32, 64), seed=0
+    )
+    assert_right(
+        estimate_noise(layer, simulate(layer, planted, settings, 256, seed=1)), 1 - 1.5e-4, 7e-4
+    )
+
+
+def test_a_joint_flip_that_the_frames_would_reverse_as_a_rotation_counts_once():
+    planted = PlantedNoise(2).add_pauli_error("XX", [0, 1], 0.002).add_readout_error(0.01)
+    assert_right(mixed(QuantumCircuit(2), planted), 0.998, 0.002)
+
+
+def test_strong_slow_noise_is_not_taken_to_decay_exponentially():
+    """An exponential would miss a third of it."""
+    planted = PlantedNoise(1).add_slow_noise(0.12)
+    assert_right(mixed(QuantumCircuit(1), planted), planted.process_fidelity, 0.0012)
+
+
+def test_twirled_rows_without_a_signal_are_left_out():
+    planted = PlantedNoise(1).add_rotation("Z", [0], 0.8)
+    noise = mixed(QuantumCircuit(1), planted)
+    assert_right(noise, planted.process_fidelity, 0.005)
+    assert "too deep" in noise.gates().flag[0] and noise.gates().not_adding_up.isna().all()
+
+
+@pytest.mark.parametrize(
+    ("gate", "errors", "precision"),
+    [("sx", {"sx_over_rotation": 0.02}, 1.2e-3), ("x", {"detuning": 1e5}, 1.2e-3)],
+)
+def test_a_driven_qubit_is_told_from_the_twirls_own_rotations(gate, errors, precision):
+    noise, truth = on_transmons(
+        Device(1, 0, ideal=True, **errors), layer_of(gate, 0, width=1), shots=512
+    )
+    assert_right(noise, truth.fidelity, precision)
