@@ -1,7 +1,7 @@
 """A run's circuits as OpenQASM text.
 
 Qiskit writes only the layer's own gates, and only once. Each template of the program becomes a text
-with gaps for its angles, which is a hundred times faster than writing every circuit.
+with gaps for its angles, so that no circuit is built for a single setting.
 """
 
 from __future__ import annotations

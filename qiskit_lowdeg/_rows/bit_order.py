@@ -7,6 +7,7 @@ distance of the outcomes from the ideal layer's. The data themselves are never c
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,8 @@ def likely_slip(blocks: Sequence[Block], snapshots: Snapshots) -> str | None:
     few = Snapshots._from_packed(
         snapshots.settings._rows(rows), snapshots._bits[shots], snapshots.shots[rows]
     )
-    (given, signal), found = _explained(blocks, few), []
+    given, signal = _explained(blocks, few)
+    found: list[tuple[float, int, str]] = []
     for name, mended in _without_slips(few):
         other, other_signal = _explained(blocks, mended)
         gain, distance = other - given, max(signal, other_signal) - given.sum()
@@ -55,7 +57,7 @@ def _without_slips(data: Snapshots) -> Iterator[tuple[str, Snapshots]]:
         flips = np.repeat(np.packbits(signs, axis=1, bitorder="little"), data.shots, axis=0)
         return Snapshots._from_packed(settings, data._bits ^ flips, data.shots)
 
-    def relabelled(**arrays: object) -> Snapshots:
+    def relabelled(**arrays: Any) -> Snapshots:
         changed = Settings(**settings._arrays()._asdict() | arrays)
         return Snapshots._from_packed(changed, data._bits, data.shots)
 

@@ -160,6 +160,7 @@ class Readout:
             second += np.diagonal(products)
             fourth += powers
             scatter.add(products / together, share)
+        second = np.maximum(second, 0)  # rounding can take a perfect detector's below zero
         null = np.outer(second, second) / together**2 / sample.num_shots
         tail = np.outer(fourth, fourth) / together**4 / sample.num_shots**3
         apart = 1 - np.eye(count)
