@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 from qiskit.transpiler import Target
 
@@ -19,6 +20,7 @@ from qiskit_lowdeg._checks import as_fraction, as_qubits
 from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._device.sources import checked_estimates
 from qiskit_lowdeg._device.tables import qubit_table
+from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports import lindblad
 from qiskit_lowdeg._exports.target import measured_target
 from qiskit_lowdeg._limits import FALSE_ALARM
@@ -218,6 +220,50 @@ class DeviceNoise:
         if not isinstance(other, DeviceNoise):
             raise ValueError(f"Compare with a DeviceNoise, not with {type(other).__name__}.")
         return announced(*compare_devices(self, other, as_fraction(false_alarm, "false_alarm")))
+
+    @small_matrices
+    def predict(self, circuit: QuantumCircuit, observable: Any, twirled: bool = False) -> Estimate:
+        """Return the mean that the device would give for an observable, readout error included.
+
+        Args:
+            circuit: Transpiled, bound, and without measurements; its qubit i is physical qubit i.
+                Each instruction starts as soon as it can, so barriers and delays fix the schedule.
+            observable: A ``SparsePauliOp``, a ``Pauli`` or a label, as wide as the circuit.
+            twirled: Whether the circuit and its readout run twirled, as in the runtime's
+                ``Estimator``: each layer then follows two pulses on every qubit.
+
+        Returns:
+            The mean. ``method`` lists the parts of its error: the fit, off-resonant errors of
+            unknown phase, and any truncation. A run of the circuit adds its own shot noise.
+
+        Raises:
+            ValueError: If a gate was not measured, or the circuit is too complex to simulate.
+        """
+        from qiskit_lowdeg._prediction.prediction import Prediction  # slow to import
+
+        return Prediction(self._model, circuit, observable, twirled).estimate()
+
+    @small_matrices
+    def explain(
+        self, circuit: QuantumCircuit, observable: Any, twirled: bool = False
+    ) -> pd.DataFrame:
+        """Return how far each error moves the mean that :meth:`predict` gives.
+
+        The columns are ``during``, which is a gate, waiting, preparation or readout; ``qubits``;
+        ``cause``; and ``shift`` with its ``shift_stderr``. The shifts add up to the predicted mean
+        less the ideal one, as long as that difference is a small part of the signal.
+
+        Args:
+            circuit: As for :meth:`predict`.
+            observable: Likewise.
+            twirled: Likewise.
+
+        Returns:
+            A row for each error that reaches the observable, the largest first.
+        """
+        from qiskit_lowdeg._prediction.prediction import Prediction
+
+        return Prediction(self._model, circuit, observable, twirled).shifts()
 
     def _summary(self) -> Summary:
         tables = self.gates(), self.qubits(), self.error_budget()

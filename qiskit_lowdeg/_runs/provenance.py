@@ -40,7 +40,7 @@ def couplers_among(edges: list[list[int]] | None, qubits: Sequence[int]) -> list
     >>> couplers_among([[0, 1], [1, 2], [2, 3]], [2, 0, 1])
     [[0, 2], [1, 2]]
     """
-    if not edges or 1 < len(edges) == comb(len({qubit for edge in edges for qubit in edge}), 2):
+    if edges is None or 1 < len(edges) == comb(len({qubit for edge in edges for qubit in edge}), 2):
         return None
     column = {qubit: index for index, qubit in enumerate(qubits)}
     return sorted(sorted([column[a], column[b]]) for a, b in edges if a in column and b in column)

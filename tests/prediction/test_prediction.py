@@ -1,0 +1,156 @@
+"""Predictions against density matrices of the planted errors, and against simulated transmons."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
+
+from benchmarks import prediction as benchmark
+from qiskit_lowdeg._prediction import prediction
+from tests.circuits.cases import circuit_of
+from tests.prediction.cases import (
+    SLOW,
+    circuit_from,
+    exact_state,
+    measured,
+    on_device,
+    placed,
+    read,
+)
+
+STEP = ["sx", "cx", "sx", "cz", "wait"]
+OBSERVABLES = ["IIZ", "IZI", "ZII", "ZZI", "IXY", "XIX", "YZX"]
+
+
+def angles_for(names, seed=0):
+    return np.random.default_rng(seed).uniform(-1, 1, (len(names), 3))
+
+
+def ideal(circuit, observable):
+    return Statevector(circuit).expectation_value(placed(observable)).real
+
+
+def test_the_mean_is_that_of_the_planted_errors_and_far_from_the_ideal_one():
+    names = STEP * 4
+    angles = angles_for(names)
+    circuit, state = circuit_from(names, angles), exact_state(names, angles)
+    energy = SparsePauliOp(["III", "IZZ", "XXI", "IYY"], [2.0, 1.0, -0.5, 0.3])
+    distances = []
+    for observable in [*OBSERVABLES, energy]:
+        mean, exact = measured().predict(circuit, placed(observable)), read(state, observable)
+        assert mean.value == pytest.approx(exact, abs=4 * mean.stderr)
+        assert mean.stderr < 0.01 and mean.warning.startswith("Without a mixed run")
+        distances.append(abs(ideal(circuit, observable) - exact))
+    assert np.median(distances) > 0.04
+
+
+def test_a_twirl_turns_every_error_into_flips_and_evens_the_readout():
+    names = ["sx", "cx", "sx", "cz"] * 6
+    angles = angles_for(names, 1)
+    circuit, state = circuit_from(names, angles), exact_state(names, angles, twirled=True)
+    for observable in OBSERVABLES:
+        mean = measured().predict(circuit, placed(observable), twirled=True)
+        assert mean.value == pytest.approx(read(state, observable, True), abs=4 * mean.stderr)
+        assert mean.stderr < 0.01 and "pulses were not measured" in mean.warning
+
+
+@pytest.mark.parametrize("echo", [False, True])
+def test_slow_noise_adds_up_over_the_whole_circuit_and_an_echo_undoes_it(echo):
+    names = ["sx", *["wait"] * 15, *["sx"] * 2 * echo, *["wait"] * 15]
+    angles = np.zeros((len(names), 3))
+    angles[1:, 0] = -0.06 * (np.array(names[1:]) == "wait")  # follow the detuning
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    circuit, noise = circuit_from(names, angles), measured(names=("sx", "wait"), slow=True)
+    for observable in "IYY", "IXX":
+        means = [read(exact_state(names, angles, slow_angle=SLOW * x), observable) for x in nodes]
+        mean = noise.predict(circuit, placed(observable))
+        assert mean.value == pytest.approx(weights @ means / weights.sum(), abs=4 * mean.stderr)
+        assert mean.stderr < 0.03
+        if observable == "IYY":
+            assert (abs(means[4] - mean.value) < 0.1) == echo
+
+
+def test_a_qubit_waits_wherever_the_schedule_leaves_it_and_one_at_rest_shifts_its_neighbour():
+    marked = circuit_of(3, ("sx", 0), ("delay", 4000, 0, "ns"))
+    left = circuit_of(3, ("sx", 0), ("delay", 4030, 2, "ns"))
+    for circuit in marked, left:
+        mean = measured().predict(on_device(circuit), placed("IIX"))
+        assert mean.value == pytest.approx(0.04 + 0.94 * np.sin(10 * 0.11), abs=0.02)
+
+
+def test_the_shifts_name_the_worst_error_and_add_up():
+    names = ["sx", "cx", "cx", "cx", "cx", "sx"]
+    angles = angles_for(names, 2)
+    circuit, observable = circuit_from(names, angles), "ZII"
+    table = measured().explain(circuit, placed(observable))
+    loss = measured().predict(circuit, placed(observable)).value - ideal(circuit, observable)
+    assert table["shift"].sum() == pytest.approx(loss, abs=0.003)
+    worst = table.head(4)[["during", "qubits", "cause"]].to_numpy().tolist()
+    assert ["waiting", (2,), "coherent"] in worst and ["readout", (2,), "incoherent"] in worst
+
+
+@pytest.mark.parametrize("observable", ["IIIZI", {"IIIZI": 1.0}, SparseObservable("IIIZI")])
+def test_an_empty_circuit_shows_the_readout(observable):
+    mean = measured().predict(QuantumCircuit(5), observable)
+    assert mean.value == pytest.approx(1 - 2 * 0.02, abs=4 * mean.stderr)
+    assert measured().predict(QuantumCircuit(5), SparsePauliOp("IIIII", 3.0)).value == 3
+
+
+@pytest.mark.parametrize(
+    ("gates", "observable", "cause"),
+    [
+        ([("cx", 4, 1)], "IIIZI", r"cx on \[4, 1\] was not measured"),
+        ([("x", 2)], "IIIZI", r"x on \[2\] was not measured"),
+        ([("rz", Parameter("t"), 1)], "IIIZI", r"unbound parameters \(t\)"),
+        ([("measure_all",)], "IIIZI", "remove_final_measurements"),
+        ([("delay", 8, 1)], "IIIZI", "in seconds"),
+        ([], "IIIIZ", r"qubits \[0\], which were not measured"),
+        ([], "ZI", "apply_layout"),
+        ([], "iIIIZI", "not Hermitian"),
+        ([], "five", "must be a SparsePauliOp"),
+        ([], ["IIIZI", "IIZII"], "one observable at a time"),
+    ],
+)
+def test_mistakes_are_named(gates, observable, cause):
+    with pytest.raises(ValueError, match=cause):
+        measured().predict(circuit_of(5, *gates), observable)
+
+
+def test_a_truncated_mean_carries_its_error_and_a_hopeless_one_is_refused(monkeypatch):
+    names = STEP * 6
+    circuit, observable = circuit_from(names, angles_for(names)), placed("IZI")
+    exact = measured().predict(circuit, observable)
+    monkeypatch.setattr(prediction, "_MOST_EXACT_WORK", 0)
+    fine = measured().predict(circuit, observable)
+    assert fine.value == pytest.approx(exact.value, abs=2e-4)
+    assert fine.stderr == pytest.approx(exact.stderr, rel=0.05)
+    monkeypatch.setattr(prediction, "_NEGLIGIBLE", 0.09)
+    coarse = measured().predict(circuit, observable)
+    assert exact.stderr < coarse.stderr and "truncation" in coarse.method
+    assert coarse.value == pytest.approx(exact.value, abs=coarse.stderr)
+    monkeypatch.setattr(prediction, "_MOST_TRUNCATED_WORK", 100)
+    with pytest.raises(ValueError, match="out of reach"):
+        measured().predict(circuit, observable)
+
+
+@pytest.mark.slow
+def test_the_error_bars_cover():
+    names, scores = ["sx", "cz"] * 8, []
+    for seed in range(1, 11):
+        angles, noise = angles_for(names, seed), measured(seed, ("cz", "sx", "wait"))
+        circuit, state = circuit_from(names, angles), exact_state(names, angles)
+        for observable in OBSERVABLES[:4]:
+            mean = noise.predict(circuit, placed(observable))
+            scores.append((mean.value - read(state, observable)) / mean.stderr)
+    # Forty scores, of which perhaps twenty are independent: their RMS is 1 ± 0.16.
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_transmons_are_foretold_within_the_error_bars():
+    misses = benchmark.compare(0, 3, 150, 50_000)[1]
+    miss, stderr, of_shots, reported, unswapped = misses.swapaxes(0, 1)
+    assert np.abs(miss / np.hypot(stderr, of_shots)).max() < 4
+    assert np.mean(unswapped**2) < np.mean(reported**2) / 4
