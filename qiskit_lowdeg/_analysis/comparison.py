@@ -177,9 +177,9 @@ def compare_devices(first: Any, second: Any, false_alarm: float) -> tuple[pd.Dat
     pairs, notes = _same_layers(first.estimates, second.estimates)
     level, rows = false_alarm / (len(pairs) + 1), []
     for number, pair in pairs.items():
-        results = [estimate._results for estimate in pair]
-        notes += _check_kinds(*results)
-        sides = _sides(results[0], results[1], [x._on_device.qubits for x in pair], level)
+        one, other = (estimate._results for estimate in pair)
+        notes += _check_kinds(one, other)
+        sides = _sides(one, other, [estimate._on_device.qubits for estimate in pair], level)
         before, after = (
             {k: x for k, x in side.others().items() if k[0] not in _OF_DEVICE} for side in sides
         )
@@ -207,9 +207,8 @@ def _same_layers(first: Sequence[Any], second: Sequence[Any]) -> tuple[dict[int,
         else:
             alone.append(estimate)
     names = "; ".join(describe(estimate._on_device.steps) for estimate in [*alone, *left])
-    return pairs, [f"Only one side has these layers, so they are not compared: {names}."] * bool(
-        names
-    )
+    note = f"Only one side has these layers, so they are not compared: {names}."
+    return pairs, [note] if names else []
 
 
 def _of_qubits(device: Any) -> tuple[dict[_Key, _Reading], float]:
