@@ -105,6 +105,8 @@ MAX_ENVIRONMENT = 96
 MAX_NEIGHBOURS = 15
 #: The most pairs of blocks that the scan adds to the model, and the most terms of one pair.
 MAX_PROPOSED_PAIRS, MAX_PAIR_TERMS = 400, 24
+#: The most blocks that flip together and are scanned for errors of three, below degree 3.
+MAX_SCANNED_CLUSTER = 12
 #: Up to this many qubits, a layer without a coupling map has ZZ fitted on every pair where a gate
 #: moves Z. Repetition hides such a ZZ from the blocks' rates. Wider layers get a warning.
 MAX_QUBITS_ALL_COUPLED = 8

@@ -29,6 +29,7 @@ from qiskit_lowdeg._limits import (
     MAX_PROPOSED_PAIRS,
     MAX_QUBITS_ALL_COUPLED,
     MAX_ROUNDS,
+    MAX_SCANNED_CLUSTER,
 )
 from qiskit_lowdeg._model.fitted import FLIP, LayerModel, Term
 from qiskit_lowdeg._model.pair import coupler_terms
@@ -228,9 +229,11 @@ def _with_links(data: Dataset, terms: PairTerms, links: PairTerms) -> dict[Pair,
 
 
 def _in_triangles(fit: LayerFit, model: LayerModel) -> dict[Term, Grouped]:
-    """Return the terms on three blocks whose pairs all flip, which are scanned at any degree."""
+    """Return the terms on three blocks within the clusters, which are scanned at any degree."""
     triangles = [
-        [fit.features[b] for b in members] for members in clusters(model) if len(members) == 3
+        [fit.features[b] for b in members]
+        for members in clusters(model)
+        if len(members) <= MAX_SCANNED_CLUSTER
     ]
     return {
         x: size for blocks in triangles for x, size in scan_triples(blocks).significant().items()

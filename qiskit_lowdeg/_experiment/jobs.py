@@ -192,7 +192,9 @@ def _per_step(
     pulses = layer.pulses
     z_frame = [step for steps in pulses.z_frames for step in steps]
     twirl = [
-        step for steps in pulses.paulis + [waits[-1] for waits in pulses.waits] for step in steps
+        step
+        for steps in pulses.paulis + [waits[-1] * pulses.waits_per_step for waits in pulses.waits]
+        for step in steps
     ]
     frame = np.where(kinds == REPEATED, cost(z_frame) if z_frame else 0, cost(twirl))
     return (kinds != PULSES) * cost(layer.steps) + frame

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier
+from qiskit.circuit import Barrier, Gate
 from qiskit.providers import BackendV2
+from qiskit.quantum_info import Operator
 from qiskit.transpiler import Target
 from qiskit_aer.backends.aerbackend import AerBackend
 
@@ -104,6 +105,14 @@ class NativeLayer:
         }
 
 
+def _is_driven(gate: Any) -> bool:
+    """Whether a gate moves population, and so needs a microwave pulse."""
+    if not isinstance(gate, Gate):
+        return False
+    matrix = Operator(gate).data
+    return not np.allclose(matrix, np.diag(np.diag(matrix)))
+
+
 def place(
     layer: QuantumCircuit,
     qubits: tuple[int, ...],
@@ -118,6 +127,7 @@ def place(
     """
     steps, width = list(steps_of(layer, qubits)), max(qubits) + 1
     target = None if backend is None else device_target(backend)
+    waits = 2 if any(_is_driven(gate) for gate, _ in steps) else 1
     if target is None:
         notes: list[str] = []
         shielded: frozenset[str] = frozenset()
@@ -128,12 +138,12 @@ def place(
             shielded = noisy & {gate.label or gate.name for gate, _ in steps}
             notes = aer.foreign_gates(backend, options, steps)
         # No time passes on an Aer that models no device, and any noise on delays is the layer's.
-        pulses = pulses_for(qubits, interleave, None, shielded, can_wait=backend is None)
+        pulses = pulses_for(qubits, interleave, None, shielded, waits * (backend is None))
         return NativeLayer(steps, qubits, width, interleave, pulses, notes=notes)
     notes = check_qubits(target, qubits)
     native, translations = _translated(steps, backend, target)
     padded, seconds = pad(native, qubits, target)
-    pulses = pulses_for(qubits, interleave, target, frozenset(), can_wait="delay" in target)
+    pulses = pulses_for(qubits, interleave, target, frozenset(), waits * ("delay" in target))
     if interleave == "mixed" and not has_virtual_z(qubits, target):
         notes.append(
             "This backend has no native 'rz', so the repeated rows run without Z frames, and the "

@@ -125,10 +125,11 @@ class Circuits:
         if kind == REPEATED:
             yield from (self._recording(bits) + self._z_frame for _ in range(depth))
             return
-        for paulis, wait in zip(self._twirl(depth), self.program.waits(row), strict=True):
+        two_waits = self.program.layer.pulses.waits_per_step == 2
+        for paulis, after, before in zip(self._twirl(depth), *self.program.waits(row), strict=True):
             if kind != PULSES:
                 yield self._recording(bits)
-            yield paulis + self._waits[wait] + self._fence
+            yield self._waits[before] * two_waits + paulis + self._waits[after] + self._fence
 
     def template(self, row: int) -> QuantumCircuit:
         """Return the circuit of a row, with free angles. Do not change it."""
@@ -189,14 +190,16 @@ class Program(Sequence):
         return Circuits(self)
 
     def waits(self, row: int) -> np.ndarray:
-        """Return which wait follows each Pauli of a twirled or pulses row.
+        """Return the wait after each Pauli of a twirled or pulses row, and any before it.
 
         They follow from the checksum, and so from the seed. Every eight steps hold each wait once,
         so that even a single template averages the phase between neighbouring steps.
         """
         depth = self.settings.repetitions[row]
         rng = np.random.default_rng([int(self.checksum, 16), self.rounds[row]])
-        return np.argsort(rng.random((-(-depth // NUM_WAITS), NUM_WAITS))).ravel()[:depth]
+        return np.argsort(rng.random((2, -(-depth // NUM_WAITS), NUM_WAITS))).reshape(2, -1)[
+            :, :depth
+        ]
 
     def metadata(self, rows: np.ndarray) -> dict[str, Any]:
         """Return what tells the analysis which settings a result holds."""

@@ -51,9 +51,11 @@ class Pulses:
         paulis: The steps of a twirl's Pauli, with ``PAULI_ANGLES``, if the run may have a twirl.
         pauli_angles: Their values, with shape (I, X, Y or Z, 2).
         waits: The steps of each of the waits that may follow such a Pauli.
+        waits_per_step: 2 if another wait comes before the Pauli, as it must after a layer with
+            pulses of its own. An off-resonant drive of the layer would interfere with the twirl's.
         basis_seconds: The duration of ``prepare`` and ``measure`` together, or 0 if not known.
         pauli_seconds: That of a twirl's Pauli.
-        wait_seconds: The mean of the waits.
+        wait_seconds: The mean of a step's waits together.
     """
 
     prepare: list[list[NativeStep]]
@@ -63,6 +65,7 @@ class Pulses:
     paulis: list[list[NativeStep]]
     pauli_angles: np.ndarray
     waits: list[list[list[NativeStep]]]
+    waits_per_step: int
     basis_seconds: float
     pauli_seconds: float
     wait_seconds: float
@@ -78,7 +81,7 @@ def pulses_for(
     interleave: str | None,
     target: Target | None,
     shielded: frozenset[str],
-    can_wait: bool,
+    waits_per_step: int,
 ) -> Pulses:
     """Return the gates around a layer on these physical qubits.
 
@@ -88,7 +91,7 @@ def pulses_for(
         target: What the gates must fit, if anything.
         shielded: The names of gates to label, so that the noise which Aer attaches to the layer's
             gates of that name passes them by.
-        can_wait: Whether a twirl is to have its waits.
+        waits_per_step: How many waits a twirl is to have: 0, 1 or 2.
 
     Raises:
         ValueError: If the target has no free Z rotation for ``interleave="z"``.
@@ -120,7 +123,7 @@ def pulses_for(
     (prepare, first), (measure, last) = on_each(before, late=True), on_each(after)
     twirled = interleave in ("twirl", "mixed")
     paulis, pauli_seconds = on_each(pauli if twirled else [])
-    delays, wait_seconds = twirl_waits(target) if twirled and can_wait else ([], 0.0)
+    delays, wait_seconds = twirl_waits(target) if twirled and waits_per_step else ([], 0.0)
     waits: list[list[list[NativeStep]]] = [
         [[(delay, (qubit,))] if delay.duration else [] for delay in delays] or [[]] * NUM_WAITS
         for qubit in qubits
@@ -133,9 +136,10 @@ def pulses_for(
         paulis=paulis,
         pauli_angles=np.array(pauli_table) * np.pi,
         waits=waits,
+        waits_per_step=waits_per_step,
         basis_seconds=first + last,
         pauli_seconds=pauli_seconds,
-        wait_seconds=wait_seconds,
+        wait_seconds=wait_seconds * waits_per_step,
     )
 
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from qiskit_lowdeg._fit.checks import BlockChecks
 from qiskit_lowdeg._fit.level_shifts import weigh_angles
+from qiskit_lowdeg._fit.pilot import clear_part
 from qiskit_lowdeg._fit.twirl_fit import TwirlFit, fit_twirled_rows
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._layer import Block, kept_z_paulis, walking_paulis
@@ -233,11 +234,13 @@ def _cross_term(
     cross += product * np.isin(every, kept)[:, None]
 
     (angles, paulis), allowed = block.angles, pulses["rates"][:, 0].clip(0)
-    squares = (rows[angles, 0] ** 2 - np.diag(block.uncertainty.covariance(angles))) / 4
+    # An angle that repetition does not amplify is mostly noise, so only the clear ones count.
+    variances = np.diag(block.uncertainty.covariance(angles))
+    squares = clear_part(rows[angles, 0], variances) ** 2 / 4
     of_zz = (angles >= places.size) & np.isin(paulis, z_paulis(model.width))
     shared = np.bincount(paulis, of_zz * squares)[1:]
-    half = shared * np.minimum(time_share, np.sqrt(allowed / np.maximum(np.abs(shared), 1e-300)))
+    half = shared * np.minimum(time_share, np.sqrt(allowed / np.maximum(shared, 1e-300)))
     echoed = beside[:, 0] ** 2 / 8 * np.isin(every, np.setdiff1d(read, kept))
     cross[:, 0] += half - echoed
     others = np.isin(every, np.setdiff1d(single_paulis(model.width), kept))
-    return cross, np.sqrt(half**2 + echoed**2 + others * squares[: len(every)].clip(0) * allowed)
+    return cross, np.sqrt(half**2 + echoed**2 + others * squares[: len(every)] * allowed)

@@ -86,6 +86,11 @@ def clear_angles(angles: np.ndarray, variances: np.ndarray) -> np.ndarray:
     return angles * _ramp(angles, variances, PILOT_TWIRL_SCORES)
 
 
+def clear_part(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return values as a pilot would hold them: zero where their noise explains them."""
+    return values * _ramp(values, variances, PILOT_COHERENCE_SCORES)
+
+
 def _ramp(
     values: np.ndarray, variances: np.ndarray | float, ends: tuple[float, float]
 ) -> np.ndarray:

@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._limits import ONE_EVENT
+from qiskit_lowdeg._limits import LEAST_SCANNED_SIGNAL, ONE_EVENT
 from qiskit_lowdeg._model.fitted import FLIP, ROTATION, Term
 from qiskit_lowdeg._paulis import weights
 from qiskit_lowdeg._scan.features import Features
 from qiskit_lowdeg._scan.pair_scan import Scored, critical_scores
 from qiskit_lowdeg._statistics import Scatter, normal_score, poisson_score, suspicion
 from qiskit_lowdeg._whole_layer.column_sums import choices, product_sums
+
+_INVERSION_STEPS = 8
 
 
 class TripleScan(NamedTuple):
@@ -71,8 +73,12 @@ def scan_triples(features: Sequence[Features]) -> TripleScan:
     least = ONE_EVENT / sample.num_shots
     stderr = np.hypot(angles.stderr, least)
     score = normal_score(angles.total, stderr, angles.dof)
-    angle = np.where(score > critical, np.arcsin(np.clip(angles.total, -0.99, 0.99)), 0)
-    angle_terms = Scored(np.where(angle, angle, angles.total), stderr / np.cos(angle), score)
+    # The features undo each block's decay, the term's part included. So a rotation is seen as the
+    # angle tan θ / √cos θ and as the rate tan²θ / 4, and a flip at the rate r as (e^{4r} - 1) / 4.
+    angle, found = np.zeros_like(stderr), score > critical
+    for _ in range(_INVERSION_STEPS):
+        angle[found] = np.arctan(angles.total[found] * np.sqrt(np.cos(angle[found])))
+    angle_terms = Scored(np.where(angle, angle, angles.total), stderr, score)
     moments = np.hstack(
         [
             b.moments(1, wanted.reshape(3, -1)[2])
@@ -80,7 +86,7 @@ def scan_triples(features: Sequence[Features]) -> TripleScan:
         ]
     )
     second, fourth = moments[:2, triples].prod(axis=2) / sample.num_shots ** np.array([[1], [3]])
-    value = rates.total - np.sin(angle / 2) ** 2
+    value = rates.total - np.tan(angle) ** 2 / 4
     stderr = np.sqrt(np.maximum(rates.stderr**2, second) + least**2 + (stderr * angle / 2) ** 2)
     rare = poisson_score(value, second + least**2, fourth)
     plain = normal_score(value, stderr, rates.dof)
@@ -89,8 +95,6 @@ def scan_triples(features: Sequence[Features]) -> TripleScan:
     candidates = candidates[np.argsort(-plain[candidates])]
     best = candidates[np.unique(labels[triples[candidates], 0], axis=0, return_index=True)[1]]
     score[best] = np.maximum(score, suspected)[best]
-    # A chance p shows in the third cumulant as p (1 - p) (1 - 2p).
-    gain = 1 + (3 * value + 16 * value**2) * (score > critical)
-    return TripleScan(
-        labels[triples], angle_terms, Scored(value * gain, stderr * gain**2, score), critical
-    )
+    growth = np.where(score > critical, np.maximum(1 + 4 * value, LEAST_SCANNED_SIGNAL), 1)
+    rate = np.where(score > critical, np.log(growth) / 4, value)
+    return TripleScan(labels[triples], angle_terms, Scored(rate, stderr / growth, score), critical)

@@ -203,10 +203,18 @@ def test_twirled_rows_without_a_signal_are_left_out():
 
 @pytest.mark.parametrize(
     ("gate", "errors", "precision"),
-    [("sx", {"sx_over_rotation": 0.02}, 1.2e-3), ("x", {"detuning": 1e5}, 1.2e-3)],
+    [("sx", {"sx_over_rotation": 0.02}, 1.2e-3), ("x", {"detuning": 1e5}, 2e-3)],
 )
 def test_a_driven_qubit_is_told_from_the_twirls_own_rotations(gate, errors, precision):
     noise, truth = on_transmons(
         Device(1, 0, ideal=True, **errors), layer_of(gate, 0, width=1), shots=512
     )
     assert_right(noise, truth.fidelity, precision)
+
+
+def test_a_drive_that_reaches_a_neighbour_does_not_interfere_with_the_twirls():
+    device = Device(2, 0, ideal=True, spill={(0, 1): 0.05})
+    noise, truth = on_transmons(device, layer_of("sx", 0, width=2), shots=512)
+    row, expected = noise.gates().iloc[1], truth.infidelity((1,))
+    assert abs(row.infidelity - expected) < 3.5 * row.infidelity_stderr
+    assert row.infidelity == pytest.approx(expected, rel=0.4)

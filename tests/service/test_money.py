@@ -82,8 +82,8 @@ def test_the_quote_of_a_size_is_that_of_the_experiment(service, interleave):
         CX, backend, num_settings=90, repetitions=depths, interleave=interleave
     )
     period = backend.target["cx"][0, 1].duration
-    if interleave == "twirl":  # two pulses, and waits that start at the shortest delay
-        wait = backend.target.min_length + 3.5 * 16
+    if interleave == "twirl":  # two pulses, and two waits that start at the shortest delay
+        wait = 2 * (backend.target.min_length + 3.5 * 16)
         period += 2 * backend.target["sx"][0,].duration + wait * backend.dt
     seconds = jobs.device_seconds(CX, backend, depths, 90, 64, interleave)
     assert seconds == pytest.approx(2 + 64 * (90 * 350e-6 + 30 * 129 * period))
