@@ -12,7 +12,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache, partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from qiskit_lowdeg._device.layer import DeviceLayer, PlacedBlock
 from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._device.pooled import PULSES_PER_STEP
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._model.fitted import FittedBlock
+from qiskit_lowdeg._model.fitted import FLIP, FittedBlock, Term
 from qiskit_lowdeg._paulis import unitary_ptm
 from qiskit_lowdeg._prediction import schedule, sources
 from qiskit_lowdeg._prediction.schedule import TICK, Moment
@@ -30,7 +30,7 @@ from qiskit_lowdeg._prediction.sources import Source
 
 # Decay and ZZ do not commute, so a long wait is cut into parts: of 2 µs, or as many as this.
 _LONGEST_WAIT, _MOST_CUTS = 2_000_000, 200
-_RESET = np.outer([1.0, 0, 0, 1], [1.0, 0, 0, 0])
+_Z, _RESET = 3, np.outer([1.0, 0, 0, 1], [1.0, 0, 0, 0])
 
 
 class Noise(NamedTuple):
@@ -78,21 +78,22 @@ class Library:
         for pair, angle in device.zz.items():
             self._add_coupler(sources.of_coupler(pair, angle, self.used), pair, 1.0)
         for layer in {waiting.block.layer for waiting in device.waiting.values()}:
-            for _, qubits, source in self.terms(layer) if not layer.gates else ():
-                if qubits not in device.zz or source.parameters.generator.diagonal().any():
-                    self._add_coupler(source, qubits, 1 / (layer.duration or 1))
+            for term, source in self.terms(layer).items() if not layer.gates else ():
+                pauli = layer.pauli_of(term)
+                if term.kind == FLIP or list(pauli.values()) != [_Z, _Z]:
+                    self._add_coupler(source, pauli, 1 / (layer.duration or 1))
 
     def _add_coupler(self, source: Source, qubits: Iterable[int], per_second: float) -> None:
         for qubit in self.used.intersection(source.qubits):
             self.couplers[qubit][source] = frozenset(qubits), per_second
 
-    def _terms(self, layer: DeviceLayer) -> list[tuple[set[int], tuple[int, ...], Source]]:
-        """Return the blocks, the qubits and the source of each error that reaches the circuit."""
-        return [
-            (set(term.blocks), qubits, sources.of_term(layer, term, size, self.used))
+    def _terms(self, layer: DeviceLayer) -> dict[Term, Source]:
+        """Return the errors between a layer's blocks that reach the circuit."""
+        return {
+            term: sources.of_term(layer, term, size, self.used)
             for term, size in layer.model.independent_terms().items()
-            if not self.used.isdisjoint(qubits := tuple(sorted(layer.pauli_of(term))))
-        ]
+            if not self.used.isdisjoint(layer.pauli_of(term))
+        }
 
     def _slow_noise(self, qubit: int) -> Grouped:
         """Return the variance of a qubit's frequency, in rad²/s²."""
@@ -188,33 +189,37 @@ class _Builder:
             note = "Without a mixed run, errors that cancel under repetition are left out."
             self.library.notes[note] = None
         # The population of |1⟩, or of |11⟩ for a gate, over that of the maximally mixed state.
-        excited = math.prod(1 - self.bloch[qubit][3] for qubit in block.qubits)
+        excited = math.prod(1 - self.bloch[qubit][_Z] for qubit in block.qubits)
         for qubit in block.qubits:
             self.exposure[qubit][block] = self.exposure[qubit].get(block, 0) + excited
+
+    def _beside(
+        self, gates: list[PlacedBlock], is_free: Callable[[int], bool]
+    ) -> tuple[list[PlacedBlock], list[tuple[DeviceLayer, Term]]]:
+        """Return the idle blocks and the crosstalk that were measured beside these very gates."""
+        library, taken = self.library, {qubit for block in gates for qubit in block.qubits}
+        idle, terms = [], []
+        for layer in dict.fromkeys(block.layer for block in gates if len(block.qubits) > 1):
+            present = {block.index for block in gates if block.layer is layer}
+            for block in library.spectators(layer, frozenset(present)):
+                if taken.isdisjoint(block.qubits) and all(map(is_free, block.qubits)):
+                    present.add(block.index)
+                    taken.update(block.qubits)
+                    idle += [block] if library.used.issuperset(block.qubits) else []
+            terms += [(layer, term) for term in library.terms(layer) if present >= set(term.blocks)]
+        return idle, terms
 
     def gates(self, moment: Moment, is_free: Callable[[int], bool]) -> None:
         """Add simultaneous gates, with all that was measured beside them."""
         library, steps = self.library, moment.steps
         blocks = schedule.in_context(self.device, steps)
-        terms, joined = [], [frozenset(step.qubits) for step in steps]
-        for layer in dict.fromkeys(block.layer for block in blocks if len(block.qubits) > 1):
-            running = frozenset(block.index for block in blocks if block.layer is layer)
-            taken = {qubit for block in blocks for qubit in block.qubits}
-            idle = [
-                block
-                for block in library.spectators(layer, running)
-                if all(qubit not in taken and is_free(qubit) for qubit in block.qubits)
-            ]
-            present = running.union(block.index for block in idle)
-            blocks += [block for block in idle if library.used.issuperset(block.qubits)]
-            for indices, _, source in library.terms(layer):
-                if indices <= present:
-                    terms.append((layer.site, source))
-                    ends = [layer.blocks[index].qubits for index in indices]
-                    joined += [
-                        frozenset([a, b]) for x, y in combinations(ends, 2) for a in x for b in y
-                    ]
-        qubits, pairs = [qubit for block in blocks for qubit in block.qubits], set(joined)
+        idle, terms = self._beside(blocks, is_free)
+        blocks += idle
+        pairs = {frozenset(step.qubits) for step in steps}
+        for layer, term in terms:
+            for ends in combinations([layer.blocks[index].qubits for index in term.blocks], 2):
+                pairs.update(map(frozenset, product(*ends)))
+        qubits = [qubit for block in blocks for qubit in block.qubits]
         couplers = {x: on for q in qubits for x, (on, _) in library.couplers[q].items()}
         replaced = [*qubits, *(source for source, on in couplers.items() if on in pairs)]
 
@@ -230,8 +235,9 @@ class _Builder:
             for block in blocks:
                 if block.layer.site == site:
                     self.measured(block)
-            for source in (source for own, source in terms if own == site):
-                self.noise(source)
+            for layer, term in terms:
+                if layer.site == site:
+                    self.noise(library.terms(layer)[term])
         for clock in replaced:
             self.clocks[clock] += moment.length / 2
 

@@ -47,7 +47,7 @@ class _Result:
     truncation: float = 0.0
     sampling: float = 0.0
     unpredictable: float = 0.0
-    by_source: dict[Source, np.ndarray] = field(default_factory=lambda: defaultdict(float))
+    by_source: dict[Source, Any] = field(default_factory=lambda: defaultdict(float))
     by_variance: dict[int, float] = field(default_factory=lambda: defaultdict(float))
 
 

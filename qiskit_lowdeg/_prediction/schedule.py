@@ -121,7 +121,7 @@ def in_context(device: DeviceModel, gates: Sequence[Step]) -> list[PlacedBlock]:
     return [max(blocks, key=likeness) for blocks in choices]
 
 
-def spectators(layer: DeviceLayer, running: set[int]) -> list[PlacedBlock]:
+def spectators(layer: DeviceLayer, running: frozenset[int]) -> list[PlacedBlock]:
     """Return the idle blocks that meet the gates which they met when they were measured.
 
     Those are the gates with which they share a coupler or an error, or else all of the layer's.

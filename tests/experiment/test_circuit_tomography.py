@@ -118,7 +118,9 @@ def test_a_stored_experiment_sends_the_quoted_shots_with_its_caps(service, dry_r
     assert {(job.request["backend"], job.request["cost"]) for job in jobs} == {(backend, 100)}
 
 
-@pytest.mark.parametrize("how", ["alone", "batch", "separate jobs"])
+@pytest.mark.parametrize(
+    "how", ["alone", "separate jobs", pytest.param("batch", marks=pytest.mark.slow)]
+)
 def test_the_artifact_joins_the_layers(how):
     backend = aer_with({"cz": Operator(RZZGate(0.2))})
     circuit = transpile(layer_of(2, ("h", 0), ("cz", 0, 1)), basis_gates=["cz", "sx", "rz"])

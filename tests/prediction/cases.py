@@ -88,9 +88,11 @@ def circuit_from(names, angles):
     return on_device(circuit)
 
 
-def exact_state(names, angles, twirled=False, slow_angle=0.0):
+def exact_state(names, angles, twirled=False, slow_angle=0.0, start=()):
     """Return the state after those layers. The ZZ of waiting goes on during pulses."""
     state = DensityMatrix.from_label("000")
+    for gate, qubits in start:
+        state = state.evolve(gate, qubits)
     for name, turns in zip(names, angles, strict=True):
         gates, seconds, errors = LAYERS[name]
         for qubit, angle in enumerate(turns):

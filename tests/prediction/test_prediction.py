@@ -4,12 +4,18 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
+from qiskit.circuit.library import RXGate
+from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp, Statevector
+from qiskit.synthesis import OneQubitEulerDecomposer
 
 from benchmarks import prediction as benchmark
+from qiskit_lowdeg import DeviceNoise, estimate_noise
 from qiskit_lowdeg._prediction import prediction
 from tests.circuits.cases import circuit_of
+from tests.device.cases import LAYERS as CZ_LAYERS
+from tests.device.cases import transmons
 from tests.prediction.cases import (
+    PHYSICAL,
     SLOW,
     circuit_from,
     exact_state,
@@ -71,7 +77,7 @@ def test_slow_noise_adds_up_over_the_whole_circuit_and_an_echo_undoes_it(echo):
             assert (abs(means[4] - mean.value) < 0.1) == echo
 
 
-def test_a_qubit_waits_wherever_the_schedule_leaves_it_and_one_at_rest_shifts_its_neighbour():
+def test_a_qubit_waits_where_it_is_left_and_a_neighbour_at_rest_shifts_it():
     marked = circuit_of(3, ("sx", 0), ("delay", 4000, 0, "ns"))
     left = circuit_of(3, ("sx", 0), ("delay", 4030, 2, "ns"))
     for circuit in marked, left:
@@ -132,6 +138,61 @@ def test_a_truncated_mean_carries_its_error_and_a_hopeless_one_is_refused(monkey
     monkeypatch.setattr(prediction, "_MOST_TRUNCATED_WORK", 100)
     with pytest.raises(ValueError, match="out of reach"):
         measured().predict(circuit, observable)
+
+
+def test_without_durations_a_gate_keeps_the_errors_measured_beside_it():
+    timed = measured().estimates[0]
+    untimed = estimate_noise(timed.layer, timed.snapshots, physical_qubits=PHYSICAL)
+    circuit = on_device(circuit_of(3, ("sx", 2), *[("cx", 1, 0)] * 10))
+    with pytest.raises(ValueError, match=r"sx on \[2\]"):
+        DeviceNoise(untimed).predict(circuit, placed("XII"))
+    pulses = measured().estimates[2]
+    pulses = estimate_noise(
+        pulses.layer, pulses.snapshots, physical_qubits=PHYSICAL, coupling_map=[]
+    )
+    mean = DeviceNoise([untimed, pulses]).predict(circuit, placed("XII"))
+    state = exact_state(["cx"] * 10, np.zeros((10, 3)), start=[(RXGate(np.pi / 2 - 0.03), [2])])
+    assert mean.value == pytest.approx(read(state, "XII"), abs=4 * mean.stderr)
+    assert mean.value > 0.5 and mean.stderr < 0.02
+
+
+@pytest.mark.slow
+def test_a_twirled_stabiliser_on_transmons_is_foretold():
+    (device, noise), rng, layers = transmons(), np.random.default_rng(0), CZ_LAYERS * 12
+    means = []
+    for _ in range(100):
+        circuit, before = QuantumCircuit(3), [Operator.from_label("H")] * 3
+        for layer in [*layers, None]:
+            frame = Pauli("".join(rng.choice(list("IXYZ"), 3)))
+            for qubit in range(3):
+                change = Operator.from_label("I" if layer else "H") @ before[qubit]
+                theta, phi, lam = OneQubitEulerDecomposer().angles(
+                    (Operator(frame[qubit]) @ change).data
+                )
+                circuit.compose(
+                    circuit_of(
+                        1,
+                        ("rz", lam, 0),
+                        ("sx", 0),
+                        ("rz", theta + np.pi, 0),
+                        ("sx", 0),
+                        ("rz", phi + np.pi, 0),
+                    ),
+                    [qubit],
+                    inplace=True,
+                )
+            if layer:
+                circuit.barrier()
+                circuit.compose(layer, inplace=True)
+                circuit.barrier()
+                after = frame.evolve(layer, frame="s")
+                before = [Operator(after[qubit]) for qubit in range(3)]
+        means.append((-1) ** frame.x.sum() * device.mean(circuit, "ZZZ", 300)[0])
+    plain = circuit_of(3, ("h", range(3)), *[("cz", 0, 1), ("cz", 1, 2)] * 12)
+    mean = noise.predict(plain, "XXX", twirled=True)
+    assert mean.stderr < 0.02 and mean.value < 0.85 and mean.warning is None
+    error = np.hypot(mean.stderr, np.std(means) / np.sqrt(len(means)))
+    assert mean.value == pytest.approx(np.mean(means), abs=4 * error)
 
 
 @pytest.mark.slow
