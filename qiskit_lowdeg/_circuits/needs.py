@@ -144,7 +144,8 @@ def _given_layers(layers: Any) -> tuple[list[list[Step]], set[int]]:
     """Return the instructions of each layer or box of a list, and the qubits that they act on."""
     if not isinstance(layers, (list, tuple)) or not layers:
         raise ValueError(f"Give a circuit or a list of layers, not {layers!r:.60}.")
-    found, used = [], set()
+    found: list[list[Step]] = []
+    used: set[int] = set()
     for layer in layers:
         if is_box(layer):
             inside, qubits = layer_of_box(layer)

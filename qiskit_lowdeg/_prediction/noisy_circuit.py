@@ -164,7 +164,9 @@ class _Builder:
 
     def idle(self, qubit: int, seconds: float) -> None:
         if waiting := self.device.waiting.get(qubit):
-            self.noise(self.library.block(waiting.block), seconds / waiting.block.layer.duration)
+            measured = waiting.block.layer.duration
+            assert measured is not None
+            self.noise(self.library.block(waiting.block), seconds / measured)
         elif seconds > 1000 * TICK:
             self.library.notes[f"Qubit {qubit} waits, but was never measured while idle."] = None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -76,11 +77,11 @@ class Prediction:
         fit = _total(parts).stderr if parts else 0.0
         errors = {
             "the fit": fit,
-            "off-resonant errors": np.linalg.norm([result.unpredictable, *self._leaks(result)]),
+            "off-resonant errors": math.hypot(result.unpredictable, *self._leaks(result)),
             "truncation": result.truncation,
             "sampling": result.sampling,
         }
-        stderr = np.linalg.norm(list(errors.values()))
+        stderr = math.hypot(*errors.values())
         listed = [f"{size:.2g} from {name}" for name, size in errors.items() if size > stderr / 100]
         method = f"{'twirled' if self.twirled else 'untwirled'}; {', '.join(listed) or 'exact'}"
         notes = list(self.library.notes)
