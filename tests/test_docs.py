@@ -74,10 +74,14 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert {page.resolve() for page in PAGES[1:]} <= listed
 
 
-def test_the_readmes_comparison_quotes_the_benchmarks():
-    measured = (ROOT / "docs" / "performance.md").read_text("utf-8")
+@pytest.mark.parametrize(
+    ("page", "heading"),
+    [("README.md", "## Against other tools"), ("docs/performance.md", "## Against the peers")],
+)
+def test_the_comparisons_quote_the_benchmarks(page, heading):
+    _, _, measured = (ROOT / "docs" / "performance.md").read_text("utf-8").partition("\n## Method")
     cells = set(re.findall(r"(?<=\| )\d[\d.]*(?:e-\d+)?(?= [|(])", measured))
-    table = (ROOT / "README.md").read_text("utf-8").split("## Against other tools")[1]
+    table = (ROOT / page).read_text("utf-8").split(heading)[1].split("\n## ")[0]
     quoted = re.findall(r"(?<=\| )\d\.\d+(?:e-\d+)?(?= \|)", table.replace("*", ""))
     assert len(quoted) >= 2 and set(quoted) - cells == set()
 

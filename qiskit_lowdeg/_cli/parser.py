@@ -294,7 +294,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
         choices=("qiskit", "reversed"),
         help="whether a table's outcomes have qubit 0 on the right (the default) or on the left",
     )
-    add("--preparation-error", type=float, metavar="P", help="if known; default: 0")
+    add("--preparation-error", type=float, metavar="P", help="if known; else it is bounded")
     add("--false-alarm", type=_fraction, metavar="P", help="for the whole scan; default: 0.05")
 
 
