@@ -30,6 +30,7 @@ def kernel(tmp_path_factory):
     for module in FOLDER.glob("*.py"):
         shutil.copy(module, folder)
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    environment["PYTHONPATH"] = str(FOLDER.parent)  # for the transmons of the benchmarks
     manager = KernelManager()
     manager.start_kernel(cwd=folder, env=environment | {"LOWDEG_QUICK": "1"})
     yield manager

@@ -265,6 +265,29 @@ class DeviceNoise:
 
         return Prediction(self._model, circuit, observable, twirled).shifts()
 
+    @small_matrices
+    def to_stim(self, circuit: QuantumCircuit) -> Any:
+        """Return a Clifford circuit with the measured noise, twirled, as a ``stim.Circuit``.
+
+        Append detectors to it, and its detector error model suits a decoder. The twirl leaves out
+        that rotations add up and that |1⟩ errs more often than |0⟩, so the model is that of data
+        in random states. A leak counts as one Pauli error, though a leaked qubit stays leaked.
+
+        Args:
+            circuit: A transpiled circuit, whose qubit i is physical qubit i. Each measurement but
+                the final ones stands between barriers, in a layer that was measured.
+
+        Returns:
+            The circuit, on the same qubits. Its records are in the order of the measurements.
+
+        Raises:
+            ValueError: If a gate is not a Clifford gate, or a gate or a layer was not measured.
+            ImportError: Without stim, which the extra ``qiskit-lowdeg[stim]`` installs.
+        """
+        from qiskit_lowdeg._prediction.stim_circuit import stim_circuit
+
+        return announced(*stim_circuit(self._model, circuit))
+
     def _summary(self) -> Summary:
         tables = self.gates(), self.qubits(), self.error_budget()
         return report.summarise_device(self._model, *tables, self.warnings)

@@ -1,4 +1,4 @@
-"""The layers whose noise describes a circuit: its two-qubit gates, its pulses and its waiting."""
+"""The layers whose noise describes a circuit: its gates, measurements, pulses and waiting."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import rustworkx
 from qiskit import QuantumCircuit
-from qiskit.circuit import ControlFlowOp, Delay
+from qiskit.circuit import Barrier, ControlFlowOp, Delay
 from qiskit.circuit.library import SXGate, XGate
 from qiskit.transpiler import Target
 
 from qiskit_lowdeg._checks import as_qubits
+from qiskit_lowdeg._circuits import measuring
 from qiskit_lowdeg._circuits.boxes import is_box, layer_of_box
 from qiskit_lowdeg._circuits.layers import distinct_layers
 from qiskit_lowdeg._circuits.steps import Step, gate_key, opened, steps_of
@@ -23,8 +24,6 @@ MAX_LAYERS = 64
 _MAX_PULSE_LAYERS = 4
 #: Sixty-four of these waits show T1 and slow noise, and one leaves a detuning of 1 MHz unwrapped.
 WAIT_NANOSECONDS = 400
-# A scheduled circuit has these on the qubits that it does not use, too.
-_PADDING = "barrier", "delay"
 
 
 class Needs(NamedTuple):
@@ -47,9 +46,10 @@ def needs_of(source: Any, physical_qubits: Any, target: Target | None, can_wait:
         ValueError: If there is nothing to measure, or too much.
     """
     if isinstance(source, QuantumCircuit):
-        steps, width = list(_everywhere(steps_of(source))), source.num_qubits
-        layers, notes = _two_qubit_layers(source)
-        used = {q for step in steps if step.operation.name not in _PADDING for q in step.qubits}
+        used, width = measuring.used_qubits(_everywhere(steps_of(source))), source.num_qubits
+        that_measure, gates, loose = _apart_from_measuring(source)
+        steps, (layers, notes) = list(_everywhere(steps_of(gates))), _two_qubit_layers(gates)
+        layers, notes = layers + that_measure, notes + loose
     else:
         layers, used = _given_layers(source)
         steps, notes = [], []
@@ -100,6 +100,19 @@ def _everywhere(steps: Iterable[Step]) -> Iterator[Step]:
                 yield from _everywhere(steps_of(block, step.qubits))
         else:
             yield step
+
+
+def _apart_from_measuring(
+    circuit: QuantumCircuit,
+) -> tuple[list[list[Step]], QuantumCircuit, list[str]]:
+    """Return the layers that measure or reset, the rest of the circuit, and a note on any gap."""
+    parts = measuring.stretches(list(opened(steps_of(circuit))))
+    notes = [part.complaint for part in parts if part.kind == measuring.LOOSE][:1]
+    if not (layers := measuring.measuring_layers(parts)):
+        return [], circuit, notes
+    fence = Step(Barrier(circuit.num_qubits), tuple(range(circuit.num_qubits)))
+    rest = [x for part in parts if part.kind != measuring.LAYER for x in (*part.steps, fence)]
+    return layers, _circuit(circuit.name, rest, circuit.num_qubits), notes
 
 
 def _is_unbound(step: Step) -> bool:
@@ -153,7 +166,7 @@ def _given_layers(layers: Any) -> tuple[list[list[Step]], set[int]]:
             used.update(qubits)
         elif isinstance(layer, QuantumCircuit):
             found.append(list(steps_of(layer)))
-            used.update(q for x in found[-1] if x.operation.name not in _PADDING for q in x.qubits)
+            used.update(measuring.used_qubits(found[-1]))
         else:
             raise ValueError(f"A layer must be a QuantumCircuit, not {type(layer).__name__}.")
     return found, used

@@ -99,7 +99,7 @@ class DeviceModel:
                     found[block.qubits[place]].append((fitted, place))
         return dict(sorted(found.items()))
 
-    def _prepared_length(self, qubit: int) -> Grouped:
+    def prepared_length(self, qubit: int) -> Grouped:
         """Return the length of the Bloch vectors that the runs prepared, with their pulses."""
         block, place = self._calibrated[qubit][0]
         return 1 - block["preparation"][place] * 2.0
@@ -108,7 +108,7 @@ class DeviceModel:
     def preparation(self) -> dict[int, Grouped]:
         """The chance that a qubit starts in |1⟩, without the pulses that follow, if known."""
         return {
-            qubit: (1 - self._prepared_length(qubit) / self.contrast_of_pulses(qubit)) * 0.5
+            qubit: (1 - self.prepared_length(qubit) / self.contrast_of_pulses(qubit)) * 0.5
             for qubit in self._calibrated
         }
 

@@ -7,10 +7,11 @@ from typing import Any, Protocol
 
 from qiskit import QuantumCircuit
 
+from qiskit_lowdeg._circuits.measuring import timeline
 from qiskit_lowdeg._circuits.steps import describe, gates_by_qubit, opened, steps_of
 from qiskit_lowdeg._device.layer import DeviceLayer
 from qiskit_lowdeg._device.model import DeviceModel
-from qiskit_lowdeg._layer import refuse_measuring, split_layer
+from qiskit_lowdeg._layer import is_classical, refuse_measuring, split_layer
 
 
 class LayerEstimate(Protocol):
@@ -102,5 +103,7 @@ def identity_of(estimate: LayerEstimate) -> tuple[set[int], Any]:
     """Return a layer's physical qubits, and its gates; without any, the lengths of its delays."""
     qubits = estimate.physical_qubits or range(estimate.layer.num_qubits)
     steps = list(opened(steps_of(estimate.layer, qubits)))
+    if any(is_classical(step.operation) for step in steps):
+        return set(qubits), timeline(steps)
     delays = {(x.duration, x.unit) for x, _, _ in steps if x.name == "delay"}
     return set(qubits), gates_by_qubit(steps) or delays

@@ -163,7 +163,9 @@ class LowDegreeNoiseTomography(BaseExperiment):
 
         That is its two-qubit gates, its one-qubit pulses and its waiting, on the qubits that it
         uses. The gates are packed into as few layers as their couplers allow. Each layer is one
-        ``component_experiment()``, and is sized as :meth:`for_budget` would size it.
+        ``component_experiment()``, and is sized as :meth:`for_budget` would size it. What stands
+        between two barriers with a measurement or a reset, as in a round of error correction, is
+        one more layer, with its pulses and delays.
 
         Args:
             circuit: A transpiled circuit. Or a list of layers or boxes, which are measured as they

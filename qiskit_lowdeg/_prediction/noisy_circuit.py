@@ -291,9 +291,12 @@ class _Builder:
 
 
 def untwirled(
-    library: Library, steps: Sequence[Step], measured: Sequence[int]
+    library: Library, steps: Sequence[Step], measured: Sequence[int] | None
 ) -> list[CircuitFactor]:
-    """Return the factors of a circuit in which everything starts as soon as it can."""
+    """Return the factors of a circuit in which everything starts as soon as it can.
+
+    Without ``measured`` it is a part of a circuit, and has neither preparation nor readout.
+    """
     builder = _Builder(library, twirled=False)
     moments, end = schedule.as_soon_as_possible(library.device, steps)
     busy: dict[int, list[Moment]] = defaultdict(list)
@@ -318,7 +321,7 @@ def untwirled(
             builder.gates(moment, partial(is_free, moment))
         else:
             builder.pulse(moment)
-    return builder.finish(measured)
+    return builder.factors if measured is None else builder.finish(measured)
 
 
 def twirled(

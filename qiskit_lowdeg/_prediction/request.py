@@ -19,8 +19,8 @@ from qiskit_lowdeg._prediction.propagation import Parities
 _MOST_INSTRUCTIONS = 200_000
 
 
-def steps_to_predict(circuit: Any) -> list[Step]:
-    """Return a circuit's gates and waits, with those inside boxes."""
+def bound_steps(circuit: Any) -> list[Step]:
+    """Return a circuit's instructions, with those inside boxes."""
     if not isinstance(circuit, QuantumCircuit):
         raise ValueError(f"circuit must be a QuantumCircuit, not {type(circuit).__name__}.")
     if circuit.parameters:
@@ -31,7 +31,12 @@ def steps_to_predict(circuit: Any) -> list[Step]:
             f"The circuit is out of reach: its {len(circuit):,} instructions are past the limit of "
             f"{_MOST_INSTRUCTIONS:,}."
         )
-    steps = [step for step in _unboxed(steps_of(circuit)) if step.qubits]
+    return [step for step in _unboxed(steps_of(circuit)) if step.qubits]
+
+
+def steps_to_predict(circuit: Any) -> list[Step]:
+    """Return the same, if they are only gates and waits."""
+    steps = bound_steps(circuit)
     if others := [step for step in steps if not (step.is_gate or step.is_wait)]:
         raise ValueError(
             f"The circuit holds {describe(others)}, but only gates, delays and barriers can be "
