@@ -32,8 +32,8 @@ from benchmarks.layer_fidelity import SEEDS, SETTINGS, SHOTS
 
 RATES = np.random.default_rng(0).exponential(size=15)
 RATES *= 0.005 / RATES.sum()
-#: For the learnable part under a twirl. The single rates' target is the peer's figure.
-TARGET, SINGLE_TARGET = 1.6e-5, 2.8e-4
+#: For the learnable part under a twirl.
+TARGET = 1.6e-5
 _BARE = {"repetitions": DEEP, "design": "pauli"}
 # The design, and the options of the analysis.
 OURS = [(TWIRLED, {}), (_BARE, {}), (_BARE, {"slow_noise": False})]
@@ -75,7 +75,7 @@ def main(quick: bool = False) -> None:
                 design["repetitions"],
                 SETTINGS,
                 against(rms(learnable(errors)), TARGET if design is TWIRLED else None),
-                against(rms(errors), SINGLE_TARGET if preparation else None),
+                scientific(rms(errors)),
                 covered(scores[:, kept]),
                 covered(scores[:, ~kept]),
                 *runs.costs,
