@@ -41,7 +41,8 @@ def used_qubits(steps: Iterable[Step]) -> set[int]:
 
 def stretches(steps: Sequence[Step]) -> list[Stretch]:
     """Cut a circuit. Unused qubits are left out, and so are resets before a qubit's first use."""
-    used, touched = used_qubits(steps), set()
+    used = used_qubits(steps)
+    touched: set[int] = set()
     parts: list[list[Step]] = [[]]
     for step in steps:
         on = tuple(qubit for qubit in step.qubits if qubit in used)
@@ -50,7 +51,8 @@ def stretches(steps: Sequence[Step]) -> list[Stretch]:
         elif on and not (is_reset(step.operation) and on[0] not in touched):
             parts[-1].append(step._replace(qubits=on))
             touched.update(() if step.is_wait else on)
-    found, later = [], []
+    found: list[Stretch] = []
+    later: list[Step] = []
     for index, part in reversed(list(enumerate(parts))):
         if part:
             found.append(Stretch(_kind(part, later, sorted(used), index + 1 < len(parts)), part))
@@ -85,7 +87,7 @@ def _on_their_own(steps: Sequence[Step], qubits: Sequence[int]) -> QuantumCircui
 
 def timeline(steps: Iterable[Step], delays: bool = True) -> Hashable:
     """Return a value that two layers share if each qubit meets the same instructions in both."""
-    met = defaultdict(list)
+    met: dict[int, list[Hashable]] = defaultdict(list)
     for step in steps:
         name = step.operation.name
         if name == "delay" and delays:
@@ -97,7 +99,7 @@ def timeline(steps: Iterable[Step], delays: bool = True) -> Hashable:
 
 def measuring_layers(parts: Iterable[Stretch]) -> list[list[Step]]:
     """Return the different layers that measure or reset, with their classical bits from 0."""
-    layers = {}
+    layers: dict[Hashable, list[Step]] = {}
     for steps in (part.steps for part in parts if part.kind == LAYER):
         bits = iter(range(len(steps)))
         numbered = [step._replace(clbits=tuple(next(bits) for _ in step.clbits)) for step in steps]

@@ -190,7 +190,7 @@ class _StretchWriter:
         for pauli in [x for x in self.rates if any(qubit in met for qubit, _ in x)]:
             flipped = tuple(qubit for qubit, letter in pauli if letter != _Z)
             groups[flipped or pauli[0][0]].append(pauli)
-        chances = {}
+        chances: dict[_Pauli, float] = {}
         for paulis in groups.values():
             rates = _not_negative(np.array([self.rates.pop(pauli) for pauli in paulis]))
             chances |= dict(zip(paulis, generator.flip_probability(rates)[0], strict=True))

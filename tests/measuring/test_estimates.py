@@ -59,6 +59,7 @@ def test_a_reset_is_known_only_as_well_as_the_preparation():
     assert np.abs(pulls(row, expected_errors("measure reset"))).max() < 3.5
 
 
+@pytest.mark.slow
 def test_error_bars_cover_on_many_qubits_and_only_the_far_victim_is_found():
     measured = range(0, 40, 2)
     layer, noise = layer_of("measure", 40, measured), PlantedNoise(40)
@@ -79,6 +80,7 @@ def test_error_bars_cover_on_many_qubits_and_only_the_far_victim_is_found():
     assert 0.8 < np.std(on_bits.value / on_bits.stderr) < 1.1
 
 
+@pytest.mark.slow
 def test_a_gate_is_turned_by_a_measured_qubit_in_a_mixed_run():
     layer = layer_of("measure", 3, [0])
     layer.cz(1, 2)
