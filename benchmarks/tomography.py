@@ -23,7 +23,14 @@ from benchmarks._peers import tomography as peer
 
 TOTAL_SHOTS = 144_000
 SHOTS = 64
-COLUMNS = ["method", "circuits", "χ[I,I] error", "Frobenius error", *COST_COLUMNS]
+COLUMNS = [
+    "method",
+    "gate, readout error",
+    "circuits",
+    "χ[I,I] error",
+    "Frobenius error",
+    *COST_COLUMNS,
+]
 
 
 @dataclass(frozen=True)
@@ -58,11 +65,16 @@ class Peer:
         return self.options | ({} if self.prior is None else gaussian)
 
 
+def _label(case: Case) -> str:
+    return f"{case.layer.data[0].name.upper()}, {case.readout:.0%}"
+
+
 def report(name: str, circuits: int, runs: Runs, case: Case) -> None:
     """Print the RMS errors over seeds and blocks."""
     errors = runs.results - case.chis
     frobenius = rms(np.linalg.norm(errors, axis=(2, 3)))
-    row(name, circuits, scientific(rms(errors[:, :, 0, 0])), f"{frobenius:.4f}", *runs.costs)
+    figures = scientific(rms(errors[:, :, 0, 0])), f"{frobenius:.4f}"
+    row(name, _label(case), circuits, *figures, *runs.costs)
 
 
 def ours(case: Case, seeds: int, name: str, design="balanced", shots=SHOTS, **options) -> None:
@@ -100,7 +112,7 @@ def peers(case: Case, seeds: int, ways: list[Peer], limit: float | None = None) 
         elif runs.results.size:
             report(name, runs.circuits, runs, case)
         else:
-            row(name, runs.circuits, "", "", f"no result after {limit:g} s", "")
+            row(name, _label(case), runs.circuits, "", "", f"no result after {limit:g} s", "")
 
 
 UNCLIPPED = {"rescale_positive": False}
@@ -117,16 +129,15 @@ WAYS = {
 
 def main(quick: bool = False) -> None:
     limit = float(os.environ.get("BENCHMARK_FIT_SECONDS", 0))
+    counts = dict.fromkeys((1, 2, 3), 2) if quick else {1: 16, 2: 16, 3: 3}
+    header(
+        f"{TOTAL_SHOTS:,} shots; RMS over {counts[2]} seeds, and {counts[3]} for three qubits.",
+        COLUMNS,
+    )
     for (width, readout), ways in WAYS.items():
         if quick and width != 2:
             continue
-        case = over_rotated(width, readout)
-        seeds = 2 if quick else {1: 16, 2: 16, 3: 3}[width]
-        header(
-            f"{case.layer.data[0].name.upper()} with {readout:.0%} readout error; {TOTAL_SHOTS:,} "
-            f"shots; RMS over {seeds} seeds.",
-            COLUMNS,
-        )
+        case, seeds = over_rotated(width, readout), counts[width]
         ours(case, seeds, "ours, `physical=True`", physical=True)
         if (width, readout) == (2, 0.0) and not quick:
             ours(case, seeds, "the same, few circuits", shots=1000, physical=True)
