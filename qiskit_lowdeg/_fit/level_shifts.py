@@ -19,7 +19,7 @@ _VARIANCES = np.logspace(-1.5, 6, 16)
 _SHARES = np.exp(-0.5 / _VARIANCES) / np.sqrt(_VARIANCES)
 
 
-def weigh_angles(
+def weigh_shifted(
     gaps: np.ndarray, repeated: np.ndarray, twirled: np.ndarray, infidelity: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weigh two measurements of the angles of the products of Zs that a gate leaves in place.

@@ -95,7 +95,7 @@ def measure_misfit(fit: BlockFit, step: LinearStep, level: float) -> Misfit:
     # Several rates stand out for one cause, so the clearest speaks for all. It counts in full,
     # since no depth has a better claim than another to show the rate of one use.
     clearest = np.unravel_index(np.argmax(np.where(gaps * of_rates, scores, 0)), gaps.shape)
-    rate = abs(gaps[clearest]) * of_rates[clearest[1]]
+    rate = abs(gaps[clearest]) * np.asarray(of_rates)[clearest[1]]
     if rate and not fit.data.mixed:  # a mixed run has its rates from other rows
         moves.append(rate * directions[:, clearest[1]])
 

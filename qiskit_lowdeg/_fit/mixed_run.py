@@ -20,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_lowdeg._fit.checks import BlockChecks
-from qiskit_lowdeg._fit.level_shifts import weigh_angles
+from qiskit_lowdeg._fit.level_shifts import weigh_shifted
 from qiskit_lowdeg._fit.pilot import clear_part
 from qiskit_lowdeg._fit.twirl_fit import TwirlFit, fit_twirled_rows
 from qiskit_lowdeg._grouped import Grouped
@@ -30,7 +30,7 @@ from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Twirled, Uncertainty, WideBlock
 from qiskit_lowdeg._model.one_use import block_ptm, one_use_slopes
 from qiskit_lowdeg._model.twirl_average import TwirlAverage, untwirled_paulis
-from qiskit_lowdeg._paulis import single_paulis, z_paulis
+from qiskit_lowdeg._paulis import digits, single_paulis, z_paulis
 from qiskit_lowdeg._rows.twirled_rows import MixedRows
 from qiskit_lowdeg._threads import in_threads
 
@@ -51,13 +51,17 @@ def with_twirled_rows(
             return block, checks[index]
         twirled, pulses = fit_twirls(block, index, rows)
         converged = checks[index].converged and twirled.converged and pulses.converged
-        tests = {"twirl_pvalue": twirled.decay_pvalue, "twirl_gap": twirled.decay_gap}
         faintest = np.diag(block_ptm(block)[0]).clip(0).min() ** rows.twirled.depths.min()
         if faintest < LEAST_TWIRLED_SIGNAL and _sharing(block).any():
             block = in_one_use(block, twirled, pulses, rows.time_beside_layer, with_layer=False)
             return block, replace(checks[index], left_out=checks[index].left_out or "no signal")
         block = in_one_use(block, twirled, pulses, rows.time_beside_layer)
-        return block, replace(checks[index], converged=converged, **tests)
+        return block, replace(
+            checks[index],
+            converged=converged,
+            twirl_pvalue=twirled.decay_pvalue,
+            twirl_gap=twirled.decay_gap,
+        )
 
     blocks, tested = zip(*in_threads(one_block, range(len(checks))), strict=True)
     return replace(model, blocks=blocks), list(tested)
@@ -119,6 +123,9 @@ def in_one_use(
     lacking, doubt = excess(result)
     result[places.rates] += lacking
     result[places.leakage] = leakage
+    if sharing.any() and model.width == 2:
+        result, doubts = _with_possible_decay(block, result, errors, abs(hidden[0]))
+        shifts = np.vstack([shifts, doubts])
 
     # The cross term, and how the lacking rates are shared, are only bounded.
     bounded = np.zeros((2 * len(sharing), len(own)))
@@ -202,10 +209,33 @@ def _without_level_shifts(
         errors.function(x[:, 0], x[:, 1:].T).stderr ** 2 for x in (own[at], twirled)
     )
     gaps, result, moves = own[at] - twirled, own.copy(), np.zeros((len(at), len(own)))
-    gain, moves[:, at] = weigh_angles(gaps[:, 0], repeated, unshifted, scale)
+    gain, moves[:, at] = weigh_shifted(gaps[:, 0], repeated, unshifted, scale)
     result[at] -= gain @ gaps
     # The twirled rows fix the sum of an angle's flips and its rate.
     moves[:, places.rate_of(levels)] = -moves[:, at] * result[at, 0] / 2 * ~is_kept
+    return result, moves
+
+
+def _with_possible_decay(
+    block: FittedBlock, rows: np.ndarray, errors: Uncertainty, hidden: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the parameters with each qubit's decay weighed against its bound, and further errors.
+
+    Near a resonance, a leak or a swap moves populations in the repeated rows, which read that as
+    decay. Otherwise it moves them once, which is ``hidden`` spread over the greatest depth. Decay
+    at the rate γ flips its qubit at γ/2, so the rates of one use give it a range.
+    """
+    places, result, moves = block.model.layout, rows.copy(), np.zeros((2, len(rows)))
+    letters = digits(4, 2)[1:]
+    for place, along_z in enumerate((2, 5)):
+        decay = places.shifting[along_z] @ rows[places.generator]
+        half_range = max((letters[:, place] % 3 > 0) @ rows[places.rates, 0], 0)
+        gap, at = decay - half_range * (np.arange(len(decay)) == 0), places.shifts[along_z]
+        expected = half_range**2 + errors.function(decay[0], decay[1:]).stderr ** 2
+        false, further = weigh_shifted(gap[:1], np.zeros(1), expected[None], hidden / block.deepest)
+        error = np.hypot(further.item(), false.item() * np.sqrt(expected))
+        result[at] -= false.item() * gap / places.shifting[along_z, at]
+        moves[place, at] = error / places.shifting[along_z, at]
     return result, moves
 
 

@@ -8,7 +8,7 @@ from qiskit_aer.noise import amplitude_damping_error, depolarizing_error
 from benchmarks import _on_transmons
 from benchmarks._transmons import Device
 from qiskit_lowdeg import Snapshots, draw_settings, estimate_noise
-from qiskit_lowdeg._fit.level_shifts import weigh_angles
+from qiskit_lowdeg._fit.level_shifts import weigh_shifted
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 from tests.analysis.cases import assert_standard_normal, coverage, term
 
@@ -133,7 +133,7 @@ def test_weighing_the_angles_covers_shifts_from_cauchys_distribution():
     for _ in range(300):
         first = rng.standard_cauchy(2) @ [[1, 1, -1], [1, -1, 0]] + rng.normal(0, 0.3, 3)
         gaps = first - rng.normal(0, 4, 3)
-        gain, further = weigh_angles(gaps, repeated, twirled, 1.0)
+        gain, further = weigh_shifted(gaps, repeated, twirled, 1.0)
         misses.append(first - gain @ gaps)
         linear = (np.eye(3) - gain) ** 2 @ repeated + gain**2 @ twirled
         errors.append(np.sqrt(linear + np.sum(further**2, axis=0)))
@@ -218,3 +218,18 @@ def test_a_drive_that_reaches_a_neighbour_does_not_interfere_with_the_twirls():
     row, expected = noise.gates().iloc[1], truth.infidelity((1,))
     assert abs(row.infidelity - expected) < 3.5 * row.infidelity_stderr
     assert row.infidelity == pytest.approx(expected, rel=0.4)
+
+
+def test_decay_that_only_the_repeated_rows_show_is_not_reported():
+    layer = layer_of("cz", 0, 1, width=2)
+    settings = draw_settings(layer, 1280, interleave="mixed", seed=0, **CYCLE)
+    outcomes = []
+    for decay in 4e-4, 1e-2:
+        planted = PlantedNoise(2).add_channel(amplitude_damping_error(decay), [0])
+        outcomes.append(np.array(simulate(layer, planted, settings, 128, seed=1).outcomes))
+    repeated = np.array(settings.kinds) == "repeated"
+    snapshots = Snapshots.from_settings(
+        settings, np.where(repeated[:, None, None], *outcomes[::-1])
+    )
+    shift = term(estimate_noise(layer, snapshots).errors(), "nonunital", "Z", (0,))
+    assert abs(shift.value - 4e-4) < 3.5 * shift.stderr < 5e-3
