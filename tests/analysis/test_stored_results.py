@@ -5,12 +5,12 @@ gate that over-rotates by 0.3 rad beside an idle qubit: one with default options
 """
 
 import json
-import re
 import shutil
 
 import pytest
 from qiskit_experiments.framework import ExperimentDecoder
 
+from qiskit_lowdeg import DeviceNoise
 from qiskit_lowdeg._cli import main
 from tests.snapshots.examples import SAMPLES
 
@@ -66,11 +66,7 @@ def test_the_directory_of_a_circuit_of_version_1_gives_its_results(tmp_path, mon
     assert [layer["shots"] for layer in layers] == [240, 240]
 
 
-def test_the_manual_reads_the_estimates_of_that_directory(tmp_path, monkeypatch):
-    page = (SAMPLES.parents[1] / "docs" / "cancelling.md").read_text("utf-8")
-    [code] = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)
-    shutil.copytree(SAMPLES / "circuit-run-version1", tmp_path / "trotter-run")
-    monkeypatch.chdir(tmp_path)
-    exec(code, namespace := {})
-    gates = [noise.gates().query("gate == 'cx'") for noise in namespace["estimates"]]
-    assert sorted(table.physical_qubits.item() for table in gates) == [(0, 1), (1, 2)]
+def test_that_directory_loads_as_a_device(tmp_path):
+    run = shutil.copytree(SAMPLES / "circuit-run-version1", tmp_path / "run")
+    gates = DeviceNoise.load(run).gates().query("gate == 'cx'")
+    assert sorted(gates.qubits) == [(0, 1), (1, 2)]

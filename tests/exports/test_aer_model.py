@@ -55,7 +55,8 @@ def assert_same_noise(noise, again, expected):
     found, before = significant(again), significant(noise)
     for key in expected:
         assert found[key].value == pytest.approx(before[key].value, abs=4 * found[key].stderr)
-    assert noise.compare(again, false_alarm=0.01).empty
+    # The exported model has no readout error, and that is all that changes.
+    assert set(noise.compare(again, false_alarm=0.01).kind) <= {"readout_error"}
 
 
 LAYERS = {

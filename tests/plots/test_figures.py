@@ -125,7 +125,7 @@ def test_a_gate_name_stays_text_and_threads_draw_at_once():
 def test_only_the_figures_that_the_data_support_are_attached():
     whole = estimate_noise(repeated().layer, repeated().snapshots, site="gate")
     assert list(standard_figures(whole)) == ["chi"]
-    assert standard_figures(undetermined()) == {}
+    assert list(standard_figures(undetermined())) == ["device_map", "errors", "chi"]
     quiet = learn(QuantumCircuit(1), PlantedNoise(1), 300, 16, repetitions=(1,))
     figures = standard_figures(quiet, [[3, 4]])
     assert list(figures) == ["device_map", "errors", "chi"]

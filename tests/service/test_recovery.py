@@ -221,6 +221,7 @@ def test_the_figures_at_submission_are_kept_for_a_later_analysis(service, experi
             }
             for qubit in (3, 2)
         ],
+        "dt": target.dt,
         "rep_delay": 250e-6,
         "seconds": pytest.approx(3 * 2 + 16 * (240 * 350e-6 + 120 * gate.duration)),
     }
