@@ -15,7 +15,7 @@ import numpy as np
 
 from qiskit_lowdeg._duals.frame import subset_products
 from qiskit_lowdeg._grouped import NUM_GROUPS
-from qiskit_lowdeg._limits import LEAST_CONTRAST
+from qiskit_lowdeg._limits import LEAST_CONTRAST, ONE_EVENT
 from qiskit_lowdeg._paulis import digits, walsh
 from qiskit_lowdeg._rows.bit_planes import covariances
 from qiskit_lowdeg._rows.sample import Sample
@@ -165,7 +165,7 @@ class Readout:
         tail = np.outer(fourth, fourth) / together**4 / sample.num_shots**3
         apart = 1 - np.eye(count)
         value, stderr = scatter.total * apart, np.maximum(scatter.stderr, np.sqrt(null)) * apart
-        score = np.minimum(
-            normal_score(value, stderr, scatter.dof), poisson_score(value, null, tail)
-        )
+        # Perfect detectors have no scatter at all, and their rounding must not pass for evidence.
+        plain = normal_score(value, np.maximum(stderr, ONE_EVENT / sample.num_shots), scatter.dof)
+        score = np.minimum(plain, poisson_score(value, null, tail))
         return Correlation(value, stderr, score)
