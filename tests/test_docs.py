@@ -99,6 +99,7 @@ def test_the_citation_is_of_this_version():
     assert f"\nversion: {version[1]}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_analysis_alone_loads_no_simulator_or_plotting():
     code = (
         "import sys, numpy as np, qiskit, qiskit_lowdeg as q\n"

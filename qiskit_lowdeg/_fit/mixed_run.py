@@ -32,7 +32,6 @@ from qiskit_lowdeg._model.one_use import block_ptm, one_use_slopes
 from qiskit_lowdeg._model.twirl_average import TwirlAverage, untwirled_paulis
 from qiskit_lowdeg._paulis import digits, single_paulis, z_paulis
 from qiskit_lowdeg._rows.twirled_rows import MixedRows
-from qiskit_lowdeg._threads import in_threads
 
 _LEAST_FIDELITY = 1e-3  # a Pauli that one layer erases has no rate
 _CLOSE_RATES = 1e-7
@@ -63,7 +62,8 @@ def with_twirled_rows(
             twirl_gap=twirled.decay_gap,
         )
 
-    blocks, tested = zip(*in_threads(one_block, range(len(checks))), strict=True)
+    # The matrices are so small that threads would only wait for each other.
+    blocks, tested = zip(*map(one_block, range(len(checks))), strict=True)
     return replace(model, blocks=blocks), list(tested)
 
 

@@ -21,7 +21,7 @@ from qiskit_lowdeg._rows.twirled_rows import TwirledRows
 # The total rate differs from the repeated rows' by no more than its own size plus this. That bound
 # matters only where the signal is gone at every twirled depth.
 _WIDEST_CHANGE = 0.02
-_SETTLED = 0.05  # the fit stops when a step's χ² is below this
+_SETTLED = 1.0  # the fit stops after a step whose χ² is below this
 _REWEIGHTINGS = 6  # the weights and the prior then stay as they are, which ends oscillations
 
 

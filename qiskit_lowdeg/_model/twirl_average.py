@@ -80,6 +80,11 @@ class TwirlAverage:
         coefficients = detectors(self.model, np.arange(2**self.model.width))
         return coefficients.reshape(*coefficients.shape[:3], -1)
 
+    @lazy
+    def _readers(self) -> np.ndarray:
+        """The same without the derivatives."""
+        return np.ascontiguousarray(self._detectors[:, 0])
+
     def _slow_noise(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """Return its factor on each Pauli, and the logarithm's derivative by each qubit's σ²."""
         zs = z_paulis(self.model.width)
@@ -112,8 +117,8 @@ class TwirlAverage:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the detectors' mean parities in some rows, and their derivatives by ``point``."""
         evolutions = self._evolutions(point + _NUDGE * np.eye(self.size + 1, self.size, -1), depth)
-        finals = np.moveaxis(evolutions @ self.model.prepared[:, 0].T, (0, 2), (2, 0))
-        means = self._detectors[axes, 0] @ finals[states]
+        table = np.tensordot(self._readers, evolutions, (2, 1)) @ self.model.prepared[:, 0].T
+        means = table[axes, :, :, states]
         return means[:, :, 0], (means[:, :, 1:] - means[:, :, :1]) / _NUDGE
 
     def walk_slopes(
@@ -123,7 +128,7 @@ class TwirlAverage:
         size = 4**self.model.width
         finals = self._evolutions(point[None], depth)[0, :size] @ self.model.prepared[:, 0].T
         turned = (generator.rotations(self.model.width)[self.walking] @ finals).T
-        return self._detectors[axes, 0, :, :size] @ turned[states]
+        return self._readers[axes, :, :size] @ turned[states]
 
     def calibration_slopes(
         self, point: np.ndarray, depth: int, states: np.ndarray, axes: np.ndarray
@@ -134,6 +139,6 @@ class TwirlAverage:
         slopes = np.empty((len(states), *table.shape[1:3]))
         for axis in np.unique(axes):
             slopes[axes == axis] = np.tensordot(finals[axes == axis, 0], table[axis], (1, 2))
-        slopes[:, :, : self.model.width] += self._detectors[axes, 0] @ finals[:, 1:].mT
+        slopes[:, :, : self.model.width] += self._readers[axes] @ finals[:, 1:].mT
         of_slow_noise = np.tile(self._slow_noise(depth)[1], 2**self.model.width) * finals[:, :1]
-        return np.concatenate([slopes, self._detectors[axes, 0] @ of_slow_noise.mT], axis=2)
+        return np.concatenate([slopes, self._readers[axes] @ of_slow_noise.mT], axis=2)

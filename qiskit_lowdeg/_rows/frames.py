@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_lowdeg._layer import Block
-from qiskit_lowdeg._paulis import digits, from_digits
+from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._snapshots.settings import Settings
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
@@ -23,15 +23,17 @@ def without_frames(snapshots: Snapshots, blocks: Sequence[Block]) -> Snapshots:
     if settings._frames is None:
         return snapshots
     net = np.zeros(settings.prep_basis.shape, np.uint8)
+    alike: dict[tuple[int, ...], list[tuple[int, ...]]] = {}  # gates that move the Paulis alike
+    for block in blocks:
+        alike.setdefault(tuple(np.abs(block.ptm).argmax(axis=0).tolist()), []).append(block.qubits)
     for depth in np.unique(settings.repetitions).tolist():
         rows = np.flatnonzero(settings.repetitions == depth)
         frames = settings._frames[settings._frame_offsets[rows] + np.arange(depth)[:, None]]
-        for block in blocks:
-            image = np.abs(block.ptm).argmax(axis=0)
-            total = np.zeros(len(rows), np.int64)
-            for frame in from_digits(frames[:, :, block.qubits], 4):
-                total = image[total] ^ frame
-            net[rows[:, None], block.qubits] = digits(4, block.width)[total]
+        for image, qubits in alike.items():
+            images, total = np.array(image, np.uint8), np.zeros((len(rows), len(qubits)), np.uint8)
+            for frame in frames[:, :, qubits] @ 4 ** np.arange(len(qubits[0]), dtype=np.uint8):
+                total = images[total] ^ frame
+            net[rows[:, None, None], qubits] = digits(4, len(qubits[0]))[total]
     reverses = ((net > 0) & (net != settings.meas_basis + 1)).astype(np.uint8)
     plain = Settings(
         settings.prep_basis,

@@ -90,6 +90,7 @@ def test_it_sees_what_is_no_term_of_the_generator(change, expected):
     assert all(touched & set(qubits) for _, _, qubits in rows)
 
 
+@pytest.mark.slow
 def test_it_sees_a_measurement_that_flips_its_qubit():
     worse = measuring.planted().add_pauli_error("X", [1], 0.02)
     before = measuring.estimate("measure")

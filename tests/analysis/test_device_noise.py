@@ -20,6 +20,7 @@ def estimate():
     return learn(CZ, planted, 600, repetitions=(0, 1, 4), physical_qubits=[7, 3])
 
 
+@pytest.mark.slow
 def test_the_table_of_qubits_matches_the_transmons():
     device, noise = transmons()
     table, chip, truth = noise.qubits(), device.chip, device.truth(WAIT)

@@ -141,6 +141,7 @@ def test_no_single_channel_fits_the_counts_of_a_real_idle_qubit():
     assert noise.process_fidelity.value == pytest.approx(0.9854, abs=0.003)
 
 
+@pytest.mark.slow
 def test_three_real_qubits_have_the_fidelity_of_a_maximum_likelihood_fit():
     layer = qasm2.load(
         hardware_file("belem_3q/layer.qasm"), custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS

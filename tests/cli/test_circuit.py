@@ -52,6 +52,7 @@ def test_the_layers_share_the_budget_one_question_and_one_report(lowdeg, service
     assert all(f"{name} of chain.qasm" in page for name in NAMES)
 
 
+@pytest.mark.slow
 def test_all_layers_queue_at_once_and_only_a_failed_one_is_paid_for_again(lowdeg, service):
     command = f"{ON_IBM} --settings 120 --shots 8 --yes"
     service.status_of = lambda name: signal.raise_signal(signal.SIGINT)

@@ -27,6 +27,7 @@ def test_a_run_reaches_the_planned_precision(lowdeg):
     assert fidelity["stderr"] == pytest.approx(facts["fidelity_stderr"], rel=0.3)
 
 
+@pytest.mark.slow
 def test_with_no_size_the_default_cost_buys_a_deeper_and_tighter_run(lowdeg):
     Path("cz.qasm").write_text("qreg q[2]; cz q[0], q[1];")
     plan = "plan cz.qasm --backend fake_fez --json"

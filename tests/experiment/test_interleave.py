@@ -180,6 +180,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("interleave", MODES)
 def test_aers_shots_follow_the_frames_which_come_after_the_noise(interleave, route):
@@ -196,6 +197,7 @@ def test_aers_shots_follow_the_frames_which_come_after_the_noise(interleave, rou
     assert chi2.sf(pearson, usable.sum()) > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda device: device, AerSimulator.from_backend])
 def test_a_twirl_on_a_fake_device_has_the_noise_that_aer_gives_its_circuits(wrap):
     device = fake("FakeManilaV2")

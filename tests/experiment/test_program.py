@@ -157,6 +157,7 @@ def test_every_qubit_is_busy_for_the_whole_layer(device, gate):
     np.testing.assert_allclose(busy * target.dt, longest)
 
 
+@pytest.mark.slow
 def test_gate_infidelities_match_a_fake_devices_noise_model():
     backend = fake("FakeManilaV2")
     layer = layer_of(5, ("cx", 0, 1), ("cx", 4, 3))

@@ -96,6 +96,7 @@ def test_large_rotations_that_do_not_commute_keep_their_order():
     assert np.abs(chi - planted.marginal([0, 1])).max() < 0.01  # the other order is 0.1 away
 
 
+@pytest.mark.slow
 def test_a_wide_block_and_a_labelled_unitary():
     layer = QuantumCircuit(3)
     layer.append(UnitaryGate(random_unitary(8, seed=1), label="mine"), [2, 0, 1])

@@ -55,6 +55,7 @@ def leaving(estimates, circuit):
         return cancel(circuit), cancel.left
 
 
+@pytest.mark.slow
 def test_on_aer_the_infidelity_of_six_steps_falls_twentyfold():
     model = NoiseModel()
     for pair, angles in {

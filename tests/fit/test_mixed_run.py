@@ -106,6 +106,7 @@ def test_the_pulses_are_measured_and_left_out():
     assert np.all(qubits.pulse_error_stderr < 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [{"detuning": 8e4}, {"slow_noise": 5e4}])
 def test_turning_during_the_pulses_does_not_count_as_the_layers(error):
     """Left in, the cross term would be 1.5 times the infidelity."""
@@ -201,6 +202,7 @@ def test_twirled_rows_without_a_signal_are_left_out():
     assert "too deep" in noise.gates().flag[0] and noise.gates().not_adding_up.isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gate", "errors", "precision"),
     [("sx", {"sx_over_rotation": 0.02}, 1.2e-3), ("x", {"detuning": 1e5}, 2e-3)],

@@ -216,6 +216,7 @@ def test_depths_added_in_one_step_give_what_one_at_a_time_does(monkeypatch):
     np.testing.assert_allclose(tables[0].stderr, tables[1].stderr, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interleave", [None, "z"])
 def test_what_two_depths_without_calibration_leave_open_stays_open(interleave):
     """Readout, dephasing and slow noise trade against each other, however many the shots.

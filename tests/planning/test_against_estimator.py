@@ -17,6 +17,7 @@ def runs(layer, noise, count, num_settings, shots, repetitions, design="balanced
         yield estimate_noise(layer, simulate(layer, noise, settings, shots, seed=seed), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "repetitions", "design", "dual"),
     [

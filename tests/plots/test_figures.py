@@ -143,6 +143,7 @@ def test_figures_can_be_panels_of_the_users_own():
     assert len(top.axes) == len(bottom.axes) == 2
 
 
+@pytest.mark.slow
 def test_pyplot_is_not_loaded():
     code = "import sys, qiskit_lowdeg.plots; sys.exit('matplotlib.pyplot' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -61,6 +61,7 @@ def test_a_twirl_turns_every_error_into_flips_and_evens_the_readout():
         assert mean.stderr < 0.01 and "pulses were not measured" in mean.warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("echo", [False, True])
 def test_slow_noise_adds_up_over_the_whole_circuit_and_an_echo_undoes_it(echo):
     names = ["sx", *["wait"] * 15, *["sx"] * 2 * echo, *["wait"] * 15]

@@ -66,6 +66,7 @@ def test_the_variance_is_independent_of_the_width_on_non_clifford_layers():
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_physical_fit_beats_process_tomography():
     """Tuned process tomography has errors of 0.015 and 4.1e-4 on this case, with as many shots."""
     layer = cz_layer(2)[0]

@@ -186,6 +186,7 @@ def test_backend_run_is_refused_before_anything_is_built(service, monkeypatch):
             attempt()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unanswered")
 @pytest.mark.parametrize("interleave", ["z", "twirl"])
 def test_the_largest_job_at_156_qubits_and_depth_128_keeps_to_the_limits(service, interleave):

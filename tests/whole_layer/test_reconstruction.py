@@ -48,6 +48,7 @@ def test_degree_three_finds_what_degree_two_warns_of():
     assert within(high.chi, np.diag([0.9, 0.1]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The kept Paulis leave out")
 def test_selection_does_not_bias_the_estimate():
     """At threshold zero the Paulis whose noise is positive are kept, and their mean is still 0."""
