@@ -25,7 +25,7 @@ from qiskit_aer.noise import (
 
 from benchmarks._test_devices import Device, device
 from qiskit_lowdeg import Settings, draw_settings
-from qiskit_lowdeg._snapshots.settings import draw
+from qiskit_lowdeg._snapshots.drawing import draw
 from qiskit_lowdeg.simulation import PlantedNoise, simulate
 
 DEPOLARISING, FLIP, READOUT, ANGLE = 0.005, 0.006, 0.01, 0.04

@@ -15,8 +15,9 @@ from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
 from qiskit_lowdeg._file_formats.record import Design
 from qiskit_lowdeg._layer import Block, split_layer, walking_paulis
 from qiskit_lowdeg._paulis import chi_functionals
+from qiskit_lowdeg._snapshots.drawing import check_num_settings, draw, measured_design
 from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for, draw_mixed
-from qiskit_lowdeg._snapshots.settings import Settings, check_num_settings, draw, measured_design
+from qiskit_lowdeg._snapshots.settings import Settings
 
 # What each design minimises: a weighted sum of the variances of the fidelity, the Pauli rates and
 # the angles, each relative to the uniform design's, for one and for two qubits. The balanced

@@ -16,8 +16,8 @@ from qiskit_lowdeg._experiment.backends import device_target
 from qiskit_lowdeg._internals import backend_of
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._planning.qubits import layer_on_qubits
+from qiskit_lowdeg._snapshots.drawing import check_num_settings
 from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for
-from qiskit_lowdeg._snapshots.settings import check_num_settings
 
 #: The experiment options that decide the settings.
 RECIPE = ("num_settings", "repetitions", "design", "interleave", "twirled_repetitions", "seed")

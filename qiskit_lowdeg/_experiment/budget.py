@@ -26,7 +26,7 @@ from qiskit_lowdeg._planning.guess import (
 )
 from qiskit_lowdeg._planning.sizing import Size, TimeBudget, best_size, twirled_depths
 from qiskit_lowdeg._rows.twirled_rows import time_beside_layer
-from qiskit_lowdeg._snapshots.settings import check_num_settings
+from qiskit_lowdeg._snapshots.drawing import check_num_settings
 
 #: The options of ``for_budget`` that the constructor takes.
 CONSTRUCTOR = "physical_qubits", "degree", "design", "interleave", "seed", "backend_run"

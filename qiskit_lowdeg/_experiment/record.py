@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from qiskit_lowdeg._layer import Block
+from qiskit_lowdeg._snapshots.drawing import MAX_SETTING_ENTRIES
 from qiskit_lowdeg._snapshots.frames import check_frame_size
-from qiskit_lowdeg._snapshots.settings import MAX_SETTING_ENTRIES, Settings
+from qiskit_lowdeg._snapshots.settings import Settings
 
 # Version 2 adds the frames, and version 3 the kinds. Settings get the first that can hold them.
 _VERSION = 3

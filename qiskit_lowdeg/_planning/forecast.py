@@ -22,8 +22,9 @@ from qiskit_lowdeg._planning.expected import ExpectedNoise
 from qiskit_lowdeg._planning.twirled import with_expected_twirls
 from qiskit_lowdeg._planning.variance import EntryVariance, Model
 from qiskit_lowdeg._row_kinds import BARE, ROW_KINDS, Z_FRAMES
+from qiskit_lowdeg._snapshots.drawing import draw
 from qiskit_lowdeg._snapshots.mixed import Cycle
-from qiskit_lowdeg._snapshots.settings import Settings, draw
+from qiskit_lowdeg._snapshots.settings import Settings
 from qiskit_lowdeg._threads import small_matrices
 from qiskit_lowdeg.simulation._clusters import Channel
 from qiskit_lowdeg.simulation._noise import PlantedNoise

@@ -25,8 +25,8 @@ from qiskit_lowdeg._planning.moments import TooLinked
 from qiskit_lowdeg._planning.qubits import layer_on_qubits
 from qiskit_lowdeg._planning.sizing import DEEPEST
 from qiskit_lowdeg._planning.variance import EntryVariance, Model
+from qiskit_lowdeg._snapshots.drawing import MAX_SETTING_ENTRIES
 from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for
-from qiskit_lowdeg._snapshots.settings import MAX_SETTING_ENTRIES
 from qiskit_lowdeg.simulation._backend import ReportedDevice
 from qiskit_lowdeg.simulation._clusters import MAX_CLUSTER_QUBITS, Channel, widest_cluster
 

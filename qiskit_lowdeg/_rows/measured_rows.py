@@ -8,8 +8,8 @@ import numpy as np
 
 from qiskit_lowdeg._layer import Block, recorded_qubits
 from qiskit_lowdeg._rows.options import Options
+from qiskit_lowdeg._snapshots.drawing import check_measured_bases
 from qiskit_lowdeg._snapshots.records import RecordsOfDepth, select_records
-from qiskit_lowdeg._snapshots.settings import check_measured_bases
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 

@@ -21,8 +21,9 @@ from qiskit_lowdeg._layer import (
     twirling_group,
 )
 from qiskit_lowdeg._paulis import digits
+from qiskit_lowdeg._snapshots.drawing import as_repetitions, check_num_settings, draw
 from qiskit_lowdeg._snapshots.frames import select_frames
-from qiskit_lowdeg._snapshots.settings import Settings, as_repetitions, check_num_settings, draw
+from qiskit_lowdeg._snapshots.settings import Settings
 
 MIXED_REPETITIONS = (0, 1, 2, 4, 8, 16, 32, 64)
 TWIRLED_REPETITIONS = (32, 128, 128)

@@ -14,16 +14,15 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._file_formats.record import Records
 from qiskit_lowdeg._layer import Block, _gates, recorded_qubits, split_layer
 from qiskit_lowdeg._paulis import unitary_ptm
-from qiskit_lowdeg._snapshots.mixed import cycle_for, draw_mixed
-from qiskit_lowdeg._snapshots.records import layers_of
-from qiskit_lowdeg._snapshots.settings import (
-    Settings,
+from qiskit_lowdeg._snapshots.drawing import (
     as_repetitions,
     check_measured_bases,
     draw,
     measured_design,
-    per_setting,
 )
+from qiskit_lowdeg._snapshots.mixed import cycle_for, draw_mixed
+from qiskit_lowdeg._snapshots.records import layers_of
+from qiskit_lowdeg._snapshots.settings import Settings, per_setting
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 from qiskit_lowdeg._threads import streamed
 from qiskit_lowdeg.simulation._cluster_sampler import sample_clusters

@@ -14,7 +14,7 @@ from qiskit_aer.noise import (
 from scipy import stats
 
 from qiskit_lowdeg import Settings, _threads
-from qiskit_lowdeg._snapshots.settings import draw
+from qiskit_lowdeg._snapshots.drawing import draw
 from qiskit_lowdeg.simulation import PlantedNoise, _sampler, simulate
 from tests.devices import device, lattice_couplers
 from tests.simulation.qutrits import QutritTwin

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from qiskit_lowdeg import Snapshots
-from qiskit_lowdeg._snapshots.settings import draw
+from qiskit_lowdeg._snapshots.drawing import draw
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 

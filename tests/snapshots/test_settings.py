@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from qiskit_lowdeg._snapshots.settings import draw
+from qiskit_lowdeg._snapshots.drawing import draw
 
 
 def test_depths_interleave_and_calibration_is_measured_as_prepared():
