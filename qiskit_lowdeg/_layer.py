@@ -18,6 +18,8 @@ from qiskit_lowdeg._paulis import LETTERS, digits, single_paulis, unitary_ptm, z
 MAX_BLOCK_QUBITS = 4
 MAX_REPEATED_BLOCK_QUBITS = 2
 INTERLEAVES = ("z", "twirl", "mixed")
+#: XX, YX, XY and YY, the first qubit first. A swap of |01⟩ and |10⟩ turns about them.
+SWAP_PAULIS = np.array([5, 6, 9, 10])
 
 # Matrices and angles that are given to about seven digits count as exact.
 _ROUNDING = 1e-6
@@ -208,6 +210,11 @@ def kept_z_paulis(block: Block) -> np.ndarray:
     """Return the products of Zs that a gate leaves in place. Their angles are shifts of levels."""
     paulis = digits(2, block.width)[1:] @ z_paulis(block.width)
     return paulis[np.diag(block.ptm)[paulis] > 1 - _ROUNDING]
+
+
+def can_swap(block: Block) -> bool:
+    """Whether a block is a gate on two qubits that keeps their Z, as a flux-pulsed gate does."""
+    return block.width == 2 and len(kept_z_paulis(block)) == 3
 
 
 def walking_paulis(block: Block) -> tuple[np.ndarray, np.ndarray]:

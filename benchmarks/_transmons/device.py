@@ -23,6 +23,8 @@ class Device:
         seed: Fixes the sizes of the errors, the drift and the shots.
         couplers: By default a line. A gate makes its odd-numbered qubit leak.
         ideal: Switch off every error that is not given.
+        free_running: The drives' phases run on from shot to shot, so that an off-resonant error
+            has another phase in each. By default they start anew with every shot.
         **sizes: Exact values in place of the drawn ones, by their names in ``SIZES``. A number is
             for every qubit or coupler. A dictionary sets some qubits or pairs, coupled or not.
 
@@ -31,10 +33,13 @@ class Device:
         clock: The device seconds that have been used.
     """
 
-    def __init__(self, num_qubits=3, seed=0, *, couplers=None, ideal=False, **sizes):
+    def __init__(
+        self, num_qubits=3, seed=0, *, couplers=None, ideal=False, free_running=False, **sizes
+    ):
         self.chip = Chip(num_qubits, seed, couplers, ideal, sizes)
         self.clock = 0.0
-        self._machine, self._rng = Machine(self.chip), np.random.default_rng([seed, 1])
+        self._machine = Machine(self.chip, free_running)
+        self._rng = np.random.default_rng([seed, 1])
 
     @cached_property
     def backend(self) -> TransmonBackend:

@@ -141,7 +141,8 @@ def trajectories(actions, steps, space, noise, shots, bits, rng):
             its qubits, the basis states in which ZZ is -1, and its angle per second.
         noise: The rates of the random events, and the deviation of a redrawn frequency.
         shots: The ``values`` of the free angles in each setting. Then for each shot, its setting,
-            its first levels, its fixed detunings in rad/s, and a normal number for each pair.
+            its first levels, its drives' phases, its fixed detunings in rad/s, and a normal number
+            for each pair.
         bits: Takes the records, with shape (classical bits, shots).
         rng: The source of random numbers.
     """
@@ -149,11 +150,11 @@ def trajectories(actions, steps, space, noise, shots, bits, rng):
     kinds, numbers = steps
     level, strides, pairs, odd, zz_rates = space
     rates, deviations = noise
-    values, setting, levels, detunings, wobble = shots
+    values, setting, levels, virtual, detunings, wobble = shots
     (qubits, size), count = level.shape, len(setting)
 
     state = np.zeros((2, size, count), _F)
-    gained, virtual = np.zeros((qubits, count)), np.zeros((qubits, count))
+    gained = np.zeros((qubits, count))
     frequency, record = detunings.copy(), np.zeros((qubits, count), np.bool_)
     for s in range(count):
         start = 0

@@ -50,8 +50,8 @@ def _steps_of(chip, name, qubits):
 class Machine:
     """A chip as the kernel's tables."""
 
-    def __init__(self, chip):
-        self.chip, qubits = chip, range(chip.num_qubits)
+    def __init__(self, chip, free_running=False):
+        self.chip, self._free_running, qubits = chip, free_running, range(chip.num_qubits)
         names = "rz", "sx", "x", "measure", "x_if_1", "end"
         actions = [(name, (q,)) for name in names for q in qubits]
         actions += [(n, c[::way]) for n in ("cz", "rzz") for c in chip.couplers for way in (1, -1)]
@@ -135,7 +135,10 @@ class Machine:
             own = np.ascontiguousarray(levels[:, order])
             wobble = rng.standard_normal((len(chip.zz_pairs), len(order)))
             frequencies = np.ascontiguousarray(2 * np.pi * detunings[:, order])
-            batch = values, settings.astype(np.uint64), own, frequencies, wobble
+            phases = np.zeros(own.shape)
+            if self._free_running:
+                phases = rng.uniform(0, 2 * np.pi, own.shape)
+            batch = values, settings.astype(np.uint64), own, phases, frequencies, wobble
             found = np.zeros((bits[index].shape[2], len(order)), bool)
             kernel.trajectories(actions, self._steps, self._space, self._noise, batch, found, rng)
             bits[index][settings, shot], levels[:, order] = found.T, own

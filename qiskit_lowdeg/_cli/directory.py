@@ -91,6 +91,7 @@ class RunDirectory(StoredRun, Directory):
             options=dict(experiment.experiment_options),
             notes=metadata["notes"],
             twirl_timing=metadata["twirl_timing"],
+            layer_times=metadata["layer_times"],
             jobs=[Job(rows.start, rows.stop) for rows in experiment._job_ranges()],
         )
         with drafted(path) as draft:

@@ -13,7 +13,7 @@ from qiskit_lowdeg._checks import as_choice
 from qiskit_lowdeg._duals.dual import Dual, moments
 from qiskit_lowdeg._duals.frame import cell_probabilities, choice_of_cell
 from qiskit_lowdeg._file_formats.record import Design
-from qiskit_lowdeg._layer import Block, split_layer, walking_paulis
+from qiskit_lowdeg._layer import SWAP_PAULIS, Block, can_swap, split_layer, walking_paulis
 from qiskit_lowdeg._paulis import chi_functionals
 from qiskit_lowdeg._snapshots.drawing import check_num_settings, draw, measured_design
 from qiskit_lowdeg._snapshots.mixed import Cycle, cycle_for, draw_mixed
@@ -109,10 +109,9 @@ def twirled_designs(blocks: Sequence[Block], depths: Sequence[int]) -> tuple[Des
     """Return the designs of a mixed run's twirled rows and of its pulses rows."""
 
     def choices(block: Block, layers: int) -> np.ndarray:
-        turns, gate = (
-            tuple(walking_paulis(block)[not layers].tolist()),
-            _rounded_power(block.ptm, layers),
-        )
+        swapping = SWAP_PAULIS.tolist() * (can_swap(block) and layers > 0)
+        turns = (*walking_paulis(block)[not layers].tolist(), *swapping)
+        gate = _rounded_power(block.ptm, layers)
         return _suited_choices(4**block.width, gate, "twirled" if turns else "pauli", turns)
 
     keys = [(depth, block) for depth in sorted(set(depths)) for block in blocks]

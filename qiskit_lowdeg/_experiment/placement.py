@@ -70,6 +70,14 @@ class NativeLayer:
         measured = {on[0] for gate, on in self.steps if is_measurement(gate)}
         return [column for column, qubit in enumerate(self.qubits) if qubit in measured]
 
+    @property
+    def starts_with_its_pairs(self) -> bool:
+        """Whether it has two-qubit gates, and nothing comes before any of them."""
+        steps = [on for gate, on in self.steps if not isinstance(gate, Barrier)]
+        first = {qubit: index for index, on in reversed([*enumerate(steps)]) for qubit in on}
+        pairs = [(index, on) for index, on in enumerate(steps) if len(on) == 2]
+        return bool(pairs) and all(first[qubit] == index for index, on in pairs for qubit in on)
+
     def as_submitted(self) -> NativeLayer:
         """Return the layer, with stand-ins for what only the real device can run."""
         if not self.rehearsed:

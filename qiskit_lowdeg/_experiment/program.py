@@ -18,12 +18,19 @@ from qiskit.circuit import Barrier, CircuitInstruction, Measure, ParameterVector
 
 from qiskit_lowdeg._experiment.native import NativeStep
 from qiskit_lowdeg._experiment.placement import NativeLayer
-from qiskit_lowdeg._experiment.pulses import ANGLES, PAULI_ANGLES, Z_ANGLE, with_angles
+from qiskit_lowdeg._experiment.pulses import (
+    ANGLES,
+    PAULI_ANGLES,
+    Z_ANGLE,
+    has_virtual_z,
+    with_angles,
+)
 from qiskit_lowdeg._experiment.schedule import NUM_WAITS
 from qiskit_lowdeg._file_formats.limits import MAX_DATA_REPETITIONS
-from qiskit_lowdeg._file_formats.record import KINDS, PULSES, REPEATED
+from qiskit_lowdeg._file_formats.record import KINDS, PULSES, REPEATED, TWIRLED
 from qiskit_lowdeg._internals import DeferredCircuit, append_unchecked
 from qiskit_lowdeg._layer import is_measurement
+from qiskit_lowdeg._snapshots.angles import mirrored
 from qiskit_lowdeg._snapshots.settings import Settings
 
 #: The rounds of a run with a twirl. On 156 qubits, each costs about 3 s of CPU to build and send.
@@ -150,8 +157,9 @@ class Circuits:
         """Return the free angles of rows of one template, with shape (rows, parameters)."""
         drawn, pulses = self.program.settings, self.program.layer.pulses
         cells = np.ix_(rows, np.array(self.columns))
-        before = pulses.angles[0][drawn.prep_basis[cells], drawn.prep_sign[cells]]
-        after = pulses.angles[1][drawn.meas_basis[cells], drawn.meas_sign[cells]]
+        mirror = self.program.mirrored[rows, None]
+        before = pulses.angles[mirror, 0, drawn.prep_basis[cells], drawn.prep_sign[cells]]
+        after = pulses.angles[mirror, 1, drawn.meas_basis[cells], drawn.meas_sign[cells]]
         values = np.concatenate([before, after], axis=-1).reshape(len(rows), -1)
         if self.program.kinds[rows[0]] != REPEATED:
             frames = np.array([drawn.frames(row)[:, self.columns] for row in rows])
@@ -169,6 +177,7 @@ class Program(Sequence):
 
     Attributes:
         kinds: The kind of circuit that each row needs.
+        mirrored: Whether each row has the mirrored angles of its bases.
         rounds: The round of each row, which is 0 throughout if the run has no twirl.
         templates: For each row, a number that only the rows with the same template have. For
             repeated rows it is the depth.
@@ -177,7 +186,7 @@ class Program(Sequence):
     def __init__(self, layer: NativeLayer, settings: Settings, checksum: str) -> None:
         self.layer = layer.as_submitted()
         self.settings = settings
-        self.checksum = checksum
+        self.checksum, self.mirrored = checksum, mirrored(settings)
         self.kinds = layer.circuit_kinds(settings._kinds).astype(int)
         twirled, count = self.kinds != REPEATED, settings.num_settings
         self.rounds = twirled.any() * (np.arange(count) // round_length(count))
@@ -192,14 +201,36 @@ class Program(Sequence):
     def waits(self, row: int) -> np.ndarray:
         """Return the wait after each Pauli of a twirled or pulses row, and any before it.
 
-        They follow from the checksum, and so from the seed. Every eight steps hold each wait once,
-        so that even a single template averages the phase between neighbouring steps.
+        They follow from the checksum, and so from the seed. A template holds each wait equally
+        often, so that even a single one averages the phase between neighbouring steps. They tend to
+        grow in one round and to shrink in the other, which tells a phase that follows the time from
+        one that follows the number of gates.
         """
-        depth = self.settings.repetitions[row]
+        depth, trend = self.settings.repetitions[row], (-1) ** self.rounds[row] / NUM_WAITS
         rng = np.random.default_rng([int(self.checksum, 16), self.rounds[row]])
-        return np.argsort(rng.random((2, -(-depth // NUM_WAITS), NUM_WAITS))).reshape(2, -1)[
-            :, :depth
-        ]
+        waits = np.argsort(rng.random((2, -(-depth // NUM_WAITS), NUM_WAITS))).reshape(2, -1)
+        waits = waits[:, :depth]
+        order = np.argsort(trend * waits + rng.random(waits.shape))
+        return np.take_along_axis(waits, order, axis=1)
+
+    def layer_times(self) -> list[dict[str, Any]] | None:
+        """Return when the layers of a mixed run's twirled rows start; see docs/formats.md."""
+        layer, pulses, target = self.layer, self.layer.pulses, self.layer.target
+        if layer.interleave != "mixed" or layer.seconds is None or target is None:
+            return None
+        if not (has_virtual_z(layer.qubits, target) and layer.starts_with_its_pairs):
+            return None
+        waits = np.array([sum(delay.duration for delay, _ in wait) for wait in pulses.waits[0]])
+        first, step = (
+            round(seconds / target.dt)
+            for seconds in (pulses.prepare_seconds, layer.seconds + pulses.pauli_seconds)
+        )
+        twirled, times = np.flatnonzero(self.kinds == TWIRLED), []
+        _, firsts, counts = np.unique(self.templates[twirled], True, return_counts=True)
+        for row, count in sorted(zip(twirled[firsts].tolist(), counts.tolist(), strict=True)):
+            steps = step + waits[self.waits(row)[: pulses.waits_per_step]].sum(axis=0)
+            times.append({"settings": count, "starts": (first + np.cumsum(steps) - steps).tolist()})
+        return times or None
 
     def metadata(self, rows: np.ndarray) -> dict[str, Any]:
         """Return what tells the analysis which settings a result holds."""

@@ -13,30 +13,13 @@ from qiskit.transpiler import Target
 
 from qiskit_lowdeg._experiment.native import NativeStep, translate
 from qiskit_lowdeg._experiment.schedule import NUM_WAITS, pad_alike, twirl_waits
+from qiskit_lowdeg._snapshots import angles
 
 #: The free angles of one qubit: two of its preparation and two of its measurement, its Z frame, and
 #: two of a twirl's Pauli. A circuit replaces them by parameters of its own.
 ANGLES = tuple(Parameter(name) for name in "abcd")
 Z_ANGLE = Parameter("z")
 PAULI_ANGLES = Parameter("p"), Parameter("q")
-
-# The angles in quarter turns, indexed by basis and sign; first those that take |0> to the state,
-# and then those that take the state to |0>.
-# For sx rz(a) sx rz(b) and rz(c) sx rz(d) sx, with which every setting plays the same pulses:
-_WITH_VIRTUAL_Z = [
-    [[[1, 0], [1, 2]], [[1, 1], [1, -1]], [[2, 0], [0, 0]]],
-    [[[0, 1], [2, 1]], [[-1, 1], [1, 1]], [[0, 2], [0, 0]]],
-]
-# For r(a, b) and r(c, d), a rotation by the first angle about an axis in the XY plane:
-_WITH_ONE_ROTATION = [
-    [[[1, 1], [1, -1]], [[1, 2], [1, 0]], [[0, 0], [2, 0]]],
-    [[[1, -1], [1, 1]], [[1, 0], [1, 2]], [[0, 0], [2, 0]]],
-]
-# The half turns that give I, X, Y and Z. With sx rz(p) sx rz(q), every Pauli plays the same pulses,
-# so their noise hardly depends on it. The rz that a general rotation has in front is always zero.
-_PAULIS_WITH_VIRTUAL_Z = [[1, 1], [0, 0], [0, 1], [1, 0]]
-# For rx(p) ry(q):
-_PAULIS_WITH_ROTATIONS = [[0, 0], [1, 0], [0, 1], [1, 1]]
 
 
 @dataclass(frozen=True)
@@ -46,14 +29,15 @@ class Pulses:
     Attributes:
         prepare: The steps before the first repetition, with the first two of ``ANGLES``.
         measure: The steps after the last one, with the other two.
-        angles: Their values, with shape (prepare or measure, basis, sign, 2).
+        angles: Their values, laid out as in ``_snapshots/angles.py``.
         z_frames: A rotation by ``Z_ANGLE``, if the run may have Z frames.
         paulis: The steps of a twirl's Pauli, with ``PAULI_ANGLES``, if the run may have a twirl.
         pauli_angles: Their values, with shape (I, X, Y or Z, 2).
         waits: The steps of each of the waits that may follow such a Pauli.
         waits_per_step: 2 if another wait comes before the Pauli, as it must after a layer with
             pulses of its own. An off-resonant drive of the layer would interfere with the twirl's.
-        basis_seconds: The duration of ``prepare`` and ``measure`` together, or 0 if not known.
+        prepare_seconds: The duration of ``prepare``, or 0 if not known.
+        basis_seconds: That of ``prepare`` and ``measure`` together.
         pauli_seconds: That of a twirl's Pauli.
         wait_seconds: The mean of a step's waits together.
     """
@@ -66,6 +50,7 @@ class Pulses:
     pauli_angles: np.ndarray
     waits: list[list[list[NativeStep]]]
     waits_per_step: int
+    prepare_seconds: float
     basis_seconds: float
     pauli_seconds: float
     wait_seconds: float
@@ -101,17 +86,17 @@ def pulses_for(
         free = *ANGLES, *PAULI_ANGLES, Z_ANGLE
         a, b, c, d, p, q, z = (RZGate(angle, label=label["rz"]) for angle in free)
         sx = SXGate(label=label["sx"])
-        before, after, table = [sx, a, sx, b], [c, sx, d, sx], _WITH_VIRTUAL_Z
-        frame, pauli, pauli_table = [z], [sx, p, sx, q], _PAULIS_WITH_VIRTUAL_Z
+        before, after, table = [sx, a, sx, b], [c, sx, d, sx], angles.BASES_WITH_VIRTUAL_Z
+        frame, pauli, pauli_table = [z], [sx, p, sx, q], angles.PAULIS_WITH_VIRTUAL_Z
     elif interleave == "z":
         raise ValueError(
             "interleave='z' needs a native 'rz', which costs no pulse, and this backend has none. "
             "Use interleave='mixed', 'twirl' or None."
         )
     else:
-        before, after, table = [RGate(*ANGLES[:2])], [RGate(*ANGLES[2:])], _WITH_ONE_ROTATION
+        before, after = [RGate(*ANGLES[:2])], [RGate(*ANGLES[2:])]
         frame, pauli = [], [RXGate(PAULI_ANGLES[0]), RYGate(PAULI_ANGLES[1])]
-        pauli_table = _PAULIS_WITH_ROTATIONS
+        table, pauli_table = angles.BASES_WITH_ROTATIONS, angles.PAULIS_WITH_ROTATIONS
 
     def on_each(gates: list[Any], late: bool = False) -> tuple[list[list[NativeStep]], float]:
         steps = [_native(gates, qubit, target) for qubit in qubits]
@@ -131,12 +116,13 @@ def pulses_for(
     return Pulses(
         prepare=prepare,
         measure=measure,
-        angles=np.array(table) * (np.pi / 2),
+        angles=table * (np.pi / 2),
         z_frames=on_each(frame if interleave in ("z", "mixed") else [])[0],
         paulis=paulis,
-        pauli_angles=np.array(pauli_table) * np.pi,
+        pauli_angles=pauli_table * (np.pi / 2),
         waits=waits,
         waits_per_step=waits_per_step,
+        prepare_seconds=first,
         basis_seconds=first + last,
         pauli_seconds=pauli_seconds,
         wait_seconds=wait_seconds * waits_per_step,

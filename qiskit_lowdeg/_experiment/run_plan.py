@@ -18,6 +18,7 @@ from qiskit_lowdeg._experiment.placement import NativeLayer, place
 from qiskit_lowdeg._experiment.program import Program
 from qiskit_lowdeg._experiment.reported import reported_figures
 from qiskit_lowdeg._experiment.submit import Submitter
+from qiskit_lowdeg._snapshots.settings import Settings
 
 # The shots that the runtime's sampler takes if a composite experiment sets none.
 _SAMPLER_SHOTS = 4096
@@ -141,13 +142,14 @@ class RunPlan:
             "seeded_backend": simulated and backend.options.get("seed_simulator") is not None,
         }
 
-    def device(self) -> dict[str, Any]:
+    def device(self, settings: Settings, checksum: str) -> dict[str, Any]:
         """Return, as plain JSON, what a later analysis needs to know of the backend."""
         backend = self.backend
         facts = {
             "coupling_map": None if backend is None else coupled_pairs(backend),
             "duration": None,
             "twirl_timing": None,
+            "layer_times": None,
             "reported": None,
             "dry_run": is_mock(backend) or (is_ibm(backend) and bool(self.options.get("dry_run"))),
             "notes": left_out_notes(self.layer),
@@ -164,6 +166,7 @@ class RunPlan:
             return facts  # an edge may have died since the jobs ran, which must not bar their data
         return facts | {
             **self.placed.timing(),
+            "layer_times": Program(self.placed, settings, checksum).layer_times(),
             "reported": reported_figures(self.placed, backend, delay, seconds),
             "notes": self.notes,
         }

@@ -435,9 +435,8 @@ class LowDegreeNoiseTomography(BaseExperiment):
         stored, backend = self._stored_device, self.backend
         if stored and (backend is None or backend.name == stored["reported"]["name"]):
             return stored
-        return self._plan(
-            **run_options.with_sampler_options(self.run_options, self._sampler)
-        ).device()
+        plan = self._plan(**run_options.with_sampler_options(self.run_options, self._sampler))
+        return plan.device(self._settings(), self._checksum())
 
     def _metadata(self) -> dict[str, Any]:
         describe_on_download()  # every ExperimentData comes here before it is given a job

@@ -22,16 +22,18 @@ import numpy as np
 from qiskit_lowdeg._fit.checks import BlockChecks
 from qiskit_lowdeg._fit.level_shifts import weigh_shifted
 from qiskit_lowdeg._fit.pilot import clear_part
+from qiskit_lowdeg._fit.swap_fit import fit_swap
 from qiskit_lowdeg._fit.twirl_fit import TwirlFit, fit_twirled_rows
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._layer import Block, kept_z_paulis, walking_paulis
+from qiskit_lowdeg._layer import SWAP_PAULIS, Block, can_swap, kept_z_paulis, walking_paulis
 from qiskit_lowdeg._limits import LEAST_TWIRLED_SIGNAL, MAX_STEPS
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Twirled, Uncertainty, WideBlock
 from qiskit_lowdeg._model.one_use import block_ptm, one_use_slopes
+from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, Swap
 from qiskit_lowdeg._model.twirl_average import TwirlAverage, untwirled_paulis
 from qiskit_lowdeg._paulis import digits, single_paulis, z_paulis
-from qiskit_lowdeg._rows.twirled_rows import MixedRows
+from qiskit_lowdeg._rows.twirled_rows import MixedRows, TwirledRows
 
 _LEAST_FIDELITY = 1e-3  # a Pauli that one layer erases has no rate
 _CLOSE_RATES = 1e-7
@@ -55,7 +57,7 @@ def with_twirled_rows(
             block = in_one_use(block, twirled, pulses, rows.time_beside_layer, with_layer=False)
             return block, replace(checks[index], left_out=checks[index].left_out or "no signal")
         block = in_one_use(block, twirled, pulses, rows.time_beside_layer)
-        return block, replace(
+        return _with_swap_phase(block, rows.twirled, twirled), replace(
             checks[index],
             converged=converged,
             twirl_pvalue=twirled.decay_pvalue,
@@ -65,6 +67,16 @@ def with_twirled_rows(
     # The matrices are so small that threads would only wait for each other.
     blocks, tested = zip(*map(one_block, range(len(checks))), strict=True)
     return replace(model, blocks=blocks), list(tested)
+
+
+def _with_swap_phase(block: FittedBlock, rows: TwirledRows, fit: TwirlFit) -> FittedBlock:
+    if block.twirled is None or block.twirled.swap is None:
+        return block
+    # The swap is expected to make up half of the rates of its Paulis.
+    rates = block["rates"] @ np.isin(np.arange(1, 16), SWAP_PAULIS)
+    unplaced, placed = fit_swap(rows, fit, SQUARE_PER_RATE * max(rates.value, rates.stderr) / 2)
+    swap = replace(block.twirled.swap, unplaced=unplaced, placed=placed)
+    return replace(block, twirled=replace(block.twirled, swap=swap))
 
 
 def fit_twirls(block: FittedBlock, index: int, rows: MixedRows) -> tuple[TwirlFit, TwirlFit]:
@@ -137,6 +149,11 @@ def in_one_use(
 
     of_pulses = quantity(alone["rates"]), quantity(alone["leakage"])
     not_adding_up = quantity(hidden) if sharing.any() else None
+    swap = (
+        Swap(quantity(lacking[SWAP_PAULIS - 1].sum(axis=0)))
+        if can_swap(model.block) and sharing.any()
+        else None
+    )
     target = (
         both["rates"] - alone["rates"] - _cross_term(block, result, alone, time_beside_layer)[0]
     )
@@ -146,7 +163,7 @@ def in_one_use(
         uncertainty=errors.mapped(result[:, 1:]).with_bounds(np.vstack([shifts, bounded])),
         free=np.union1d(block.free, places.leakage) if sharing.any() else block.free,
         unabsorbed=block.unabsorbed * untwirled_paulis(model)[block.angles[1]],
-        twirled=Twirled(*of_pulses, quantity(both["return"]), not_adding_up, model),
+        twirled=Twirled(*of_pulses, quantity(both["return"]), not_adding_up, model, swap),
     )
     # Rates are not quite linear in the generator, and the angles' noise is now another.
     for _ in range(MAX_STEPS):

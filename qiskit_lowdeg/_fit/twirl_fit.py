@@ -38,6 +38,8 @@ class TwirlFit:
             is exponential; NaN with one depth.
         decay_gap: By how much the total rate of that depth differs.
         converged: Whether the steps settled.
+        roots: For each row, the matrix that gives its parities unit variance.
+        residuals: That matrix times what the fit leaves of them.
     """
 
     average: TwirlAverage
@@ -47,6 +49,8 @@ class TwirlFit:
     decay_pvalue: float
     decay_gap: float
     converged: bool
+    roots: np.ndarray
+    residuals: np.ndarray
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.point[self.average.places[name]]
@@ -73,7 +77,7 @@ def fit_twirled_rows(rows: TwirledRows, average: TwirlAverage, total_rate: float
     for count in range(MAX_STEPS):
         for depth, chosen in by_depth.items():
             means, derivatives = average.predict(point, depth, states[chosen], axes[chosen])
-            turns = average.walk_slopes(point, depth, states[chosen], axes[chosen])
+            turns = average.turn_slopes(point, depth, states[chosen], axes[chosen], average.walking)
             derivatives[:, :, places["walking"]] = turns = turns * walks[chosen, None]
             misses = seen[chosen] - means - turns @ np.tan(point[places["walking"]])
             if count < _REWEIGHTINGS:
@@ -94,7 +98,8 @@ def fit_twirled_rows(rows: TwirledRows, average: TwirlAverage, total_rate: float
         if converged := bool(count and step @ information @ step < _SETTLED):
             break
 
-    pulls = np.einsum("rs,rsp->rp", residuals - slopes @ step, slopes)
+    residuals -= slopes @ step
+    pulls = np.einsum("rs,rsp->rp", residuals, slopes)
     sums = np.zeros((NUM_GROUPS, average.size))
     np.add.at(sums, rows.groups, pulls - pulls.mean(axis=0))
     dof = max(len(np.unique(rows.groups)) - 1, 1)
@@ -112,7 +117,8 @@ def fit_twirled_rows(rows: TwirledRows, average: TwirlAverage, total_rate: float
     test = _decay_test(
         [(slopes[chosen], pulls[chosen]) for chosen in by_depth.values()], covariance, total
     )
-    return TwirlFit(average, point, uncertainty, -covariance @ of_calibration, *test, converged)
+    fitted = point, uncertainty, -covariance @ of_calibration
+    return TwirlFit(average, *fitted, *test, converged, roots, residuals)
 
 
 def _weights(means: np.ndarray, misses: np.ndarray, shots: np.ndarray, flips: float) -> np.ndarray:

@@ -21,6 +21,7 @@ from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._model import generator, record_chain
 from qiskit_lowdeg._model.environment import Link
 from qiskit_lowdeg._model.parameters import BlockModel
+from qiskit_lowdeg._model.swap import Swap
 
 #: The kinds of a term between blocks: a rotation by an angle, or a Pauli error at a rate.
 ROTATION, FLIP = 0, 1
@@ -130,6 +131,7 @@ class Twirled:
         not_adding_up: The total rate, leakage included, that one use has beyond a repeated one.
             None if the gate allows no twirl, so that the block is as the repeated rows saw it.
         repeated: The block as the repeated rows saw it.
+        swap: For a gate on two qubits that keeps their Z, its swap.
     """
 
     pulse_rates: Grouped
@@ -137,6 +139,7 @@ class Twirled:
     leakage_return: Grouped
     not_adding_up: Grouped | None
     repeated: BlockModel
+    swap: Swap | None = None
 
 
 class Unseen(NamedTuple):

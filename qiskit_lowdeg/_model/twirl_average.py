@@ -121,13 +121,13 @@ class TwirlAverage:
         means = table[axes, :, :, states]
         return means[:, :, 0], (means[:, :, 1:] - means[:, :, :1]) / _NUDGE
 
-    def walk_slopes(
-        self, point: np.ndarray, depth: int, states: np.ndarray, axes: np.ndarray
+    def turn_slopes(
+        self, point: np.ndarray, depth: int, states: np.ndarray, axes: np.ndarray, about: np.ndarray
     ) -> np.ndarray:
-        """Return how the same means move with a final rotation about each walking Pauli."""
+        """Return how the same means move with a final rotation about each of some Paulis."""
         size = 4**self.model.width
         finals = self._evolutions(point[None], depth)[0, :size] @ self.model.prepared[:, 0].T
-        turned = (generator.rotations(self.model.width)[self.walking] @ finals).T
+        turned = (generator.rotations(self.model.width)[about] @ finals).T
         return self._readers[axes, :, :size] @ turned[states]
 
     def calibration_slopes(

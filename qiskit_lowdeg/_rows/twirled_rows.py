@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from qiskit_lowdeg._layer import Block, twirling_group
 from qiskit_lowdeg._paulis import digits, from_digits, walsh
 from qiskit_lowdeg._rows.bit_planes import BitPlanes
 from qiskit_lowdeg._rows.frames import without_frames
+from qiskit_lowdeg._snapshots import angles
 from qiskit_lowdeg._snapshots.snapshots import Snapshots
 
 
@@ -29,6 +31,7 @@ class TwirledRows:
         shots: The shots.
         groups: The group of settings. The i-th row of each depth is in the same one, so that rows
             that ran side by side share it.
+        unit_of_time: The device's, in seconds; 0 if it is not known.
     """
 
     def __init__(self, snapshots: Snapshots, blocks: Sequence[Block]) -> None:
@@ -39,6 +42,52 @@ class TwirledRows:
         self.groups = np.zeros(len(self.rows), int)
         for depth in np.unique(self.depths):
             self.groups[self.depths == depth] = np.arange(np.sum(self.depths == depth)) % NUM_GROUPS
+        self._layer_times = snapshots.metadata.get("layer_times") or []
+        self.unit_of_time = (snapshots.metadata.get("backend") or {}).get("dt") or 0.0
+
+    @cached_property
+    def templates(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Places among ``rows``, each with the times at which the layers of those rows start.
+
+        There are none unless the metadata give the times of exactly these settings.
+        """
+        depths, left, found = (
+            self._settings.repetitions,
+            np.ones(self._settings.num_settings, bool),
+            [],
+        )
+        for template in self._layer_times if self.unit_of_time else ():
+            starts = np.array(template["starts"], int)
+            own = np.flatnonzero(left & (depths == len(starts)))[: template["settings"]]
+            if len(own) < template["settings"]:
+                return []
+            left[own] = False
+            found.append((np.flatnonzero(np.isin(self.rows, own)), starts))
+        return [] if left.any() else [x for x in found if len(x[0])]
+
+    @cached_property
+    def _mirrored(self) -> np.ndarray:
+        return angles.mirrored(self._settings)
+
+    def frames_before(self, chosen: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return what stands before each step's noise in some rows of one depth.
+
+        Returns:
+            The net frame, with shape (rows, steps); and for each qubit the sum of its virtual Z
+            gates, in quarter turns.
+        """
+        settings, rows = self._settings, self.rows[chosen]
+        assert settings._frames is not None
+        steps = settings._frame_offsets[rows, None] + np.arange(self.depths[chosen[0]])
+        letters = settings._frames[steps[..., None], block.qubits]
+        images, frames = np.abs(block.ptm).argmax(axis=0), from_digits(letters, 4)
+        net = np.zeros_like(steps)
+        for step in range(1, steps.shape[1]):
+            net[:, step] = images[net[:, step - 1] ^ frames[:, step - 1]]
+        cells, turns = np.ix_(rows, block.qubits), angles.PAULIS_WITH_VIRTUAL_Z.sum(axis=1)[letters]
+        state = self._mirrored[rows, None], 0, settings.prep_basis[cells], settings.prep_sign[cells]
+        first = angles.BASES_WITH_VIRTUAL_Z[state].sum(axis=2)
+        return net, first[:, None] + np.cumsum(turns, axis=1) - turns
 
     def parities(self, qubits: tuple[int, ...]) -> np.ndarray:
         """Return the mean parity of each subset of some qubits' outcomes, but the empty one."""

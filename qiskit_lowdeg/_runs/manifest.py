@@ -80,6 +80,7 @@ class Manifest:
     provisional: dict[str, str] = field(default_factory=dict)
     # From version 3. A run gets its tag with its first submission.
     twirl_timing: dict[str, float] | None = None
+    layer_times: list[dict[str, Any]] | None = None
     tag: str | None = None
 
 

@@ -27,6 +27,7 @@ def snapshot_metadata(run: Mapping[str, Any]) -> dict[str, Any]:
         "coupling_map": couplers_among(run["coupling_map"], run["physical_qubits"]),
         "duration": run.get("duration"),
         "twirl_timing": run.get("twirl_timing"),
+        "layer_times": run.get("layer_times"),
         "dry_run": run.get("dry_run") or None,
     }
     return {key: value for key, value in kept.items() if value is not None}
