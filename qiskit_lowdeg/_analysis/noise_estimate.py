@@ -15,7 +15,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_lowdeg._analysis import comparison
 from qiskit_lowdeg._checks import as_fraction
-from qiskit_lowdeg._device.layer import DeviceLayer
+from qiskit_lowdeg._device.layer import DeviceLayer, gate_seconds
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports import lindblad
 from qiskit_lowdeg._exports.qubit_order import map_on_qubits, marginal_qubits
@@ -358,17 +358,21 @@ class NoiseEstimate:
 
     @cached_property
     def _on_device(self) -> DeviceLayer:
+        qubits = self.physical_qubits or tuple(range(self.layer.num_qubits))
+        reported = self.snapshots.metadata.get("backend") or {}
         return DeviceLayer(
             self.layer,
-            self.physical_qubits or tuple(range(self.layer.num_qubits)),
+            qubits,
             self._results.model,
             duration=self._options.duration,
             twirl_timing=self.snapshots.metadata.get("twirl_timing"),
-            dt=(self.snapshots.metadata.get("backend") or {}).get("dt"),
+            dt=reported.get("dt"),
+            gate_seconds=gate_seconds(reported.get("gates") or [], qubits),
             includes_pulses=not self._data.kind.periodic,
             preparation_is_stated=self._options.preparation_error is not None,
             fidelity=self.process_fidelity,
             flags=tuple(self._results.flags),
+            drifts=tuple(found.drift.sizes for found in self._results.findings.checks),
             warnings=self.warnings,
         )
 

@@ -111,6 +111,7 @@ def _conditioned(block: FittedBlock, given: dict[int, _Preparation]) -> FittedBl
         ),
         of_priors + gains.T * bounds**2 @ gains,
         np.append(errors.sources, sources),
+        errors.unexplained,
     )
     moved = model.values + (values - model.values[at]) @ gains[:, : model.layout.size]
     return replace(block, model=replace(model, values=moved), uncertainty=uncertainty)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -32,10 +34,12 @@ class DeviceLayer:
         duration: The layer's length in seconds, if known.
         twirl_timing: The seconds of a twirl's ``pulse`` and of its mean ``wait``, if known.
         dt: The device's unit of time in seconds, if known.
+        gate_seconds: The reported length of the gates that each qubit meets, where it is known.
         includes_pulses: Whether the model is of the layer together with the pulses of a twirl.
         preparation_is_stated: Whether the user gave the preparation error to the fit.
         fidelity: The layer's measured process fidelity.
         flags: Each block's flags.
+        drifts: For each block, ``Drift.sizes``; none if it was not tested.
         warnings: What limits the estimate.
     """
 
@@ -45,10 +49,12 @@ class DeviceLayer:
     duration: float | None = None
     twirl_timing: Mapping[str, float] | None = None
     dt: float | None = None
+    gate_seconds: Mapping[int, float] = field(default_factory=dict)
     includes_pulses: bool = False
     preparation_is_stated: bool = False
     fidelity: Estimate | None = None
     flags: tuple[str, ...] = ()
+    drifts: tuple[np.ndarray, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
@@ -136,6 +142,18 @@ class PlacedBlock:
         return self.layer.physical(self.gate.qubits)
 
     @property
+    def doing(self) -> str:
+        """The name of its gates, or "waiting"."""
+        return "waiting" if self.is_idle else self.gate.name
+
+    @property
     def is_idle(self) -> bool:
         """Whether its qubits only wait."""
         return not any(qubit in self.layer.gates_by_qubit for qubit in self.qubits)
+
+
+def gate_seconds(gates: Sequence[Mapping[str, Any]], qubits: Sequence[int]) -> dict[int, float]:
+    """Return the length of each qubit's only native gate, from those that a backend reported."""
+    counts = Counter(qubit for gate in gates for qubit in gate["qubits"])
+    alone = (gate for gate in gates if all(counts[qubit] == 1 for qubit in gate["qubits"]))
+    return {qubits[q]: x["duration"] for x in alone if x.get("duration") for q in x["qubits"]}

@@ -28,6 +28,7 @@ class Waiting:
         flips: The rates of X, Y and Z, with those that belong to decay.
         shift: The drift of ⟨Z⟩ from zero, which is 1 / T1 for a cold qubit.
         slow_noise: The variance of ``turn`` between shots.
+        drift: The root mean square by which ``turn`` wandered during the run, if significantly.
     """
 
     block: PlacedBlock
@@ -35,6 +36,7 @@ class Waiting:
     flips: Grouped
     shift: Grouped
     slow_noise: Grouped
+    drift: float
 
     def twirled(self, seconds: float) -> np.ndarray:
         """Return the rates of X, Y and Z in a short, twirled wait. A turn by θ flips with θ²/4."""
@@ -69,8 +71,14 @@ def waiting_qubits(layers: Sequence[DeviceLayer]) -> dict[int, Waiting]:
                     fitted["rates"] * (1 / seconds),
                     fitted.linear(fitted.model.layout.shifting[_Z - 1]) * (1 / seconds),
                     fitted["slow_noise"][0] * seconds**-2,
+                    _drift_about_z(block) / seconds,
                 )
     return found
+
+
+def _drift_about_z(block: PlacedBlock) -> float:
+    sizes = block.layer.drifts[block.index] if block.layer.drifts else ()
+    return float(np.nan_to_num(sizes[_Z])) if len(sizes) > _Z else 0.0
 
 
 def waiting_pairs(layers: Sequence[DeviceLayer]) -> dict[tuple[int, ...], Grouped]:

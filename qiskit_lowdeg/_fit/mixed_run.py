@@ -136,7 +136,7 @@ def in_one_use(
     result[places.rates] += lacking
     result[places.leakage] = leakage
     if sharing.any() and model.width == 2:
-        result, doubts = _with_possible_decay(block, result, errors, abs(hidden[0]))
+        result, doubts = _with_possible_decay(block, result, errors, hidden[0])
         shifts = np.vstack([shifts, doubts])
 
     # The cross term, and how the lacking rates are shared, are only bounded.
@@ -238,10 +238,12 @@ def _with_possible_decay(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the parameters with each qubit's decay weighed against its bound, and further errors.
 
-    Near a resonance, a leak or a swap moves populations in the repeated rows, which read that as
-    decay. Otherwise it moves them once, which is ``hidden`` spread over the greatest depth. Decay
-    at the rate γ flips its qubit at γ/2, so the rates of one use give it a range.
+    A leak or a swap moves populations in the repeated rows, which read that as decay. Far from a
+    resonance it moves them once, which is the ``hidden`` rate spread over the greatest depth. Near
+    one it adds up, ``hidden`` is negative, and the false decay is about as large. Decay at the rate
+    γ flips its qubit at γ/2, so the rates of one use give it a range.
     """
+    scale = max(hidden / block.deepest, -hidden)
     places, result, moves = block.model.layout, rows.copy(), np.zeros((2, len(rows)))
     letters = digits(4, 2)[1:]
     for place, along_z in enumerate((2, 5)):
@@ -249,7 +251,7 @@ def _with_possible_decay(
         half_range = max((letters[:, place] % 3 > 0) @ rows[places.rates, 0], 0)
         gap, at = decay - half_range * (np.arange(len(decay)) == 0), places.shifts[along_z]
         expected = half_range**2 + errors.function(decay[0], decay[1:]).stderr ** 2
-        false, further = weigh_shifted(gap[:1], np.zeros(1), expected[None], hidden / block.deepest)
+        false, further = weigh_shifted(gap[:1], np.zeros(1), expected[None], scale)
         error = np.hypot(further.item(), false.item() * np.sqrt(expected))
         result[at] -= false.item() * gap / places.shifting[along_z, at]
         moves[place, at] = error / places.shifting[along_z, at]

@@ -100,6 +100,12 @@ class Uncertainty:
         """Add ``unexplained`` errors to a finished fit, in rows as for :meth:`with_bounds`."""
         return replace(self, unexplained=(*self.unexplained, (new_sources(len(moves)), moves)))
 
+    def with_unexplained_as_bounds(self) -> Uncertainty:
+        """Move those into the covariance, so that they count when values are weighed."""
+        if not self.unexplained:
+            return self
+        return self.with_bounds(np.vstack([moves for _, moves in self.unexplained]))
+
     def covariance(self, places: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the model's covariance of some parameters."""
         return self.root[:, places].T @ self.root[:, places]

@@ -49,6 +49,16 @@ def leak_mode(leakage: float, place: int, to_input: np.ndarray, site: str, depth
     )
 
 
+def out_of_both_excited() -> np.ndarray:
+    """Return, for each of two qubits, the generator of a unit λ that leaks as |11⟩ → |20⟩ does.
+
+    A gate that keeps Z leaks so. The qubit is left without a state, and its partner in |0⟩.
+    """
+    both = np.kron([1.0, 0, 0, -1], [1.0, 0, 0, -1])  # the Pauli means of |11⟩
+    left = np.eye(16)[0] + np.eye(16)[z_paulis(2)[::-1]]
+    return left[:, :, None] * both - np.tensordot(both, generator.anticommutators(2), 1)
+
+
 def twirled_decays(block: Block, leakage: np.ndarray, partner: np.ndarray) -> np.ndarray:
     """Return what λ and μ, with a column a qubit, add to the logarithm of each Pauli's decay."""
     lost = np.einsum("qpp->qp", LEAKAGE.in_one_use(block.width))

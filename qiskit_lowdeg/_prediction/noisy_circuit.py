@@ -17,20 +17,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_lowdeg._circuits.steps import Step, gate_key, matrix_of
+from qiskit_lowdeg._circuits.steps import VIRTUAL, Step, gate_key, matrix_of
 from qiskit_lowdeg._device.layer import DeviceLayer, PlacedBlock
 from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._device.pooled import PULSES_PER_STEP
 from qiskit_lowdeg._grouped import Grouped
+from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FLIP, FittedBlock, Term
 from qiskit_lowdeg._paulis import unitary_ptm
 from qiskit_lowdeg._prediction import schedule, sources
+from qiskit_lowdeg._prediction.off_resonance import off_resonance
 from qiskit_lowdeg._prediction.schedule import TICK, Moment
 from qiskit_lowdeg._prediction.sources import Source
 
 # Decay and ZZ do not commute, so a long wait is cut into parts: of 2 µs, or as many as this.
 _LONGEST_WAIT, _MOST_CUTS = 2_000_000, 200
 _Z, _RESET = 3, np.outer([1.0, 0, 0, 1], [1.0, 0, 0, 0])
+#: The generator of a Z rotation.
+TURN = generator.rotations(1)[_Z]
+
+
+def turn_about_z(angles: Any) -> np.ndarray:
+    """Return the transfer matrices of Z rotations."""
+    angles = np.asarray(angles)[..., None, None]
+    return np.eye(4) + np.sin(angles) * TURN + (1 - np.cos(angles)) * (TURN @ TURN)
 
 
 class Noise(NamedTuple):
@@ -72,7 +82,7 @@ class Library:
         self.notes: dict[str, None] = {}
         self.block, self.terms = cache(partial(sources.of_block, device)), cache(self._terms)
         self.slow_noise, self.flips = cache(self._slow_noise), cache(self._flips)
-        self.spectators = cache(schedule.spectators)
+        self.spectators, self.off_resonance = cache(schedule.spectators), cache(off_resonance)
         self._ideal: dict[Hashable, np.ndarray] = {}
         self.couplers: dict[int, dict[Source, tuple[frozenset[int], float]]] = defaultdict(dict)
         for pair, angle in device.zz.items():
@@ -131,8 +141,10 @@ class _Builder:
     to date only before a gate with which it may not commute.
     """
 
-    def __init__(self, library: Library, twirled: bool) -> None:
+    def __init__(self, library: Library, twirled: bool, from_start: bool = False) -> None:
         self.library, self.device, self.twirled = library, library.device, twirled
+        # Only from the start of a shot are the time and the sums of the virtual Z gates known.
+        self.from_start, self.virtual = from_start, defaultdict[int, float](float)
         self.factors: list[CircuitFactor] = []
         self.clocks: dict[Any, float] = defaultdict(float)
         # Each qubit's own Bloch vector, without noise or entanglement, and its chances to leak.
@@ -181,9 +193,24 @@ class _Builder:
             both = ptm @ np.outer(self.bloch[qubits[1]], self.bloch[qubits[0]]).ravel()
             self.bloch[qubits[0]], self.bloch[qubits[1]] = both[:4], both[::4]
 
-    def measured(self, block: PlacedBlock) -> None:
-        """Add a block's noise, and note that it may leak."""
+    def _off_resonance(self, block: PlacedBlock, seconds: float) -> None:
+        averaged, placed = self.library.off_resonance(block)
+        phase = placed.phase_at(seconds) if placed and self.from_start else None
+        if placed and phase is not None:
+            first, second = block.qubits
+            turn = turn_about_z(phase + self.virtual[first] - self.virtual[second])
+            self.factors.append(CircuitFactor((first,), turn.T))
+            self.noise(placed.rotation)
+            self.noise(placed.of_beat, seconds - placed.fitted.centre)
+            self.factors.append(CircuitFactor((first,), turn))
+        elif averaged:
+            self.noise(averaged)
+
+    def measured(self, block: PlacedBlock, start: int) -> None:
+        """Add the noise of a block that starts at some time, and note that it may leak."""
         self.noise(self.library.block(block))
+        if not self.twirled:
+            self._off_resonance(block, start * TICK)
         if block.layer.includes_pulses and not self.twirled:
             note = "A layer was measured only with a twirl, whose pulses count as its own errors."
             self.library.notes[note] = None
@@ -236,7 +263,7 @@ class _Builder:
                 self.ideal(step)
             for block in blocks:
                 if block.layer.site == site:
-                    self.measured(block)
+                    self.measured(block, moment.start)
             for layer, term in terms:
                 if layer.site == site:
                     self.noise(library.terms(layer)[term])
@@ -249,6 +276,8 @@ class _Builder:
         [qubit] = step.qubits
         if not step.is_pulse:
             self.ideal(step)
+            if step.operation.name in VIRTUAL:
+                self.virtual[qubit] += math.atan2(*self.library.ideal(step)[[2, 1], 1])
             return
         self.clocks[qubit] += moment.length / 2
         self.wait(qubit, moment.start + moment.length / 2)
@@ -297,7 +326,7 @@ def untwirled(
 
     Without ``measured`` it is a part of a circuit, and has neither preparation nor readout.
     """
-    builder = _Builder(library, twirled=False)
+    builder = _Builder(library, twirled=False, from_start=measured is not None)
     moments, end = schedule.as_soon_as_possible(library.device, steps)
     busy: dict[int, list[Moment]] = defaultdict(list)
     for moment in (moment for moment in moments if moment.length):
@@ -313,7 +342,7 @@ def untwirled(
 
     spacing = max(_LONGEST_WAIT, end // _MOST_CUTS)
     cuts = [Moment(time, 0) for time in range(spacing, end, spacing)]
-    for moment in [*sorted(moments + cuts, key=lambda x: 2 * x.start + x.length), Moment(end, 0)]:
+    for moment in [*sorted(moments + cuts, key=Moment.order), Moment(end, 0)]:
         if not moment.steps:
             for qubit in sorted(library.used):
                 builder.wait(qubit, moment.start)

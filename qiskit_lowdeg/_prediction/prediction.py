@@ -41,7 +41,8 @@ class _Result:
 
     Attributes:
         by_source: The derivative by each source's generator.
-        by_variance: That by the variance of each qubit's frequency.
+        by_frequency: That by each qubit's frequency.
+        by_variance: That by its variance.
     """
 
     value: float = 0.0
@@ -49,6 +50,7 @@ class _Result:
     sampling: float = 0.0
     unpredictable: float = 0.0
     by_source: dict[Source, Any] = field(default_factory=lambda: defaultdict(float))
+    by_frequency: dict[int, float] = field(default_factory=lambda: defaultdict(float))
     by_variance: dict[int, float] = field(default_factory=lambda: defaultdict(float))
 
 
@@ -78,6 +80,7 @@ class Prediction:
         errors = {
             "the fit": fit,
             "off-resonant errors": math.hypot(result.unpredictable, *self._leaks(result)),
+            "drift": math.hypot(*self._drifts(result)),
             "truncation": result.truncation,
             "sampling": result.sampling,
         }
@@ -87,6 +90,11 @@ class Prediction:
         notes = list(self.library.notes)
         warning = " ".join(notes[:4]) + f" ({len(notes) - 4} more are alike.)" * (len(notes) > 4)
         return Estimate(result.value, stderr, method, warning or None)
+
+    def _drifts(self, result: _Result) -> list[float]:
+        """Return the effects of frequencies that wander on as they did while they were measured."""
+        waiting = self.library.device.waiting
+        return [x * waiting[q].drift for q, x in result.by_frequency.items() if q in waiting]
 
     def _leaks(self, result: _Result) -> list[float]:
         """Return the effect of each gate's leakage.
@@ -182,6 +190,7 @@ class Prediction:
             for source, derivative in by_source.items():
                 result.by_source[source] += derivative / count
             for qubit, slopes in by_frequency.items():
+                result.by_frequency[qubit] += slopes.sum() / count
                 if spread := self._spread(qubit):
                     result.by_variance[qubit] += (
                         draws[:, columns[qubit]] @ slopes / (2 * spread * count)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -20,11 +21,20 @@ TICK = 1e-12
 
 @dataclass
 class Moment:
-    """One instruction on one qubit, or all the two-qubit gates that start and end together."""
+    """One instruction on one qubit, or the two-qubit gates of like layers that start together.
+
+    A gate's noise is that of the whole ``length`` of the layer that measured it. The gate itself
+    may end sooner; ``shortest`` is the length of the first that does.
+    """
 
     start: int
     length: int
     steps: list[Step] = field(default_factory=list)
+    shortest: float = math.inf
+
+    def order(self) -> float:
+        """Return a key that sorts by the middle of the gates."""
+        return self.start + min(self.length, self.shortest) / 2
 
 
 def blocks_for(device: DeviceModel, step: Step) -> list[PlacedBlock]:
@@ -54,7 +64,7 @@ def ticks(seconds: float | None) -> int:
 
 
 def length_of(device: DeviceModel, step: Step) -> int:
-    """Return how long an instruction takes. A gate takes as long as the layer that measured it."""
+    """Return how long an instruction takes; for a gate, how long its measured layer does."""
     operation = step.operation
     if operation.name == "delay":
         return _delay(device, operation)
@@ -67,6 +77,11 @@ def length_of(device: DeviceModel, step: Step) -> int:
     return 0
 
 
+def _reported_length(device: DeviceModel, step: Step) -> int:
+    blocks = blocks_for(device, step) if step.is_pulse or step.is_two_qubit_gate else []
+    return ticks(blocks[0].layer.gate_seconds.get(step.qubits[0])) if blocks else 0
+
+
 def _delay(device: DeviceModel, delay: Delay) -> int:
     if not any(layer.duration for layer in device.layers):
         return 0  # no time passes on a simulator that models no device
@@ -74,7 +89,8 @@ def _delay(device: DeviceModel, delay: Delay) -> int:
     dt = next((layer.dt for layer in device.layers if layer.dt), 0.0)
     if unit == "expr" or (unit == "dt" and not dt):
         raise ValueError("The length of a delay is unknown. Give it in seconds, as in unit='ns'.")
-    return ticks(length * dt if unit == "dt" else apply_prefix(length, unit))
+    seconds = length * dt if unit == "dt" else apply_prefix(length, unit)
+    return ticks(round(seconds / dt) * dt if dt else seconds)
 
 
 def as_soon_as_possible(device: DeviceModel, steps: Sequence[Step]) -> tuple[list[Moment], int]:
@@ -84,13 +100,16 @@ def as_soon_as_possible(device: DeviceModel, steps: Sequence[Step]) -> tuple[lis
     together: dict[tuple[int, int], Moment] = {}
     for step in steps:
         start, length = max(clock[qubit] for qubit in step.qubits), length_of(device, step)
-        clock.update(dict.fromkeys(step.qubits, start + length))
+        own = _reported_length(device, step) or length
+        clock.update(dict.fromkeys(step.qubits, start + own))
         if step.is_two_qubit_gate:
-            together.setdefault((start, length), Moment(start, length)).steps.append(step)
+            moment = together.setdefault((start, length), Moment(start, length))
+            moment.steps.append(step)
+            moment.shortest = min(moment.shortest, own)
         elif step.is_gate:
-            moments.append(Moment(start, length, [step]))
+            moments.append(Moment(start, length, [step], own))
     moments += together.values()
-    moments.sort(key=lambda moment: 2 * moment.start + moment.length)
+    moments.sort(key=Moment.order)
     return moments, max(clock.values(), default=0)
 
 

@@ -5,24 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from qiskit_lowdeg._device.layer import DeviceLayer, PlacedBlock
 from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._grouped import Grouped
-from qiskit_lowdeg._layer import twirling_group
-from qiskit_lowdeg._model import generator
-from qiskit_lowdeg._model.fitted import FLIP, FittedBlock, Term
+from qiskit_lowdeg._layer import can_swap, twirling_group
+from qiskit_lowdeg._model import generator, leakage
+from qiskit_lowdeg._model.fitted import FLIP, Term
 from qiskit_lowdeg._model.layout import layout
 from qiskit_lowdeg._model.one_use import one_use_slopes
 from qiskit_lowdeg._paulis import matrices, z_paulis
 from qiskit_lowdeg._prediction.steadied import steadied
 
-_Z, _XX, _XY, _YX, _YY = 3, 5, 6, 9, 10
-# In standard errors. A false alarm only widens an error bar.
-_SIGNIFICANT = 3
+_Z = 3
 # The transfer matrix of an error on more qubits would take gigabytes.
 _WIDEST_TERM = 5
 # What a unit chance of misreading |0⟩, and |1⟩, adds to the transfer matrix.
@@ -53,11 +51,11 @@ class Parameters:
     unpredictable: np.ndarray | None = None
 
     @classmethod
-    def of(cls, sizes: Grouped, slopes: np.ndarray, cause: str) -> Parameters:
+    def of(cls, sizes: Grouped, slopes: np.ndarray, cause: str, **others: Any) -> Parameters:
         """Return the generator Σ sizes × slopes, of one size or a vector of them."""
         if not np.ndim(sizes.value):
             sizes, slopes = sizes[None], slopes[None]
-        return cls(sizes.value, slopes, [cause] * len(slopes), sizes.__matmul__)
+        return cls(sizes.value, slopes, [cause] * len(slopes), sizes.__matmul__, **others)
 
     @cached_property
     def generator(self) -> np.ndarray:
@@ -91,49 +89,20 @@ def of_block(device: DeviceModel, block: PlacedBlock) -> Source:
     """Return a block's own noise in one use, without its slow noise and its neighbours."""
 
     def make() -> Parameters:
-        fitted = steadied(block, device.waiting.get(block.qubits[0]))
-        width, errors = fitted.model.width, fitted.uncertainty
+        steady = steadied(block, [device.waiting.get(qubit) for qubit in block.qubits])
+        model = steady.block.model
         # The square of a noisy angle is too large by its variance.
-        variances = np.diag(errors.covariance(fitted.model.layout.angles))
-        signs = generator.signs(width)[twirling_group(block.gate)]
+        variances = np.diag(steady.block.uncertainty.covariance(model.layout.angles))
+        signs = generator.signs(model.width)[twirling_group(block.gate)]
         return Parameters(
-            fitted.model.values,
-            *_block_slopes(width),
-            lambda slopes: errors.function(0.0, slopes),
-            -np.tensordot(variances / 4, generator.flips(width)[1:], 1),
+            model.values,
+            *_block_slopes(model.width, can_swap(block.gate)),
+            steady.errors,
+            -np.tensordot(variances / 4, generator.flips(model.width)[1:], 1),
             signs.T @ signs == len(signs),
-            _off_resonant(block),
         )
 
-    return Source("waiting" if block.is_idle else block.gate.name, block.qubits, make)
-
-
-def _off_resonant(block: PlacedBlock) -> np.ndarray | None:
-    """Return the rotations that stand for the errors which a mixed run found not to add up.
-
-    Their phase advances between uses, and no row measures it. The rates hold their mean effect. But
-    if that phase starts anew with each shot, a given circuit also feels them at first order.
-
-    A gate that keeps Z is taken to swap |01⟩ and |10⟩ so, and any other to turn about every axis.
-    No two-qubit gate is free of this, so its rate is the mean of the positive values that the data
-    allow. For one qubit it is a fault, which counts if it is significant.
-    """
-    fitted, width = block.fitted, len(block.qubits)
-    if (
-        not isinstance(fitted, FittedBlock)
-        or not fitted.twirled
-        or not fitted.twirled.not_adding_up
-    ):
-        return None
-    leaks = fitted["leakage"] @ np.ones(width) - fitted.twirled.repeated["leakage"].sum()
-    excess, turns = fitted.twirled.not_adding_up - leaks, generator.rotations(width)
-    score = excess.value / excess.stderr
-    if width == 1:
-        return turns[1:] * np.sqrt(4 * excess.value / 3) if score > _SIGNIFICANT else None
-    rate = excess.value + excess.stderr * np.sqrt(2 / np.pi) / special.erfcx(-score / np.sqrt(2))
-    if keeps_z(block.gate.ptm):
-        return np.sqrt(rate) * np.array([turns[_XX] + turns[_YY], turns[_XY] - turns[_YX]])
-    return turns[1:] * np.sqrt(4 * rate / 15)
+    return Source(block.doing, block.qubits, make)
 
 
 def keeps_z(ptm: np.ndarray) -> bool:
@@ -142,10 +111,12 @@ def keeps_z(ptm: np.ndarray) -> bool:
 
 
 @cache
-def _block_slopes(width: int) -> tuple[np.ndarray, np.ndarray]:
+def _block_slopes(width: int, leaks_from_both: bool) -> tuple[np.ndarray, np.ndarray]:
     places, slopes = layout(width), one_use_slopes(width).copy()
     slopes[places.slow_noise] = 0
     slopes[places.leakage, 0] = 0  # a shot that has leaked goes on, and has lost its state
+    if leaks_from_both:
+        slopes[places.leakage] = leakage.out_of_both_excited()
     causes = np.full(places.size, "incoherent")
     causes[places.angles], causes[places.leakage] = "coherent", "leakage"
     return slopes, causes
@@ -162,8 +133,7 @@ def of_term(layer: DeviceLayer, term: Term, size: Grouped, used: Collection[int]
         ends = sum(_flip(pauli, layer.blocks[block].qubits) for block in term.blocks)
         if term.kind == FLIP:
             return Parameters.of(size, slope - ends, "crosstalk")
-        offset, own = -term.rate(size).value * ends, Parameters.of(size, slope, "crosstalk")
-        return Parameters(own.values, own.slopes, own.causes, own.errors, offset)
+        return Parameters.of(size, slope, "crosstalk", offset=-term.rate(size).value * ends)
 
     return Source("crosstalk", tuple(pauli), make)
 

@@ -1,70 +1,130 @@
-"""A block's parameters, with what is assumed where a run says next to nothing.
+"""A block's parameters, drawn towards their usual values where a run says little.
 
-Repetition amplifies only some of a gate's errors. The rest are known about as well as one use shows
-them, and a circuit that does amplify them would add up that noise until it hid the prediction. So
-each of them takes its usual value unless the data contradict it, as crosstalk is absent unless it
-is significant. The other parameters then take their means given those values.
+A block has hundreds of parameters, of which a device moves few. A circuit would add up the noise of
+all the others until it hid the prediction. So each is taken to lie near its usual value, unless the
+data contradict that, as crosstalk is absent unless it is significant. How near follows from how
+they scatter together. All parameters then take their means given that knowledge.
+
+* The coherences c_PQ lie at zero, as do the differences of the rates that a pulse mixes.
+* The angles about Paulis with an X or a Y lie near zero, but for those of a pulse.
+* The Bloch vectors drift about as in a wait of that length; in a pulse, exactly so.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from qiskit_lowdeg._device.layer import PlacedBlock
 from qiskit_lowdeg._device.pooled import Waiting
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock
+from qiskit_lowdeg._paulis import digits, single_paulis, z_paulis
 
 # The chance that a usual block is taken for an unusual one, which only widens the error bar.
 _FALSE_ALARM = 0.01
 _Z, _ROUNDING = 3, 1e-3
+# The spreads of the true values that are weighed, in standard errors. All are equally likely.
+_SPREADS = np.arange(0.025, 4, 0.05)
 
 
-def steadied(block: PlacedBlock, waiting: Waiting | None) -> FittedBlock:
-    """Return the noise of a block of one or two qubits; ``waiting`` is that of its first qubit.
+class Steadied(NamedTuple):
+    """A block's noise; and decay rates of waiting, with how far each has moved its parameters."""
 
-    Usual values are no coherences c_PQ. For a pulse they are also equal rates of the Paulis that it
-    turns into each other, and the decay of a wait of its length.
-    """
-    fitted = block.fitted
+    block: FittedBlock
+    borrowed: list[tuple[Grouped, np.ndarray]]
+
+    def errors(self, slopes: np.ndarray) -> Grouped:
+        """Return the error of a function with these derivatives by the parameters."""
+        own = self.block.uncertainty.function(0.0, slopes)
+        return sum((decay.apply(0.0, moves @ slopes) for decay, moves in self.borrowed), own)
+
+
+def steadied(block: PlacedBlock, waiting: Sequence[Waiting | None]) -> Steadied:
+    """Return the noise of a block of one or two qubits, given the waiting of each."""
+    fitted, width = block.fitted, len(block.qubits)
     assert isinstance(fitted, FittedBlock)
-    places = fitted.model.layout
-    unit = np.eye(fitted.uncertainty.root.shape[1])
-    rows = unit[np.intersect1d(places.coherences, fitted.free)]
-    if block.is_idle or len(block.qubits) > 1:
-        return _given(fitted, rows, np.zeros(len(rows)))
+    places, unit = fitted.model.layout, np.eye(fitted.uncertainty.root.shape[1])
     ptm = block.gate.ptm.T if block.layer.site == "before" else block.gate.ptm
-    mixed = np.argwhere(np.tril(generator.mixed_paulis(ptm), -1))
-    pairs = {later: earlier for later, earlier in mixed}
-    differences = [unit[places.rate_of(p)] - unit[places.rate_of(q)] for p, q in pairs.items()]
-    rows = np.vstack([rows, *differences, places.shifting @ unit[places.generator]])
-    decay = waiting.shift.value * (block.layer.duration or 0) if waiting else 0.0
-    usual = np.append(np.zeros(len(rows) - 3), decay * (np.eye(4) + ptm)[1:, _Z] / 2)
-    return _in_own_frame(_given(fitted, rows, usual), ptm)
+    is_pulse, seconds = width == 1 and not block.is_idle, block.layer.duration or 0.0
+    decays = {i: x.shift for i, x in enumerate(waiting) if x and seconds and x.block != block}
+    # Half of the decay comes before the gate. Where it is not known, only a pulse's counts as none.
+    along = (np.eye(len(ptm)) + ptm)[np.ix_(single_paulis(width), z_paulis(width))] / 2
+    known = is_pulse | np.all(np.abs(np.delete(along, list(decays), axis=1)) < _ROUNDING, axis=1)
+    drifts, by_decay = (places.shifting @ unit[places.generator])[known], seconds * along[known]
+
+    free = np.isin(places.coherences, fitted.free)
+    if is_pulse:
+        pairs = dict(np.argwhere(np.tril(generator.mixed_paulis(ptm), -1)).tolist())
+        others = unit[places.rate_of(np.fromiter(pairs, int))]
+        others -= unit[places.rate_of(np.fromiter(pairs.values(), int))]
+    else:
+        others = unit[places.angles[(digits(4, width)[1:] % _Z).any(axis=1)]]
+    rows = np.vstack([unit[places.coherences[free]], others, drifts])
+    by_decay = np.pad(by_decay, ((len(rows) - len(drifts), 0), (0, 0)))
+    usual = sum((by_decay[:, i] * decay.value for i, decay in decays.items()), np.zeros(len(rows)))
+    limits = np.append(_coherence_limits(fitted)[free], np.full(len(rows) - free.sum(), np.inf))
+    fitted, gains = _drawn_towards(fitted, rows, usual, is_pulse | np.isfinite(limits), limits)
+    borrowed = [(decay, gains @ by_decay[:, i]) for i, decay in decays.items()]
+    return Steadied(_in_own_frame(fitted, ptm) if is_pulse else fitted, borrowed)
 
 
-def _given(block: FittedBlock, rows: np.ndarray, usual: np.ndarray) -> FittedBlock:
-    """Give linear functions of the parameters their usual values, but for those that differ.
+def _coherence_limits(block: FittedBlock) -> np.ndarray:
+    """Return c_PP c_QQ, which no channel's |c_PQ|² exceeds, for each coherence."""
+    rates, places = block["rates"], block.model.layout
+    most = rates.value.clip(0) + rates.stderr
+    products = np.outer(most, most)[np.triu_indices(len(most), 1)]
+    return np.tile(products, 2)[places.coherences - places.rates[-1] - 1]
 
-    If the others differ too when they are taken together, none is assumed.
+
+def _drawn_towards(
+    block: FittedBlock, rows: np.ndarray, usual: np.ndarray, firm: np.ndarray, limits: np.ndarray
+) -> tuple[FittedBlock, np.ndarray]:
+    """Return the block given that linear functions of its parameters lie near their usual values.
+
+    Args:
+        block: The fit.
+        rows: The functions.
+        usual: Their usual values.
+        firm: Which lie at those, unless they differ significantly when they are taken together.
+        limits: The most that the square of each one's distance from its usual value can be.
+
+    Returns:
+        The block, and the derivatives of its parameters by the usual values.
     """
-    size, root = block.model.layout.size, block.uncertainty.root
-    excess, moves = rows[:, :size] @ block.model.values - usual, root @ rows.T
+    size, errors = block.model.layout.size, block.uncertainty.with_unexplained_as_bounds()
+    excess, moves = rows[:, :size] @ block.model.values - usual, errors.root @ rows.T
     # Their scatter about the usual values is their covariance without the bound's part in it.
-    of_bound = moves.T @ root[:, block.model.layout.coherences] / block.coherence_width
-    scatter = moves.T @ moves - of_bound @ of_bound.T
-    scatter += np.diag(_ROUNDING * np.sum(moves**2, axis=0))
-    agree = special.chdtrc(1, excess**2 / np.diag(scatter)) * len(rows) > _FALSE_ALARM
-    together = excess[agree] @ np.linalg.solve(scatter[agree][:, agree], excess[agree])
-    if not agree.any() or special.chdtrc(agree.sum(), together) < _FALSE_ALARM:
-        return block
-    moves = moves[:, agree]
-    gains = np.linalg.solve(moves.T @ moves, moves.T @ root).T
-    values = block.model.values - gains[:size] @ excess[agree]
-    return _changed(block, values, np.eye(len(gains)) - gains @ rows[agree])
+    of_bound = moves.T @ errors.root[:, block.model.layout.coherences] / block.coherence_width
+    scatter = (1 + _ROUNDING) * np.sum(moves**2, axis=0) - np.sum(of_bound**2, axis=1)
+    squares = excess**2 / scatter
+    agree = special.chdtrc(1, squares) * len(rows) > _FALSE_ALARM
+    spreads = np.full(len(rows), np.inf)
+    spreads[agree & ~firm] = _mean_square_spread(squares[agree & ~firm])
+    held = squares[agree & firm]
+    differ = special.chdtrc(len(held), held.sum()) < _FALSE_ALARM
+    spreads[agree & firm] = _mean_square_spread(held) if differ else 0.0
+
+    variances = np.minimum(spreads * scatter, limits)
+    used, gains = np.isfinite(variances), np.zeros(rows.T.shape)
+    moves, variances = moves[:, used], variances[used]
+    gains[:, used] = np.linalg.solve(moves.T @ moves + np.diag(variances), moves.T @ errors.root).T
+    bounds = (gains[:, used] * np.sqrt(variances)).T[variances > 0]
+    errors = errors.mapped(np.eye(len(gains)) - gains @ rows).with_bounds(bounds)
+    model = replace(block.model, values=block.model.values - gains[:size] @ excess)
+    return replace(block, model=model, uncertainty=errors), gains[:size]
+
+
+def _mean_square_spread(squares: np.ndarray) -> float:
+    """Return the variance of some true values, given their measured squares in standard errors."""
+    variances = 1 + _SPREADS**2
+    chances = special.softmax(-(len(squares) * np.log(variances) + squares.sum() / variances) / 2)
+    return float(1 / (chances @ (1 / variances)) - 1)
 
 
 def _in_own_frame(block: FittedBlock, ptm: np.ndarray) -> FittedBlock:
@@ -93,9 +153,5 @@ def _in_own_frame(block: FittedBlock, ptm: np.ndarray) -> FittedBlock:
         squares = model["angles"] ** 2 - values[places.angles] ** 2 - variances
         values[places.rates] += sharing @ squares / 4
         jacobian[np.ix_(places.rates, places.angles)] += sharing * (along @ model["angles"]) / 2
-    return _changed(block, values, jacobian)
-
-
-def _changed(block: FittedBlock, values: np.ndarray, jacobian: np.ndarray) -> FittedBlock:
-    model = replace(block.model, values=values)
-    return replace(block, model=model, uncertainty=block.uncertainty.mapped(jacobian))
+    errors = block.uncertainty.mapped(jacobian)
+    return replace(block, model=replace(model, values=values), uncertainty=errors)

@@ -1,0 +1,102 @@
+"""The errors that do not add up when a layer repeats itself, as a circuit feels them.
+
+Their phase advances between uses, and a block's rates hold their mean effect. But if that phase
+starts anew with each shot, a given circuit also feels them at first order. Where the phase is known
+they are rotations like any other. Elsewhere they widen the error bar.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from qiskit_lowdeg._device.layer import PlacedBlock
+from qiskit_lowdeg._grouped import Grouped
+from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._model.fitted import FittedBlock
+from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, SwapPhase, mean_swap, swap_flips, swap_turns
+from qiskit_lowdeg._prediction.sources import Parameters, Source
+
+#: The cause under which a swap is listed.
+SWAP = "swap"
+# In standard errors. A false alarm only widens an error bar.
+_SIGNIFICANT = 3
+# A phase that is less certain than this, in radians, is not followed to first order.
+_LARGEST_PHASE_ERROR = 0.5
+
+
+class PlacedSwap(NamedTuple):
+    """A swap at the phase 0; and what an error of its beat adds to it in a second."""
+
+    fitted: SwapPhase
+    rotation: Source
+    of_beat: Source
+
+    def phase_at(self, seconds: float) -> float | None:
+        """Return the phase without the virtual Z gates, or None if it is not known so late."""
+        swap, lever = self.fitted, seconds - self.fitted.centre
+        known = np.hypot(swap.phase.stderr, lever * swap.beat.stderr) < _LARGEST_PHASE_ERROR
+        return swap.phase.value + lever * swap.beat.value if known else None
+
+
+class OffResonance(NamedTuple):
+    """What a block's off-resonant errors add to its rates, at an unknown and at a known phase."""
+
+    averaged: Source | None = None
+    placed: PlacedSwap | None = None
+
+
+def off_resonance(block: PlacedBlock) -> OffResonance:
+    """Return those of a block. Only a mixed run shows any."""
+    fitted = block.fitted
+    if not isinstance(fitted, FittedBlock) or not fitted.twirled:
+        return OffResonance()
+    if (swap := fitted.twirled.swap) is None:
+        return OffResonance(_about_every_axis(block, fitted))
+    rate, square, placed = _positive(swap.rate), swap.unplaced, None
+    if swap.placed is not None:
+        rate, square = swap.placed.amplitude * swap.placed.amplitude * (1 / SQUARE_PER_RATE), None
+        placed = _placed(block, swap.placed)
+    square = SQUARE_PER_RATE * rate.value if square is None else square
+    turns = np.sqrt(square / 2) * swap_turns()
+    averaged = Parameters.of(rate, mean_swap() - swap_flips(), SWAP, unpredictable=turns)
+    return OffResonance(Source(block.doing, block.qubits, lambda: averaged), placed)
+
+
+def _placed(block: PlacedBlock, swap: SwapPhase) -> PlacedSwap:
+    """The rotation takes the place of its share of the rates."""
+    size, (along, across) = swap.amplitude.value, swap_turns()
+    flips = size * swap_flips() / SQUARE_PER_RATE
+    sizes = swap.amplitude.along(np.eye(2)[0]) + (swap.phase - swap.phase.value).along(np.eye(2)[1])
+    slopes = np.array([along - 2 * flips, size * across])
+    rotation = Parameters.of(sizes, slopes, SWAP, offset=size * flips)
+    of_beat = Parameters.of(swap.beat - swap.beat.value, size * across, SWAP)
+    return PlacedSwap(
+        swap,
+        Source(block.doing, block.qubits, lambda: rotation),
+        Source(block.doing, block.qubits, lambda: of_beat, linear=True),
+    )
+
+
+def _about_every_axis(block: PlacedBlock, fitted: FittedBlock) -> Source | None:
+    """No two-qubit gate is free of such errors. For one qubit they count only if significant."""
+    assert fitted.twirled is not None
+    if fitted.twirled.not_adding_up is None:
+        return None
+    width = len(block.qubits)
+    leaks = fitted["leakage"] @ np.ones(width) - fitted.twirled.repeated["leakage"].sum()
+    excess, turns = fitted.twirled.not_adding_up - leaks, generator.rotations(width)[1:]
+    if width == 1 and excess.value < _SIGNIFICANT * excess.stderr:
+        return None
+    turns = turns * np.sqrt(4 * _positive(excess).value / len(turns))
+    nothing = Parameters.of(Grouped.of(0.0, 0.0), 0 * turns[0], "coherent", unpredictable=turns)
+    return Source(block.doing, block.qubits, lambda: nothing)
+
+
+def _positive(rate: Grouped) -> Grouped:
+    """Return the mean and the deviation of the positive values that a measurement allows."""
+    score = rate.value / rate.stderr
+    shift = np.sqrt(2 / np.pi) / special.erfcx(-score / np.sqrt(2))
+    return rate.apply(rate.value + shift * rate.stderr, np.sqrt(1 - shift * (shift + score)))
