@@ -7,11 +7,10 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import PTM, Chi, Operator
 
 from benchmarks._measure import fresh_seeds, header, row, scientific
-from benchmarks._on_transmons import measure
 from benchmarks._transmons import Device
-from qiskit_lowdeg import CancelCoherentErrors, distinct_layers
+from qiskit_lowdeg import CancelCoherentErrors, LowDegreeNoiseTomography
 
-ROTATIONS, SECONDS, SEEDS = 5, 60, 6
+ROTATIONS, SECONDS, SEEDS = 5, 150, 12
 #: The factor by which a ZZ error of 0.03 must come to cost less.
 TARGET = 10
 #: A name, the number of qubits, the device's sizes, and whether the target applies.
@@ -42,57 +41,43 @@ def infidelities(device: Device, candidate: QuantumCircuit, intended: QuantumCir
 
 
 def run(num_qubits: int, sizes: dict, seed: int, seconds: float):
-    """Return the infidelities: as it was, corrected for its CZs, and for its pulses as well.
+    """Return the infidelities as the circuit was and as corrected, and whether a gate was flagged.
 
-    Each row holds the whole, the part that is a rotation, and the pass's prediction. Also return
-    whether the pass left rotations because their block was flagged.
+    Each row holds the whole, the part that is a rotation, and the pass's prediction.
     """
     device, circuit = Device(num_qubits, seed, **sizes), ising_circuit(num_qubits)
-    pulses = QuantumCircuit(num_qubits)
-    pulses.sx(range(num_qubits))
-    rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        estimates = [
-            measure(layer, device, seconds, seed=10 * seed + index, interleave="z")
-            for index, layer in enumerate([*distinct_layers(circuit), pulses])
-        ]
-        for known in estimates[:-1], estimates:
-            cancel = CancelCoherentErrors(known)
-            corrected = cancel(circuit)
-            for name in "sx", "x", "cz":
-                if corrected.count_ops().get(name, 0) > circuit.count_ops().get(name, 0):
-                    raise RuntimeError(f"The pass added an {name} gate.")
-            rows.append((*infidelities(device, corrected, circuit), cancel.gain.after))
-    flagged = any("flagged" in reason for reason in cancel.left.reason)
-    return [(*infidelities(device, circuit, circuit), cancel.gain.before), *rows], flagged
-
-
-def fall(runs: np.ndarray, index: int) -> float:
-    """Return the factor by which the rotations' mean infidelity falls."""
-    return runs[:, 0, 1].sum() / runs[:, index, 1].sum()
+        experiment = LowDegreeNoiseTomography.for_circuit(
+            circuit, device.backend, seconds, seed=10 * seed
+        )
+        data = experiment.run(sampler=device.sampler).block_for_results()
+        noise = data.artifacts("device_noise").data
+        cancel = CancelCoherentErrors(noise)
+        corrected = cancel(circuit)
+    for name in "sx", "x", "cz":
+        if corrected.count_ops().get(name, 0) > circuit.count_ops().get(name, 0):
+            raise RuntimeError(f"The pass added an {name} gate.")
+    pairs = zip((circuit, corrected), cancel.gain, strict=True)
+    rows = [(*infidelities(device, each, circuit), predicted) for each, predicted in pairs]
+    return rows, noise.gates().flag.str.contains("misfit").any()
 
 
 def main(quick: bool = False) -> None:
-    seeds, seconds = (1, 10) if quick else (SEEDS, SECONDS)
+    seeds, seconds = (1, 40) if quick else (SEEDS, SECONDS)
     header(
-        f"{ROTATIONS} rotations of two CZs on each pair; {seconds} s for each layer; the mean "
-        f"process infidelity of {seeds} devices. No pulse was added.",
-        [
-            *["device", "corrected for", "infidelity", "from rotations", "predicted"],
-            *["rotations fall by", "the same without flagged runs"],
-        ],
+        f"{ROTATIONS} rotations of two CZs on each pair, measured for {seconds} s; the mean "
+        f"process infidelity of {seeds} devices, before and after. No pulse was added.",
+        ["device", "infidelity", "from rotations", "predicted", "rotations fall by", "flagged"],
     )
     for name, num_qubits, sizes, has_target in CASES[:1] if quick else CASES:
         results = [run(num_qubits, sizes, seed, seconds) for seed in fresh_seeds(seeds)]
         runs, flagged = map(np.array, zip(*results, strict=True))
-        means = runs.mean(axis=0)
-        row(name, "nothing", *map(scientific, means[0]), "", f"{flagged.sum()} flagged")
-        for index, measured in (1, "CZs"), (2, "CZs and `sx`"):
-            factor = fall(runs, index)
-            goal = f" (goal {TARGET}{', **missed**' if factor < TARGET else ''})" * has_target
-            sound = "" if flagged.all() else f"{fall(runs[~flagged], index):.0f}"
-            row("", measured, *map(scientific, means[index]), f"{factor:.0f}{goal}", sound)
+        before, after = runs.mean(axis=0)
+        changes = [f"{scientific(x)} → {scientific(y)}" for x, y in zip(before, after, strict=True)]
+        factor = before[1] / after[1]
+        goal = f" (goal {TARGET}{', **missed**' if factor < TARGET else ''})" * has_target
+        row(name, *changes, f"{factor:.0f}{goal}", str(flagged.sum()))
 
 
 if __name__ == "__main__":

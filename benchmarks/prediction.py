@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -18,7 +19,8 @@ from qiskit_lowdeg._layer import split_layer
 from qiskit_lowdeg._model.fitted import ROTATION, Term
 from qiskit_lowdeg._prediction.prediction import Prediction
 
-WIDTH, SECONDS, DEVICES, STEPS, SHOTS = 5, 300, 2, (6, 12, 24), 100_000
+WIDTH, SECONDS, DEVICES, STEPS, SHOTS = 5, 300, 6, (6, 12, 24), 100_000
+CIRCUITS = {"Trotter": True, "random": False}
 TARGET_RMS, TARGET_SECONDS, TARGET_CLIFFORD_SECONDS, TARGET_MEGABYTES = 0.008, 60, 2, 2000
 
 
@@ -38,12 +40,17 @@ def kicked(layers, qubits, angles, steps: int) -> QuantumCircuit:
     return circuit
 
 
-def chain(width: int, steps: int, seed: int) -> QuantumCircuit:
-    layers = [QuantumCircuit(width) for _ in range(2)]
+def chain(width: int, steps: int, seed: int, repeating: bool = True) -> QuantumCircuit:
+    """Return Trotter steps with small angles, or steps with new and arbitrary angles in each."""
+    layers, rng = [QuantumCircuit(width) for _ in range(2)], np.random.default_rng(seed)
     for qubit in range(width - 1):
         layers[qubit % 2].cz(qubit, qubit + 1)
-    angles = np.random.default_rng(seed).uniform(0.3, 0.9, (2, width)).T
-    return kicked(layers, range(width), angles, steps)
+    if repeating:
+        return kicked(layers, range(width), rng.uniform(0.3, 0.9, (2, width)).T, steps)
+    circuit = QuantumCircuit(width)
+    for angles in rng.uniform(0, 2 * np.pi, (steps, width, 2)):
+        circuit.compose(kicked(layers, range(width), angles, 1), inplace=True)
+    return circuit
 
 
 def parity(qubits, width: int) -> SparsePauliOp:
@@ -72,12 +79,12 @@ def from_report(circuit: QuantumCircuit, target, supports) -> list[float]:
     ]
 
 
-def compare(seed: int, width: int, seconds: float, shots: int) -> tuple[DeviceNoise, np.ndarray]:
-    """Return the noise; and by depth our miss, our error bar, the run's, and two more misses.
+def compare(device: Device, seed: int, seconds: float) -> tuple[DeviceNoise, np.ndarray]:
+    """Return the noise; and our miss, our error bar, the run's, and the miss of the report.
 
-    Those are the report's, and ours if the circuit's gates do not swap |01⟩ and |10⟩.
+    The array's axes are the kind of circuit, the steps, those four, and the observable.
     """
-    device = Device(width, seed)
+    width = device.chip.num_qubits
     experiment = LowDegreeNoiseTomography.for_circuit(
         chain(width, 1, seed), device.backend, seconds, seed=seed
     )
@@ -85,51 +92,51 @@ def compare(seed: int, width: int, seconds: float, shots: int) -> tuple[DeviceNo
     noise = data.artifacts("device_noise").data
     supports = [[q] for q in range(width)] + [[q, q + 1] for q in range(width - 1)]
     observables, rows = [parity(qubits, width) for qubits in supports], []
-    for steps in STEPS:
-        circuit = chain(width, steps, seed)
-        means, errors = device.mean(circuit, observables, shots)
+    for repeating, steps in product(CIRCUITS.values(), STEPS):
+        circuit = chain(width, steps, seed, repeating)
+        means, errors = device.mean(circuit, observables, SHOTS)
         ours = np.array(
             [(x.value, x.stderr) for o in observables for x in [noise.predict(circuit, o)]]
         )
         reported = from_report(circuit, device.backend.target, supports)
-        unswapped = Device(width, seed, swap=0).mean(circuit, observables, shots)[0]
-        misses = (x - y for x, y in [(reported, means), (ours[:, 0], unswapped)])
-        rows.append([ours[:, 0] - means, ours[:, 1], errors, *misses])
-    return noise, np.array(rows)
+        rows.append([ours[:, 0] - means, ours[:, 1], errors, reported - means])
+    return noise, np.reshape(rows, (len(CIRCUITS), len(STEPS), 4, -1))
+
+
+def rms(values) -> float:
+    return np.sqrt(np.mean(np.square(values)))
 
 
 def accuracy(quick: bool) -> DeviceNoise:
     devices, width, seconds = (1, 3, 60) if quick else (DEVICES, WIDTH, SECONDS)
-    results = [compare(seed, width, seconds, SHOTS) for seed in fresh_seeds(devices)]
-    runs = np.array([misses for _, misses in results])
     header(
         f"⟨Z⟩ and ⟨ZZ⟩ of {width} transmons, measured for {seconds} s and then run untwirled; the "
-        f"RMS over {devices} devices. The misses include the run's own shot noise, of 0.003.",
+        f"RMS miss over {devices} devices. It includes the run's own shot noise, of 0.003.",
         [
-            "steps",
-            "from the reported errors",
-            "predicted",
-            "its error bar",
-            "within 2σ",
-            "without the swap",
+            *["drives' phases", "circuit", "from the reported errors"],
+            f"predicted (goal {TARGET_RMS})",
+            f"after {', '.join(map(str, STEPS))} steps",
+            *["error bar", "within 2σ"],
         ],
     )
-    for name, part in [*zip(STEPS, runs.swapaxes(0, 1), strict=True), ("all", np.vstack(runs))]:
-        miss, stderr, of_shots, reported, unswapped = part.swapaxes(0, 1)
-        theirs, ours, bar, rest = (
-            np.sqrt(np.mean(x**2)) for x in (reported, miss, stderr, unswapped)
-        )
-        goal = f" (goal {TARGET_RMS}{', **missed**' * bool(ours > TARGET_RMS)})" * (name == "all")
-        covered = np.sum(np.abs(miss) < 2 * np.hypot(stderr, of_shots))
-        row(
-            name,
-            f"{theirs:.4f}",
-            f"{ours:.4f}{goal}",
-            f"{bar:.4f}",
-            f"{covered} of {miss.size}",
-            f"{rest:.4f}",
-        )
-    return results[0][0]
+    measured = []
+    for phases, free_running in [("start anew", False), ("run on", True)][: 1 if quick else 2]:
+        results = [
+            compare(Device(width, seed, free_running=free_running), seed, seconds)
+            for seed in fresh_seeds(devices)
+        ]
+        runs = np.array([misses for _, misses in results])
+        for name, part in zip(CIRCUITS, runs.swapaxes(0, 1), strict=True):
+            miss, stderr, of_shots, reported = np.moveaxis(part, 2, 0)
+            row(
+                *[phases, name, f"{rms(reported):.3f}"],
+                f"{rms(miss):.4f}" + " **missed**" * bool(rms(miss) > TARGET_RMS),
+                ", ".join(f"{rms(x):.4f}" for x in miss.swapaxes(0, 1)),
+                f"{rms(stderr):.4f}",
+                f"{np.sum(np.abs(miss) < 2 * np.hypot(stderr, of_shots))} of {miss.size}",
+            )
+        measured.append(results[0][0])
+    return measured[0]
 
 
 def tiled(measured: list[DeviceLayer], width: int):
@@ -156,7 +163,9 @@ def tiled(measured: list[DeviceLayer], width: int):
         }
         blocks = tuple(examples[gate.name] for gate in gates)
         model = replace(like.model, gates=gates, blocks=blocks, terms=terms)
-        layers.append(replace(like, circuit=circuit, qubits=tuple(range(width)), model=model))
+        placed = {"circuit": circuit, "qubits": tuple(range(width)), "gate_seconds": {}}
+        drifts = like.drifts[:1] * len(gates)
+        layers.append(replace(like, model=model, drifts=drifts, **placed))
     return circuits[:3], DeviceModel(layers)
 
 

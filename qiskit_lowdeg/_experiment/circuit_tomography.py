@@ -142,7 +142,8 @@ class CircuitNoiseTomography(BatchExperiment):
         """Return the layers' ``job_info`` added up; ``"Shots per setting"`` is their mean."""
         each = [layer.job_info(backend, shots=shots) for layer in self.component_experiment()]
         total = {name: sum(info[name] for info in each) for name in each[0]}
-        largest, settings = "Maximum number of circuits per job", next(iter(total.values()))
+        largest = "Maximum number of circuits per job"
+        settings = total["Total number of circuits in the experiment"]
         mean = round(total["Total number of shots"] / settings)
         return total | {largest: max(info[largest] for info in each), "Shots per setting": mean}
 

@@ -30,7 +30,7 @@ from qiskit_lowdeg._limits import LEAST_TWIRLED_SIGNAL, MAX_STEPS
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Twirled, Uncertainty, WideBlock
 from qiskit_lowdeg._model.one_use import block_ptm, one_use_slopes
-from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, Swap
+from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, Swap, swap_coherences
 from qiskit_lowdeg._model.twirl_average import TwirlAverage, untwirled_paulis
 from qiskit_lowdeg._paulis import digits, single_paulis, z_paulis
 from qiskit_lowdeg._rows.twirled_rows import MixedRows, TwirledRows
@@ -149,11 +149,8 @@ def in_one_use(
 
     of_pulses = quantity(alone["rates"]), quantity(alone["leakage"])
     not_adding_up = quantity(hidden) if sharing.any() else None
-    swap = (
-        Swap(quantity(lacking[SWAP_PAULIS - 1].sum(axis=0)))
-        if can_swap(model.block) and sharing.any()
-        else None
-    )
+    swaps = can_swap(model.block) and sharing.any()
+    swap = Swap(quantity(_swap_rate(lacking, result))) if swaps else None
     target = (
         both["rates"] - alone["rates"] - _cross_term(block, result, alone, time_beside_layer)[0]
     )
@@ -172,6 +169,12 @@ def in_one_use(
         if np.abs(lacking).sum() < _CLOSE_RATES:
             break
     return block
+
+
+def _swap_rate(lacking: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Add what the repeated rows lack of a swap, and what they show of it near a resonance."""
+    coherences = swap_coherences()
+    return lacking[SWAP_PAULIS - 1].sum(axis=0) + coherences @ rows[: len(coherences)]
 
 
 def _as_rows(block: FittedBlock, *fits: TwirlFit) -> tuple[np.ndarray, _Step, _Step]:

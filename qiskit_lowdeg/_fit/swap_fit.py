@@ -67,7 +67,7 @@ def fit_swap(
 
     # If all gates start on a coarser grid, the beat is not known for the times between.
     on_every_sample = np.gcd.reduce(starts - starts[0]) == 1
-    if on_every_sample and by_beat.max() > np.log(by_beat.size / _FALSE_ALARM):
+    if on_every_sample and _has_one_peak(by_beat):
         weights = np.concatenate([np.sum(np.abs(x.responses) ** 2, (0, 1)) for x in templates])
         centre = float(np.average(starts, weights=weights))
         clock = _wave(templates, centre, *_peak(by_beat))
@@ -84,15 +84,18 @@ def _templates(rows: TwirledRows, fit: TwirlFit) -> list[_Template]:
     gate, templates = block.ptm[np.ix_(SWAP_PAULIS, SWAP_PAULIS)], []
     for chosen, starts in rows.templates:
         depth, numbers = len(starts), rows.rows[chosen]
-        bases = (settings._choices(name, block.qubits, numbers) for name in ("state", "axis"))
-        slopes = fit.roots[chosen] @ fit.average.turn_slopes(fit.point, depth, *bases, SWAP_PAULIS)
+        states, read = (settings._choices(x, block.qubits, numbers) for x in ("state", "axis"))
+        slopes = fit.average.turn_slopes(fit.point, depth, states, read, SWAP_PAULIS)
         frames, virtual = rows.frames_before(chosen, block)
         axes = generator.signs(2)[:, SWAP_PAULIS] * AXIS
         # The gates that follow a step carry its swap to the end.
         carried = np.array([np.linalg.matrix_power(gate, depth - 1 - j) for j in range(depth)])
         final = np.einsum("jpq,fq->jfp", carried, axes)[np.arange(depth), frames]
         final *= (1j ** ((virtual[..., 0] - virtual[..., 1]) % 4))[..., None]
-        templates.append(_Template(starts, slopes @ final.mT, fit.residuals[chosen]))
+        # A gate that allows only some frames leaves a part that all steps share. It is left out.
+        final = (final - final.mean(axis=1, keepdims=True)).round(9)
+        responses = fit.roots[chosen] @ slopes @ final.mT
+        templates.append(_Template(starts, responses, fit.residuals[chosen]))
     return templates
 
 
@@ -102,6 +105,13 @@ def _powers(scores: np.ndarray, *places: np.ndarray) -> np.ndarray:
     grid = np.zeros(sizes, np.complex64)
     np.add.at(grid, tuple(x - x.min() for x in places), scores)
     return np.abs(fft.ifftn(grid, norm="forward", overwrite_x=True)) ** 2
+
+
+def _has_one_peak(powers: np.ndarray) -> bool:
+    """Whether the highest peak stands out from the noise, and from all other peaks."""
+    peaks = powers[(powers > np.roll(powers, 1)) & (powers >= np.roll(powers, -1))]
+    rival = np.sort(peaks)[:-1].max(initial=np.log(powers.size))
+    return bool(powers.max() - rival > -np.log(_FALSE_ALARM))
 
 
 def _peak(powers: np.ndarray) -> np.ndarray:

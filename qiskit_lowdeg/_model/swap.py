@@ -13,6 +13,7 @@ If the drives' phases start anew with each shot, a circuit also feels it at firs
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -48,7 +49,8 @@ class Swap:
     """What a mixed run tells of a gate's swap.
 
     Attributes:
-        rate: Its total rate, as the twirled rows' excess over the repeated rows.
+        rate: Its total rate: what the twirled rows give its Paulis, less the rate at which the
+            repeated rows turn |00⟩ and |11⟩ into each other.
         unplaced: The mean square amplitude of a swap that a circuit may feel at first order, with a
             phase that is not known. None if the times of the gates were not recorded.
         placed: The swap, if its phase was found.
@@ -72,3 +74,10 @@ def swap_flips() -> np.ndarray:
 def mean_swap() -> np.ndarray:
     """Return that of the whole average over φ, with the coherences."""
     return SQUARE_PER_RATE * np.sum(swap_turns() @ swap_turns(), axis=0) / 4
+
+
+@cache
+def swap_coherences() -> np.ndarray:
+    """Return the row that reads a swap's rate from the coherences in a generator's coordinates."""
+    coordinates = generator.coordinates(mean_swap() - swap_flips()).round(9)
+    return coordinates / (coordinates @ coordinates)

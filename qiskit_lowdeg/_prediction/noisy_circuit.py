@@ -187,15 +187,18 @@ class _Builder:
         self.factors.append(CircuitFactor(qubits, ptm))
         if self.twirled:
             return
+        if step.operation.name in VIRTUAL:
+            self.virtual[qubits[0]] += math.atan2(ptm[2, 1], ptm[1, 1])
         if len(qubits) == 1:
             self.bloch[qubits[0]] = ptm @ self.bloch[qubits[0]]
         else:
             both = ptm @ np.outer(self.bloch[qubits[1]], self.bloch[qubits[0]]).ravel()
             self.bloch[qubits[0]], self.bloch[qubits[1]] = both[:4], both[::4]
 
-    def _off_resonance(self, block: PlacedBlock, seconds: float) -> None:
-        averaged, placed = self.library.off_resonance(block)
-        phase = placed.phase_at(seconds) if placed and self.from_start else None
+    def _off_resonance(self, block: PlacedBlock, moment: Moment) -> None:
+        (averaged, placed), seconds = self.library.off_resonance(block), moment.start * TICK
+        on_time = self.from_start and frozenset(block.qubits) in moment.fixed
+        phase = placed.phase_at(seconds) if placed and on_time else None
         if placed and phase is not None:
             first, second = block.qubits
             turn = turn_about_z(phase + self.virtual[first] - self.virtual[second])
@@ -206,11 +209,11 @@ class _Builder:
         elif averaged:
             self.noise(averaged)
 
-    def measured(self, block: PlacedBlock, start: int) -> None:
-        """Add the noise of a block that starts at some time, and note that it may leak."""
+    def measured(self, block: PlacedBlock, moment: Moment) -> None:
+        """Add a block's noise, and note that it may leak."""
         self.noise(self.library.block(block))
         if not self.twirled:
-            self._off_resonance(block, start * TICK)
+            self._off_resonance(block, moment)
         if block.layer.includes_pulses and not self.twirled:
             note = "A layer was measured only with a twirl, whose pulses count as its own errors."
             self.library.notes[note] = None
@@ -263,7 +266,7 @@ class _Builder:
                 self.ideal(step)
             for block in blocks:
                 if block.layer.site == site:
-                    self.measured(block, moment.start)
+                    self.measured(block, moment)
             for layer, term in terms:
                 if layer.site == site:
                     self.noise(library.terms(layer)[term])
@@ -276,8 +279,6 @@ class _Builder:
         [qubit] = step.qubits
         if not step.is_pulse:
             self.ideal(step)
-            if step.operation.name in VIRTUAL:
-                self.virtual[qubit] += math.atan2(*self.library.ideal(step)[[2, 1], 1])
             return
         self.clocks[qubit] += moment.length / 2
         self.wait(qubit, moment.start + moment.length / 2)

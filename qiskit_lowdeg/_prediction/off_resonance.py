@@ -7,20 +7,20 @@ they are rotations like any other. Elsewhere they widen the error bar.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from qiskit_lowdeg._device.layer import PlacedBlock
-from qiskit_lowdeg._grouped import Grouped
+from qiskit_lowdeg._grouped import Grouped, total_of
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, SwapPhase, mean_swap, swap_flips, swap_turns
 from qiskit_lowdeg._prediction.sources import Parameters, Source
 
-#: The cause under which a swap is listed.
-SWAP = "swap"
+_SWAP = "swap"
 # In standard errors. A false alarm only widens an error bar.
 _SIGNIFICANT = 3
 # A phase that is less certain than this, in radians, is not followed to first order.
@@ -55,29 +55,27 @@ def off_resonance(block: PlacedBlock) -> OffResonance:
         return OffResonance()
     if (swap := fitted.twirled.swap) is None:
         return OffResonance(_about_every_axis(block, fitted))
-    rate, square, placed = _positive(swap.rate), swap.unplaced, None
+    rate, square = _positive(swap.rate), swap.unplaced
     if swap.placed is not None:
         rate, square = swap.placed.amplitude * swap.placed.amplitude * (1 / SQUARE_PER_RATE), None
-        placed = _placed(block, swap.placed)
     square = SQUARE_PER_RATE * rate.value if square is None else square
-    turns = np.sqrt(square / 2) * swap_turns()
-    averaged = Parameters.of(rate, mean_swap() - swap_flips(), SWAP, unpredictable=turns)
-    return OffResonance(Source(block.doing, block.qubits, lambda: averaged), placed)
 
+    def source(sizes: list[Grouped], slopes: list[np.ndarray], **others: Any) -> Source:
+        """The swap takes the place of its share of the block's rates."""
+        causes = [_SWAP] * len(sizes) + ["incoherent"]
+        vector = total_of(map(Grouped.along, [*sizes, rate], np.eye(len(causes))))
+        generators = np.array([*slopes, -swap_flips()])
+        own = Parameters(vector.value, generators, causes, vector.__matmul__, **others)
+        return Source(block.doing, block.qubits, lambda: own)
 
-def _placed(block: PlacedBlock, swap: SwapPhase) -> PlacedSwap:
-    """The rotation takes the place of its share of the rates."""
-    size, (along, across) = swap.amplitude.value, swap_turns()
-    flips = size * swap_flips() / SQUARE_PER_RATE
-    sizes = swap.amplitude.along(np.eye(2)[0]) + (swap.phase - swap.phase.value).along(np.eye(2)[1])
-    slopes = np.array([along - 2 * flips, size * across])
-    rotation = Parameters.of(sizes, slopes, SWAP, offset=size * flips)
-    of_beat = Parameters.of(swap.beat - swap.beat.value, size * across, SWAP)
-    return PlacedSwap(
-        swap,
-        Source(block.doing, block.qubits, lambda: rotation),
-        Source(block.doing, block.qubits, lambda: of_beat, linear=True),
-    )
+    averaged = source([rate], [mean_swap()], unpredictable=np.sqrt(square / 2) * swap_turns())
+    if (found := swap.placed) is None:
+        return OffResonance(averaged)
+    along, across = swap_turns()[0], found.amplitude.value * swap_turns()[1]
+    rotation = source([found.amplitude, found.phase - found.phase.value], [along, across])
+    of_beat = partial(Parameters.of, found.beat - found.beat.value, across, _SWAP)
+    late = Source(block.doing, block.qubits, of_beat, linear=True)
+    return OffResonance(averaged, PlacedSwap(found, rotation, late))
 
 
 def _about_every_axis(block: PlacedBlock, fitted: FittedBlock) -> Source | None:
@@ -96,7 +94,11 @@ def _about_every_axis(block: PlacedBlock, fitted: FittedBlock) -> Source | None:
 
 
 def _positive(rate: Grouped) -> Grouped:
-    """Return the mean and the deviation of the positive values that a measurement allows."""
+    """Return the mean and the deviation of the positive values that a measurement allows.
+
+    A resonance in the repeated rows makes it negative, and is then at least as large an error.
+    """
+    rate = rate.with_floor(max(-rate.value, 0))
     score = rate.value / rate.stderr
     shift = np.sqrt(2 / np.pi) / special.erfcx(-score / np.sqrt(2))
     return rate.apply(rate.value + shift * rate.stderr, np.sqrt(1 - shift * (shift + score)))

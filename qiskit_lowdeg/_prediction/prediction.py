@@ -40,6 +40,8 @@ class _Result:
     """A mean, the errors of its calculation, and its derivatives.
 
     Attributes:
+        truncation: The likely error from the Paulis that were dropped.
+        dropped: The sum of their weights' sizes, which bounds that error.
         by_source: The derivative by each source's generator.
         by_frequency: That by each qubit's frequency.
         by_variance: That by its variance.
@@ -47,6 +49,7 @@ class _Result:
 
     value: float = 0.0
     truncation: float = 0.0
+    dropped: float = 0.0
     sampling: float = 0.0
     unpredictable: float = 0.0
     by_source: dict[Source, Any] = field(default_factory=lambda: defaultdict(float))
@@ -87,6 +90,8 @@ class Prediction:
         stderr = math.hypot(*errors.values())
         listed = [f"{size:.2g} from {name}" for name, size in errors.items() if size > stderr / 100]
         method = f"{'twirled' if self.twirled else 'untwirled'}; {', '.join(listed) or 'exact'}"
+        if result.dropped > stderr / 100:
+            method += f"; truncation is bounded by {result.dropped:.2g}"
         notes = list(self.library.notes)
         warning = " ".join(notes[:4]) + f" ({len(notes) - 4} more are alike.)" * (len(notes) > 4)
         return Estimate(result.value, stderr, method, warning or None)
@@ -168,7 +173,7 @@ class Prediction:
         """Add one basis's mean over the slow noise, with a share of the allowed work."""
         typical = Realisation(operations, lambda q: np.array([self._spread(q)]), self.twirled)
         size = sum(map(abs, parities.values()))
-        engine, correction, truncation = _propagator(
+        engine, correction, truncation, dropped = _propagator(
             operations, parities, lambda index: typical.matrix(index)[0], size, share
         )
         columns = {qubit: index for index, qubit in enumerate(sorted(self.library.used))}
@@ -197,6 +202,7 @@ class Prediction:
                     )
         result.value += float(np.mean(means)) + correction
         result.truncation += truncation
+        result.dropped += dropped
         result.sampling += error
         result.unpredictable += np.sqrt(shots.unpredictable)
 
@@ -239,8 +245,8 @@ def _propagator(
     matrices: Callable[[int], np.ndarray],
     size: float,
     share: float,
-) -> tuple[AllPaulis | LargePaulis, float, float]:
-    """Return what propagates the observable, a correction to its means, and the error that is left.
+) -> tuple[AllPaulis | LargePaulis, float, float, float]:
+    """Return what propagates the observable, a correction to its means, its error, and its bound.
 
     The threshold falls until what is dropped does not matter, or the work runs out. The last passes
     may be too large to record, and then only correct the last one that was.
@@ -253,17 +259,18 @@ def _propagator(
         share * _MOST_TRUNCATED_WORK,
         _FIRST_THRESHOLD * max(map(abs, parities.values())),
     )
-    recorded, value, error, work = None, np.inf, np.inf, 0
+    recorded, value, error, bound, work = None, np.inf, np.inf, np.inf, 0
     while work * _REFINEMENT < most:
         try:
             latest = LargePaulis(operations, parities, matrices, threshold, most)
         except TooManyPaulis:
             break
         change, value, work = abs(latest.value - value), latest.value, latest.work
-        error = min(latest.dropped, max(latest.dropped_norm, change))
+        bound = min(latest.dropped, size + abs(value))
+        error = min(bound, max(latest.dropped_norm, change))
         recorded = recorded if latest.records is None else latest
         if latest.dropped > 1e-9 * size and exact.work <= _MOST_EXACT_WORK:
-            return exact, 0.0, 0.0
+            return exact, 0.0, 0.0, 0.0
         if error < _NEGLIGIBLE * size or (work > _QUICK_WORK and error > _HOPELESS * size):
             break
         threshold /= _REFINEMENT
@@ -273,7 +280,7 @@ def _propagator(
             f"that can be kept leave an error of {min(error, size):.2g}. Predict fewer layers, "
             "about ten qubits at most, or a Clifford circuit with twirled=True."
         )
-    return recorded, value - recorded.value, error
+    return recorded, value - recorded.value, error, bound
 
 
 def _total(parts: Sequence[Grouped]) -> Grouped:

@@ -17,6 +17,7 @@ from qiskit_lowdeg._model.fitted import FittedBlock
 
 #: Times are whole numbers of this many seconds, so that gates which start together are seen to.
 TICK = 1e-12
+_SLACK = 100  # less than any device's unit of time, and more than rounding adds up to
 
 
 @dataclass
@@ -24,13 +25,15 @@ class Moment:
     """One instruction on one qubit, or the two-qubit gates of like layers that start together.
 
     A gate's noise is that of the whole ``length`` of the layer that measured it. The gate itself
-    may end sooner; ``shortest`` is the length of the first that does.
+    may end sooner; ``shortest`` is the length of the first that does. The pairs that are ``fixed``
+    start at this time in any schedule without needless waits, and not only in the earliest.
     """
 
     start: int
     length: int
     steps: list[Step] = field(default_factory=list)
     shortest: float = math.inf
+    fixed: set[frozenset[int]] = field(default_factory=set)
 
     def order(self) -> float:
         """Return a key that sorts by the middle of the gates."""
@@ -95,22 +98,31 @@ def _delay(device: DeviceModel, delay: Delay) -> int:
 
 def as_soon_as_possible(device: DeviceModel, steps: Sequence[Step]) -> tuple[list[Moment], int]:
     """Return the gates in the order of their midpoints, and the time at which the circuit ends."""
-    clock: dict[int, int] = defaultdict(int)
+    lengths = [length_of(device, step) for step in steps]
+    own = [_reported_length(device, step) or x for step, x in zip(steps, lengths, strict=True)]
+    (starts, end), (after, _) = _earliest(steps, own), _earliest(steps[::-1], own[::-1])
     moments: list[Moment] = []
     together: dict[tuple[int, int], Moment] = {}
-    for step in steps:
-        start, length = max(clock[qubit] for qubit in step.qubits), length_of(device, step)
-        own = _reported_length(device, step) or length
-        clock.update(dict.fromkeys(step.qubits, start + own))
+    for index, (step, start, length) in enumerate(zip(steps, starts, lengths, strict=True)):
         if step.is_two_qubit_gate:
             moment = together.setdefault((start, length), Moment(start, length))
             moment.steps.append(step)
-            moment.shortest = min(moment.shortest, own)
+            moment.shortest = min(moment.shortest, own[index])
+            if end - (start + own[index] + after[-1 - index]) < _SLACK:
+                moment.fixed.add(frozenset(step.qubits))
         elif step.is_gate:
-            moments.append(Moment(start, length, [step], own))
-    moments += together.values()
-    moments.sort(key=Moment.order)
-    return moments, max(clock.values(), default=0)
+            moments.append(Moment(start, length, [step], own[index]))
+    return sorted([*moments, *together.values()], key=Moment.order), end
+
+
+def _earliest(steps: Sequence[Step], lengths: Sequence[int]) -> tuple[list[int], int]:
+    """Return when each instruction can start, and when the last one ends."""
+    clock: dict[int, int] = defaultdict(int)
+    starts = []
+    for step, length in zip(steps, lengths, strict=True):
+        starts.append(max(clock[qubit] for qubit in step.qubits))
+        clock.update(dict.fromkeys(step.qubits, starts[-1] + length))
+    return starts, max(clock.values(), default=0)
 
 
 def in_boxes(steps: Sequence[Step]) -> list[tuple[list[Step], list[Step]]]:

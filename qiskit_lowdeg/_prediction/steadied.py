@@ -24,6 +24,7 @@ from qiskit_lowdeg._device.pooled import Waiting
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock
+from qiskit_lowdeg._model.swap import swap_coherences
 from qiskit_lowdeg._paulis import digits, single_paulis, z_paulis
 
 # The chance that a usual block is taken for an unusual one, which only widens the error bar.
@@ -60,9 +61,9 @@ def steadied(block: PlacedBlock, waiting: Sequence[Waiting | None]) -> Steadied:
 
     free = np.isin(places.coherences, fitted.free)
     if is_pulse:
-        pairs = dict(np.argwhere(np.tril(generator.mixed_paulis(ptm), -1)).tolist())
-        others = unit[places.rate_of(np.fromiter(pairs, int))]
-        others -= unit[places.rate_of(np.fromiter(pairs.values(), int))]
+        first = generator.mixed_paulis(ptm).argmax(axis=0)
+        later = np.flatnonzero(first < np.arange(4))
+        others = unit[places.rate_of(later)] - unit[places.rate_of(first[later])]
     else:
         others = unit[places.angles[(digits(4, width)[1:] % _Z).any(axis=1)]]
     rows = np.vstack([unit[places.coherences[free]], others, drifts])
@@ -75,11 +76,14 @@ def steadied(block: PlacedBlock, waiting: Sequence[Waiting | None]) -> Steadied:
 
 
 def _coherence_limits(block: FittedBlock) -> np.ndarray:
-    """Return c_PP c_QQ, which no channel's |c_PQ|² exceeds, for each coherence."""
+    """Return c_PP c_QQ, which no |c_PQ|² exceeds. Those of a swap are counted with the swap."""
     rates, places = block["rates"], block.model.layout
     most = rates.value.clip(0) + rates.stderr
     products = np.outer(most, most)[np.triu_indices(len(most), 1)]
-    return np.tile(products, 2)[places.coherences - places.rates[-1] - 1]
+    limits = np.tile(products, 2)[places.coherences - places.rates[-1] - 1]
+    if block.twirled and block.twirled.swap:
+        limits[swap_coherences()[places.coherences] != 0] = 0
+    return limits
 
 
 def _drawn_towards(

@@ -9,6 +9,7 @@ from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from benchmarks import prediction as benchmark
+from benchmarks._transmons import Device
 from qiskit_lowdeg import DeviceNoise, estimate_noise
 from qiskit_lowdeg._prediction import prediction
 from tests.circuits.cases import circuit_of
@@ -136,6 +137,8 @@ def test_a_truncated_mean_carries_its_error_and_a_hopeless_one_is_refused(monkey
     coarse = measured().predict(circuit, observable)
     assert exact.stderr < coarse.stderr and "truncation" in coarse.method
     assert coarse.value == pytest.approx(exact.value, abs=coarse.stderr)
+    assert float(coarse.method.split("bounded by ")[1]) > abs(coarse.value - exact.value) > 0
+    assert "bounded" not in exact.method
     monkeypatch.setattr(prediction, "_MOST_TRUNCATED_WORK", 100)
     with pytest.raises(ValueError, match="out of reach"):
         measured().predict(circuit, observable)
@@ -211,8 +214,9 @@ def test_the_error_bars_cover():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_transmons_are_foretold_within_the_error_bars():
-    misses = benchmark.compare(0, 3, 150, 50_000)[1]
-    miss, stderr, of_shots, reported, unswapped = misses.swapaxes(0, 1)
+@pytest.mark.parametrize("free_running", [False, True])
+def test_transmons_are_foretold_within_the_error_bars(free_running):
+    misses = benchmark.compare(Device(3, 0, free_running=free_running), 0, 150)[1]
+    miss, stderr, of_shots, reported = np.moveaxis(misses, 2, 0)
     assert np.abs(miss / np.hypot(stderr, of_shots)).max() < 4
-    assert np.mean(unswapped**2) < np.mean(reported**2) / 4
+    assert max(benchmark.rms(miss), benchmark.rms(stderr)) < benchmark.rms(reported) / 2

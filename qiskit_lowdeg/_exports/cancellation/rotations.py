@@ -14,7 +14,8 @@ from qiskit_lowdeg._exports.cancellation.edits import ROTATION_GATES, Edits
 from qiskit_lowdeg._exports.cancellation.gain import PlacedRotation
 from qiskit_lowdeg._exports.cancellation.occurrences import Occurrence
 from qiskit_lowdeg._exports.cancellation.timeline import Timeline
-from qiskit_lowdeg._model.fitted import ROTATION, Term
+from qiskit_lowdeg._layer import kept_z_paulis
+from qiskit_lowdeg._model.fitted import ROTATION, FittedBlock, LayerModel, Term
 from qiskit_lowdeg._paulis import LETTERS
 from qiskit_lowdeg._report.reported import unreliable
 from qiskit_lowdeg._results.block_terms import block_terms
@@ -58,9 +59,19 @@ def significant_rotations(layer: DeviceLayer) -> LayerRotations:
             qubits, letters = zip(*sorted(model.pauli_on_qubits(term).items()), strict=True)
             pauli = "".join(LETTERS[letter] for letter in letters)
             flags = " ".join(layer.flags[block] for block in term.blocks)
+            if _is_measured_twice(model, term):
+                flags = flags.replace("misfit", "")
             kept = found.flagged if unreliable(flags) or "strong" in flags else found.sound
             kept.append(Rotation(pauli, layer.physical(qubits), float(angle.value)))
     return found
+
+
+def _is_measured_twice(model: LayerModel, term: Term) -> bool:
+    """Whether twirled rows give an angle too. Its error bar then holds a misfit of the others."""
+    block = model.blocks[term.blocks[0]]
+    if len(term.blocks) > 1 or not isinstance(block, FittedBlock) or not block.twirled:
+        return False
+    return bool(block.twirled.not_adding_up) and term.paulis[0] in kept_z_paulis(block.model.block)
 
 
 def acting(

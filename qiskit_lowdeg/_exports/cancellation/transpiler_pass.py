@@ -93,7 +93,8 @@ class CancelCoherentErrors(TransformationPass):
 
     A gate's rotations are undone wherever that gate stands. Those of idle qubits are undone only
     where the whole layer does. Rotations on a block that is flagged ``misfit``, ``not converged``
-    or ``strong`` are left, because their angles may be false.
+    or ``strong`` are left, because their angles may be false. But a mixed run measures the Z and ZZ
+    angles of a gate such as CZ in two ways, so those are undone in spite of a ``misfit``.
 
     Call the pass once on a transpiled circuit, or make it a preset pass manager's
     ``post_optimization`` stage. **Do not twirl the gates afterwards**, as the ``Estimator`` does
