@@ -234,7 +234,8 @@ class DeviceNoise:
 
         Returns:
             The mean. ``method`` lists the parts of its error: the fit, off-resonant errors of
-            unknown phase, and any truncation. A run of the circuit adds its own shot noise.
+            unknown phase, drift, and any truncation, with a bound. A run of the circuit adds its
+            own shot noise.
 
         Raises:
             ValueError: If a gate was not measured, or the circuit is too complex to simulate.

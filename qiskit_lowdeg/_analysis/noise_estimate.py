@@ -15,6 +15,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_lowdeg._analysis import comparison
 from qiskit_lowdeg._checks import as_fraction
+from qiskit_lowdeg._circuits.delays import keeping_delay_units
 from qiskit_lowdeg._device.layer import DeviceLayer, gate_seconds
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._exports import lindblad
@@ -394,7 +395,7 @@ class NoiseEstimate:
     def __json_encode__(self) -> dict[str, Any]:
         return {
             "version": _JSON_VERSION,
-            "layer": self.layer,
+            "layer": keeping_delay_units(self.layer),
             "snapshots": self.snapshots,
             "options": asdict(self._options),
         }
@@ -407,4 +408,4 @@ class NoiseEstimate:
         if fields["version"] == 1 and not np.any(options["preparation_error"]):
             options["preparation_error"] = None  # zero was the default, and stood for "not stated"
         checked = check_options(**options, num_qubits=fields["snapshots"].num_qubits)
-        return cls(fields["layer"], fields["snapshots"], checked)
+        return cls(keeping_delay_units(fields["layer"]), fields["snapshots"], checked)

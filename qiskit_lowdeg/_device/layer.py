@@ -73,6 +73,16 @@ class DeviceLayer:
         return [step for step in self.steps if step.is_gate]
 
     @cached_property
+    def may_shield_its_twirl(self) -> bool:
+        """Whether the twirl's pulses may have been kept from the noise of the layer's own ``sx``.
+
+        That is done on an Aer that models no device, except for the pulses of ``for_circuit``.
+        """
+        if self.twirl_timing or self.circuit.metadata.get("lowdeg_pulses"):
+            return False
+        return any(step.operation.name == "sx" for step in self.gates)
+
+    @cached_property
     def gates_by_qubit(self) -> dict[int, list[Hashable]]:
         """The keys of the gates that each qubit meets; idle qubits are absent."""
         return gates_by_qubit(self.gates)

@@ -131,7 +131,7 @@ def twirl_pulses(block: PlacedBlock, waiting: dict[int, Waiting]) -> Grouped | N
 def single_pulses(layers: Sequence[DeviceLayer], waiting: dict[int, Waiting]) -> dict[int, Grouped]:
     """Return the rates of X, Y and Z in one pulse, for each qubit of a mixed run."""
     readings = defaultdict(list)
-    for block in (block for layer in layers for block in layer.blocks):
+    for block in (block for x in layers if not x.may_shield_its_twirl for block in x.blocks):
         if (rates := twirl_pulses(block, waiting)) is not None:
             for qubit, letters in zip(
                 block.qubits, digits(4, len(block.qubits))[1:].T, strict=True

@@ -22,6 +22,7 @@ from uncertainties import ufloat
 from qiskit_lowdeg import _internals as internals
 from qiskit_lowdeg._analysis.estimate_noise import estimate_noise
 from qiskit_lowdeg._analysis.noise_estimate import NoiseEstimate
+from qiskit_lowdeg._circuits.delays import keeping_delay_units
 from qiskit_lowdeg._experiment.backends import coupled_pairs
 from qiskit_lowdeg._experiment.collection import complete
 from qiskit_lowdeg._experiment.results import read_snapshots
@@ -161,7 +162,7 @@ class LowDegreeNoiseAnalysis(BaseAnalysis):
             if options[name] is None:
                 options[name] = snapshots.metadata.get(name)
         return estimate_noise(
-            data.metadata["layer"],
+            keeping_delay_units(data.metadata["layer"]),
             snapshots,
             physical_qubits=data.metadata["physical_qubits"],
             notes=[*data.metadata["notes"], *notes, *doubts],

@@ -11,6 +11,7 @@ from qiskit.circuit import BoxOp, CircuitInstruction
 from qiskit.providers import Backend
 
 from qiskit_lowdeg._checks import as_choice, as_int, as_qubits
+from qiskit_lowdeg._circuits.delays import keeping_delay_units
 from qiskit_lowdeg._duals.designs import DESIGNS
 from qiskit_lowdeg._experiment.backends import device_target
 from qiskit_lowdeg._internals import backend_of
@@ -67,7 +68,8 @@ def placed_layer(
             )
         physical_qubits = qubits
     target = None if backend is None else device_target(backend)
-    return layer_on_qubits(layer, physical_qubits, target)
+    layer, qubits = layer_on_qubits(layer, physical_qubits, target)
+    return keeping_delay_units(layer), qubits
 
 
 def _may_be_box(layer: Any) -> bool:

@@ -179,12 +179,26 @@ class CircuitNoiseTomography(BatchExperiment):
 
     def _finalize(self) -> None:
         if not self._alone:
-            super()._finalize()
+            self._finalize_in_composite()
             return
         plans = [layer._validate() for layer in self.component_experiment()]
         if is_ibm(self.backend) and not (is_mock(self.backend) or self.run_options.get("dry_run")):
             seconds = sum(plan.quote.seconds for plan in plans)
             arguments.announce(Account(self.backend).allowance_notes(seconds))
+
+    def _finalize_in_composite(self) -> None:
+        """A composite that sets no shots erases the layers'. With separate jobs they are needed."""
+        planned = [(layer, layer.run_options.shots) for layer in self.component_experiment()]
+        super()._finalize()
+        if self.run_options.get("shots") is None:
+            for layer, shots in planned:
+                layer.set_run_options(shots=shots)
+            note = (
+                "The circuit's layers keep their planned shots, and so their budget, only in a "
+                "batch with separate_jobs=True. In any other composite, pass "
+                f"shots={min(run_options.shots(shots) for _, shots in planned)} to its run()."
+            )
+            arguments.announce([note])
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         if not self._alone:

@@ -143,7 +143,9 @@ def place(
             _check_coupled(steps, backend)
             basis, noisy = aer.gates_of_method(backend, options), aer.noisy_names(backend, options)
             steps = [new for step in steps for new in for_aer(step, basis, noisy)]
-            shielded = noisy & {gate.label or gate.name for gate, _ in steps}
+            # The noise of a circuit's pulses is the device's, and no more the layer's than others'.
+            if not layer.metadata.get("lowdeg_pulses"):
+                shielded = noisy & {gate.label or gate.name for gate, _ in steps}
             notes = aer.foreign_gates(backend, options, steps)
         # No time passes on an Aer that models no device, and any noise on delays is the layer's.
         pulses = pulses_for(qubits, interleave, None, shielded, waits * (backend is None))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 
 from qiskit_lowdeg._device.model import DeviceModel
+from qiskit_lowdeg._device.steadied import steadied_layer
 from qiskit_lowdeg._exports.aer_anchors import layer_gates
 from qiskit_lowdeg._exports.aer_model import noise_model
 from qiskit_lowdeg._report.device import layer_warnings, missing
@@ -17,7 +18,8 @@ def device_noise_model(device: DeviceModel) -> tuple[NoiseModel, list[str]]:
         for layer in device.layers
         if {step.operation.name for step in layer_gates(layer.circuit)} == {"delay"}
     ]
-    model, notes = noise_model([x for x in device.layers if x not in waits], any_delay=True)
+    gates = [steadied_layer(x, device.waiting) for x in device.layers if x not in waits]
+    model, notes = noise_model(gates, any_delay=True)
     if waits:
         notes.append(
             "Delays are noiseless, since Aer would give them one error whatever their length. A "

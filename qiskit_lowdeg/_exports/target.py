@@ -52,6 +52,13 @@ def measured_target(device: DeviceModel, target: Target) -> tuple[Target, list[s
             "their reported errors. Those are often lower, which draws the transpiler to them. "
             "Measure covering_layers(backend) to have them all."
         )
+    if reverse := [x for x in listed - gates.keys() if (x[0], frozenset(x[1])) in used]:
+        name, qubits = min(reverse)
+        notes.append(
+            f"{len(reverse)} gates, such as {name} on {list(qubits)}, were measured only in the "
+            "other direction. They keep their reported errors, and a circuit that has them cannot "
+            "be predicted until for_circuit has measured it."
+        )
     return result, notes
 
 

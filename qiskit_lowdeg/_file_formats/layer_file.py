@@ -13,6 +13,7 @@ from qiskit.circuit.library import IGate, get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
+from qiskit_lowdeg._circuits.delays import keeping_delay_units
 from qiskit_lowdeg._file_formats.atomic import PathLike
 from qiskit_lowdeg._file_formats.text import read_lines
 from qiskit_lowdeg._layer import split_layer
@@ -82,7 +83,7 @@ def _from_qpy(contents: bytes, path: PathLike) -> QuantumCircuit:
         ) from None
     if len(circuits) != 1:
         raise ValueError(f"{path} holds {len(circuits)} circuits. Save each layer in its own file.")
-    return circuits[0]
+    return keeping_delay_units(circuits[0])
 
 
 def _from_qasm(text: str, path: PathLike) -> QuantumCircuit:

@@ -15,6 +15,7 @@ from scipy import special
 
 from qiskit_lowdeg._device.layer import PlacedBlock
 from qiskit_lowdeg._grouped import Grouped, total_of
+from qiskit_lowdeg._layer import SWAP_PAULIS
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, SwapPhase, mean_swap, swap_flips, swap_turns
@@ -25,6 +26,7 @@ _SWAP = "swap"
 _SIGNIFICANT = 3
 # A phase that is less certain than this, in radians, is not followed to first order.
 _LARGEST_PHASE_ERROR = 0.5
+_GRID = 200
 
 
 class PlacedSwap(NamedTuple):
@@ -55,7 +57,8 @@ def off_resonance(block: PlacedBlock) -> OffResonance:
         return OffResonance()
     if (swap := fitted.twirled.swap) is None:
         return OffResonance(_about_every_axis(block, fitted))
-    rate, square = _positive(swap.rate), swap.unplaced
+    most = fitted["rates"] @ np.isin(np.arange(1, 16), SWAP_PAULIS)
+    rate, square = _positive(swap.rate, most), swap.unplaced
     if swap.placed is not None:
         rate, square = swap.placed.amplitude * swap.placed.amplitude * (1 / SQUARE_PER_RATE), None
     square = SQUARE_PER_RATE * rate.value if square is None else square
@@ -68,7 +71,9 @@ def off_resonance(block: PlacedBlock) -> OffResonance:
         own = Parameters(vector.value, generators, causes, vector.__matmul__, **others)
         return Source(block.doing, block.qubits, lambda: own)
 
-    averaged = source([rate], [mean_swap()], unpredictable=np.sqrt(square / 2) * swap_turns())
+    turns, resolved = np.sqrt(square / 2) * swap_turns(), swap.unplaced is not None
+    resolved = resolved or _is_significant(swap.rate)
+    averaged = source([rate], [mean_swap()], unpredictable=turns, resolved=resolved)
     if (found := swap.placed) is None:
         return OffResonance(averaged)
     along, across = swap_turns()[0], found.amplitude.value * swap_turns()[1]
@@ -79,26 +84,35 @@ def off_resonance(block: PlacedBlock) -> OffResonance:
 
 
 def _about_every_axis(block: PlacedBlock, fitted: FittedBlock) -> Source | None:
-    """No two-qubit gate is free of such errors. For one qubit they count only if significant."""
+    """Return rotations of unknown sign, as large as the rates that do not add up."""
     assert fitted.twirled is not None
     if fitted.twirled.not_adding_up is None:
         return None
-    width = len(block.qubits)
+    width, rates = len(block.qubits), fitted["rates"]
     leaks = fitted["leakage"] @ np.ones(width) - fitted.twirled.repeated["leakage"].sum()
     excess, turns = fitted.twirled.not_adding_up - leaks, generator.rotations(width)[1:]
-    if width == 1 and excess.value < _SIGNIFICANT * excess.stderr:
-        return None
-    turns = turns * np.sqrt(4 * _positive(excess).value / len(turns))
-    nothing = Parameters.of(Grouped.of(0.0, 0.0), 0 * turns[0], "coherent", unpredictable=turns)
+    if width == 1 and not _is_significant(excess):
+        return None  # for one qubit they are a fault, which few have
+    rate = _positive(excess, rates @ np.ones(len(turns))).value
+    turns = turns * np.sqrt(4 * rate / len(turns))
+    unknown = {"unpredictable": turns, "resolved": _is_significant(excess)}
+    nothing = Parameters.of(Grouped.of(0.0, 0.0), 0 * turns[0], "coherent", **unknown)
     return Source(block.doing, block.qubits, lambda: nothing)
 
 
-def _positive(rate: Grouped) -> Grouped:
-    """Return the mean and the deviation of the positive values that a measurement allows.
+def _is_significant(rate: Grouped) -> bool:
+    return bool(rate.value > _SIGNIFICANT * rate.stderr)
 
-    A resonance in the repeated rows makes it negative, and is then at least as large an error.
+
+def _positive(rate: Grouped, total: Grouped) -> Grouped:
+    """Return the mean and the deviation of the rate of an off-resonant error, given a measurement.
+
+    Beforehand it is as likely to be nothing as to be any share of a ``total``. A resonance in the
+    repeated rows makes the measurement negative, and is then at least as large an error.
     """
     rate = rate.with_floor(max(-rate.value, 0))
-    score = rate.value / rate.stderr
-    shift = np.sqrt(2 / np.pi) / special.erfcx(-score / np.sqrt(2))
-    return rate.apply(rate.value + shift * rate.stderr, np.sqrt(1 - shift * (shift + score)))
+    sizes = np.linspace(0, max(total.value, 0) + total.stderr, _GRID)
+    prior = np.append(_GRID, np.ones(_GRID - 1))
+    chances = special.softmax(np.log(prior) - ((sizes - rate.value) / rate.stderr) ** 2 / 2)
+    mean = chances @ sizes
+    return rate.apply(mean, np.sqrt(chances @ (sizes - mean) ** 2) / rate.stderr)

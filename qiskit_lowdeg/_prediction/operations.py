@@ -62,7 +62,8 @@ class Realisation:
     Attributes:
         by_source: The derivative of the mean by each source's generator, summed over the shots.
         by_frequency: That by each qubit's frequency, in each shot.
-        unpredictable: The variance that rotations of unknown sign give the mean.
+        unpredictable: The variance that rotations of unknown sign give the mean: those that are not
+            resolved, and those that are.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class Realisation:
         self._of_noise = cache(self._noise)
         self.by_source: dict[Source, np.ndarray] = {}
         self.by_frequency: dict[int, np.ndarray] = {}
-        self.unpredictable = 0.0
+        self.unpredictable = np.zeros(2)
 
     def _kept(self, source: Source) -> np.ndarray | float:
         if not self.twirled:
@@ -139,7 +140,7 @@ class Realisation:
             change = action.amount * half @ (by_matrix.sum(axis=0) * self._kept(source)) @ half
             if (turns := source.parameters.unpredictable) is not None and not self.twirled:
                 moves = np.tensordot(turns, change, 2) / len(by_matrix)
-                self.unpredictable += moves @ moves / action.amount
+                self.unpredictable[int(source.parameters.resolved)] += moves @ moves / action.amount
             self.by_source[source] = self.by_source.get(source, 0) + change
 
 

@@ -42,6 +42,8 @@ class _Result:
     Attributes:
         truncation: The likely error from the Paulis that were dropped.
         dropped: The sum of their weights' sizes, which bounds that error.
+        unpredictable: The error from off-resonant errors of unknown phase.
+        unresolved: The same for those that the data merely allow.
         by_source: The derivative by each source's generator.
         by_frequency: That by each qubit's frequency.
         by_variance: That by its variance.
@@ -51,6 +53,7 @@ class _Result:
     truncation: float = 0.0
     dropped: float = 0.0
     sampling: float = 0.0
+    unresolved: float = 0.0
     unpredictable: float = 0.0
     by_source: dict[Source, Any] = field(default_factory=lambda: defaultdict(float))
     by_frequency: dict[int, float] = field(default_factory=lambda: defaultdict(float))
@@ -90,6 +93,8 @@ class Prediction:
         stderr = math.hypot(*errors.values())
         listed = [f"{size:.2g} from {name}" for name, size in errors.items() if size > stderr / 100]
         method = f"{'twirled' if self.twirled else 'untwirled'}; {', '.join(listed) or 'exact'}"
+        if result.unresolved > stderr / 2:
+            method += f"; unresolved off-resonant errors could add {result.unresolved:.2g}"
         if result.dropped > stderr / 100:
             method += f"; truncation is bounded by {result.dropped:.2g}"
         notes = list(self.library.notes)
@@ -204,7 +209,8 @@ class Prediction:
         result.truncation += truncation
         result.dropped += dropped
         result.sampling += error
-        result.unpredictable += np.sqrt(shots.unpredictable)
+        result.unresolved += np.sqrt(shots.unpredictable[0])
+        result.unpredictable += np.sqrt(shots.unpredictable[1])
 
     def _frequencies(self, draws: np.ndarray, columns: dict[int, int], qubit: int) -> np.ndarray:
         return self._spread(qubit) * draws[:, columns[qubit]]

@@ -11,6 +11,7 @@ import numpy as np
 
 from qiskit_lowdeg._device.layer import DeviceLayer, PlacedBlock
 from qiskit_lowdeg._device.model import DeviceModel
+from qiskit_lowdeg._device.steadied import steadied
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._layer import can_swap, twirling_group
 from qiskit_lowdeg._model import generator, leakage
@@ -18,7 +19,6 @@ from qiskit_lowdeg._model.fitted import FLIP, Term
 from qiskit_lowdeg._model.layout import layout
 from qiskit_lowdeg._model.one_use import one_use_slopes
 from qiskit_lowdeg._paulis import matrices, z_paulis
-from qiskit_lowdeg._prediction.steadied import steadied
 
 _Z = 3
 # The transfer matrix of an error on more qubits would take gigabytes.
@@ -40,6 +40,7 @@ class Parameters:
         offset: The part of L that is not proportional to them.
         kept: Under a twirl, the entries of the transfer matrix that stay; by default its diagonal.
         unpredictable: Rotations of unknown sign in each use: their generators, at the RMS angles.
+        resolved: Whether the data show or bound those, and do not merely allow them.
     """
 
     values: np.ndarray
@@ -49,6 +50,7 @@ class Parameters:
     offset: np.ndarray | float = 0.0
     kept: np.ndarray | None = None
     unpredictable: np.ndarray | None = None
+    resolved: bool = True
 
     @classmethod
     def of(cls, sizes: Grouped, slopes: np.ndarray, cause: str, **others: Any) -> Parameters:
@@ -89,7 +91,7 @@ def of_block(device: DeviceModel, block: PlacedBlock) -> Source:
     """Return a block's own noise in one use, without its slow noise and its neighbours."""
 
     def make() -> Parameters:
-        steady = steadied(block, [device.waiting.get(qubit) for qubit in block.qubits])
+        steady = steadied(block, device.waiting)
         model = steady.block.model
         # The square of a noisy angle is too large by its variance.
         variances = np.diag(steady.block.uncertainty.covariance(model.layout.angles))

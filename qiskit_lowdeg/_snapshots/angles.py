@@ -15,16 +15,16 @@ import numpy as np
 
 from qiskit_lowdeg._snapshots.settings import Settings
 
-_WITH_VIRTUAL_Z = np.array(
-    [
-        [[[1, 0], [1, 2]], [[1, 1], [1, -1]], [[2, 0], [0, 0]]],
-        [[[0, 1], [2, 1]], [[-1, 1], [1, 1]], [[0, 2], [0, 0]]],
-    ]
-)
+_WITH_VIRTUAL_Z = [
+    [[[1, 0], [1, 2]], [[1, 1], [1, -1]], [[2, 0], [0, 0]]],
+    [[[0, 1], [2, 1]], [[-1, 1], [1, 1]], [[0, 2], [0, 0]]],
+]
 # With (-a, b + 2) and (c + 2, -d) the same gates result, but an over-rotation of the pulses moves
 # the state the other way. Half of the settings use these, so that it passes for no layer's error.
-_MIRRORED = _WITH_VIRTUAL_Z * np.array([[-1, 1], [1, -1]])[:, None, None]
-_MIRRORED += np.array([[0, 2], [2, 0]])[:, None, None]
+_MIRRORED = [
+    [[[-1, 2], [-1, 0]], [[-1, -1], [-1, 1]], [[2, 2], [0, 2]]],
+    [[[2, -1], [0, -1]], [[1, -1], [-1, -1]], [[2, 2], [2, 0]]],
+]
 _WITH_ROTATIONS = [
     [[[1, 1], [1, -1]], [[1, 2], [1, 0]], [[0, 0], [2, 0]]],
     [[[1, -1], [1, 1]], [[1, 0], [1, 2]], [[0, 0], [2, 0]]],

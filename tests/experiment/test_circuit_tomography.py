@@ -4,11 +4,14 @@ import json
 import re
 from itertools import pairwise
 
+import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import RZZGate
-from qiskit.quantum_info import Operator
+from qiskit.quantum_info import Operator, Pauli
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_experiments.framework import BatchExperiment, ExperimentDecoder, ExperimentEncoder
 
 from qiskit_lowdeg import DeviceNoise, LowDegreeNoiseTomography, covering_layers, distinct_layers
@@ -138,3 +141,30 @@ def test_the_artifact_joins_the_layers(how):
     assert sum(x.snapshots.num_settings for x in noise.estimates) == next(
         iter(experiment.job_info().values())
     )
+
+
+def test_a_batch_of_separate_jobs_keeps_the_budget():
+    backend = aer_with({"cz": Operator(RZZGate(0.2))})
+    experiment = for_circuit(layer_of(2, ("cz", 0, 1)), backend, 6, shots=9, **SHALLOW)
+    batch = BatchExperiment([experiment], backend)
+    batch.set_experiment_options(separate_jobs=True)
+    with pytest.warns(UserWarning, match="pass shots=9"):
+        noise = batch.run().block_for_results().artifacts("device_noise").data
+    assert {shots for x in noise.estimates for shots in x.snapshots.shots} == {9}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_on_a_plain_aer_the_pulses_keep_their_noise_and_the_export_invents_no_rotation():
+    model = NoiseModel(["cz", "rz", "sx", "x"])
+    model.add_all_qubit_quantum_error(depolarizing_error(1e-3, 1), ["sx", "x"])
+    backend, circuit = AerSimulator(noise_model=model), layer_of(2, ("x", 0), ("cz", 0, 1))
+    data = for_circuit(circuit, backend, 30, seed=1).run(seed_simulator=1).block_for_results()
+    noise = data.artifacts("device_noise").data
+    pulses = noise.qubits()
+    assert np.all(np.abs(pulses.pulse_error - 0.75e-3) < 4 * pulses.pulse_error_stderr)
+    assert pulses.pulse_error_stderr.max() < 1e-4
+    echo = layer_of(2, ("sx", 0), *[("x", 0), ("rz", np.pi, 0)] * 20)
+    echo.save_expectation_value(Pauli("X"), [0])
+    exported = AerSimulator(method="density_matrix", noise_model=noise.to_noise_model())
+    assert abs(exported.run(echo).result().data()["expectation_value"]) < 0.05

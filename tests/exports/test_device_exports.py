@@ -10,10 +10,17 @@ from qiskit_aer.noise import depolarizing_error
 
 from benchmarks._on_transmons import measure
 from benchmarks._twirled import Stabilisers, as_readout, boxes_of, mirrored
-from qiskit_lowdeg import CancelCoherentErrors, DeviceNoise, layer_noise_model
-from qiskit_lowdeg.simulation import PlantedNoise
+from qiskit_lowdeg import (
+    CancelCoherentErrors,
+    DeviceNoise,
+    draw_settings,
+    estimate_noise,
+    layer_noise_model,
+)
+from qiskit_lowdeg.simulation import PlantedNoise, simulate
 from tests.circuits.cases import Known, circuit_of, learn, listed
 from tests.device.cases import LAYERS, WAIT, transmons
+from tests.experiment.helpers import fake
 from tests.exports.test_aer_model import chi_on_aer
 from tests.exports.test_layer_noise import terms
 
@@ -198,3 +205,12 @@ def test_the_pass_takes_a_device():
     )
     corrected = CancelCoherentErrors(noise)(LAYERS[0].compose(LAYERS[1]))
     assert {("rz", -0.1, 0), ("rz", -0.2, 2)} < set(listed(corrected))
+
+
+def test_a_direction_that_was_not_measured_is_named():
+    layer = circuit_of(2, ("cx", 0, 1))
+    snapshots = simulate(layer, PlantedNoise(2), draw_settings(layer, 900, seed=1), 8, seed=1)
+    with pytest.warns(
+        UserWarning, match=r"such as cx on \[1, 0\], were measured only in the other"
+    ):
+        DeviceNoise(estimate_noise(layer, snapshots)).to_target(fake("FakeManilaV2").target)

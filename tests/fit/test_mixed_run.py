@@ -215,11 +215,14 @@ def test_a_driven_qubit_is_told_from_the_twirls_own_rotations(gate, errors, prec
 
 
 def test_a_drive_that_reaches_a_neighbour_does_not_interfere_with_the_twirls():
-    device = Device(2, 0, ideal=True, spill={(0, 1): 0.05})
-    noise, truth = on_transmons(device, layer_of("sx", 0, width=2), shots=512)
-    row, expected = noise.gates().iloc[1], truth.infidelity((1,))
-    assert abs(row.infidelity - expected) < 3.5 * row.infidelity_stderr
-    assert row.infidelity == pytest.approx(expected, rel=0.4)
+    ratios = []
+    for seed in range(4):  # the ratio scatters by 0.27 from one device and run to the next
+        device = Device(2, seed, ideal=True, spill={(0, 1): 0.05})
+        noise, truth = on_transmons(device, layer_of("sx", 0, width=2), seed, shots=256)
+        row, expected = noise.gates().iloc[1], truth.infidelity((1,))
+        assert abs(row.infidelity - expected) < 3.5 * row.infidelity_stderr
+        ratios.append(row.infidelity / expected)
+    assert np.mean(ratios) == pytest.approx(1, rel=0.4)
 
 
 def test_decay_that_only_the_repeated_rows_show_is_not_reported():

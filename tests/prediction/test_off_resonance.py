@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from benchmarks._on_transmons import measure
 from benchmarks._transmons import Device
 from benchmarks.prediction import kicked, parity
-from qiskit_lowdeg import DeviceNoise
+from qiskit_lowdeg import DeviceNoise, estimate_noise
 from tests.circuits.cases import circuit_of
 
 SIZE = {"num_settings": 2048, "shots": 64, "interleave": "mixed"}
@@ -87,3 +87,17 @@ def test_frequencies_that_drifted_during_the_run_widen_the_error_bar():
     # After 2 µs, ⟨X⟩ is the angle that the frequency has added up.
     size = float(drifting.split(" from drift")[0].split()[-1])
     assert "drift" not in steady and size == pytest.approx(2 * np.pi * drift * 2e-6, rel=0.5)
+
+
+@pytest.mark.parametrize("swap", [0, 0.05])
+def test_without_the_gates_times_a_swap_counts_in_the_error_bar_if_it_is_resolved(swap):
+    device = Device(3, 0, ideal=True, swap=swap, gate_depolarising=3e-3)
+    estimates = []
+    for layer in PAIR, circuit_of(3, ("sx", [1, 2])):
+        snapshots = measure(layer, device, **SIZE).snapshots
+        snapshots.metadata.pop("layer_times", None)
+        estimates.append(estimate_noise(layer, snapshots))
+    noise, circuit = DeviceNoise(estimates), random_steps()
+    scores, _, stderr = misses(device, noise, circuit)
+    assert np.abs(scores).max() < 4 and (stderr.max() > 0.03) == bool(swap)
+    assert ("could add" in noise.predict(circuit, parity([1], 3)).method) != bool(swap)

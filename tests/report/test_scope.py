@@ -53,11 +53,18 @@ def test_a_gate_that_allows_part_of_a_twirl_is_named():
     assert "The gates on qubits [1, 2] allow no twirl, or only part of one" in words(noise)
 
 
-def test_a_rotation_that_the_preparing_pulses_fake_says_so():
+def test_over_rotating_pulses_fake_no_rotation():
     layer = QuantumCircuit(1)
     layer.id(0)
     device = Device(1, 0, **PLAIN, sx_over_rotation=0.01)
     noise = on_transmons(layer, device, num_settings=1000, shots=1000, repetitions=(0, 1))
+    angles = noise.errors().query("kind == 'coherent'")
+    assert angles.stderr.max() < 0.005 and not angles.significant.any()
+
+
+def test_a_rotation_that_other_preparing_pulses_could_fake_says_so():
+    planted = PlantedNoise(1).add_rotation("Z", [0], 0.03)
+    noise = measure(QuantumCircuit(1), planted, 1000, 1000, (0, 1))
     assert len(noise.errors().query("kind == 'coherent' and significant"))
     assert "could be an error of the pulses that prepare and measure" in words(noise)
     assert not any("Compensate" in step for step in judge(LayerReport(noise._results)).steps)

@@ -12,20 +12,21 @@ they scatter together. All parameters then take their means given that knowledge
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
-from qiskit_lowdeg._device.layer import PlacedBlock
+from qiskit_lowdeg._device.layer import DeviceLayer, PlacedBlock
 from qiskit_lowdeg._device.pooled import Waiting
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock
 from qiskit_lowdeg._model.swap import swap_coherences
 from qiskit_lowdeg._paulis import digits, single_paulis, z_paulis
+from qiskit_lowdeg._statistics import critical_score
 
 # The chance that a usual block is taken for an unusual one, which only widens the error bar.
 _FALSE_ALARM = 0.01
@@ -46,14 +47,15 @@ class Steadied(NamedTuple):
         return sum((decay.apply(0.0, moves @ slopes) for decay, moves in self.borrowed), own)
 
 
-def steadied(block: PlacedBlock, waiting: Sequence[Waiting | None]) -> Steadied:
-    """Return the noise of a block of one or two qubits, given the waiting of each."""
+def steadied(block: PlacedBlock, waiting: Mapping[int, Waiting]) -> Steadied:
+    """Return the noise of a block of one or two qubits, given the waiting of the device's."""
     fitted, width = block.fitted, len(block.qubits)
     assert isinstance(fitted, FittedBlock)
     places, unit = fitted.model.layout, np.eye(fitted.uncertainty.root.shape[1])
     ptm = block.gate.ptm.T if block.layer.site == "before" else block.gate.ptm
     is_pulse, seconds = width == 1 and not block.is_idle, block.layer.duration or 0.0
-    decays = {i: x.shift for i, x in enumerate(waiting) if x and seconds and x.block != block}
+    waits = enumerate(map(waiting.get, block.qubits))
+    decays = {i: x.shift for i, x in waits if x and seconds and x.block != block}
     # Half of the decay comes before the gate. Where it is not known, only a pulse's counts as none.
     along = (np.eye(len(ptm)) + ptm)[np.ix_(single_paulis(width), z_paulis(width))] / 2
     known = is_pulse | np.all(np.abs(np.delete(along, list(decays), axis=1)) < _ROUNDING, axis=1)
@@ -73,6 +75,15 @@ def steadied(block: PlacedBlock, waiting: Sequence[Waiting | None]) -> Steadied:
     fitted, gains = _drawn_towards(fitted, rows, usual, is_pulse | np.isfinite(limits), limits)
     borrowed = [(decay, gains @ by_decay[:, i]) for i, decay in decays.items()]
     return Steadied(_in_own_frame(fitted, ptm) if is_pulse else fitted, borrowed)
+
+
+def steadied_layer(layer: DeviceLayer, waiting: Mapping[int, Waiting]) -> DeviceLayer:
+    """Return a layer in which every block of one or two qubits is steadied."""
+    blocks = tuple(
+        steadied(block, waiting).block if isinstance(block.fitted, FittedBlock) else block.fitted
+        for block in layer.blocks
+    )
+    return replace(layer, model=replace(layer.model, blocks=blocks))
 
 
 def _coherence_limits(block: FittedBlock) -> np.ndarray:
@@ -135,11 +146,11 @@ def _in_own_frame(block: FittedBlock, ptm: np.ndarray) -> FittedBlock:
     """Turn a pulse's axis about Z until its error has no part that such a turn could cause.
 
     The pulses' own axes define the qubit's X. A run sees that phase only against the pulses that
-    prepare and measure, at depth one, where their over-rotation passes for it.
+    prepare and measure, and depth does not amplify it. So it is kept only if it is significant.
     """
     model, places = block.model, block.model.layout
     phase = (np.eye(4) - ptm)[1:, _Z]
-    if phase @ phase < 1e-9:
+    if phase @ phase < 1e-9 or (block["angles"] @ phase).score > critical_score(_FALSE_ALARM, 1):
         return block
     turn = linalg.expm(generator.rotations(1)[_Z] * (phase @ model["angles"]) / (phase @ phase))
     values, jacobian = model.values.copy(), np.eye(block.uncertainty.root.shape[1])
