@@ -365,7 +365,7 @@ class NoiseEstimate:
             self.layer,
             qubits,
             self._results.model,
-            duration=self._options.duration,
+            duration=self._options.duration or self.snapshots.metadata.get("duration"),
             twirl_timing=self.snapshots.metadata.get("twirl_timing"),
             dt=reported.get("dt"),
             gate_seconds=gate_seconds(reported.get("gates") or [], qubits),

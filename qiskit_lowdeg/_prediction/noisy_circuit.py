@@ -327,7 +327,8 @@ def untwirled(
 
     Without ``measured`` it is a part of a circuit, and has neither preparation nor readout.
     """
-    builder = _Builder(library, twirled=False, from_start=measured is not None)
+    timed = all(layer.duration for layer in library.device.layers)
+    builder = _Builder(library, twirled=False, from_start=timed and measured is not None)
     moments, end = schedule.as_soon_as_possible(library.device, steps)
     busy: dict[int, list[Moment]] = defaultdict(list)
     for moment in (moment for moment in moments if moment.length):
