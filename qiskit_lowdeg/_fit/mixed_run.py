@@ -20,8 +20,8 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_lowdeg._fit.checks import BlockChecks
+from qiskit_lowdeg._fit.cross_term import cross_term
 from qiskit_lowdeg._fit.level_shifts import weigh_shifted
-from qiskit_lowdeg._fit.pilot import clear_part
 from qiskit_lowdeg._fit.swap_fit import fit_swap
 from qiskit_lowdeg._fit.twirl_fit import TwirlFit, fit_twirled_rows
 from qiskit_lowdeg._grouped import Grouped
@@ -29,10 +29,10 @@ from qiskit_lowdeg._layer import SWAP_PAULIS, Block, can_swap, kept_z_paulis, wa
 from qiskit_lowdeg._limits import LEAST_TWIRLED_SIGNAL, MAX_STEPS
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Twirled, Uncertainty, WideBlock
-from qiskit_lowdeg._model.one_use import block_ptm, one_use_slopes
-from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, Swap, swap_coherences
+from qiskit_lowdeg._model.one_use import block_ptm
+from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, Swap, rate_of_its_paulis, swap_coherences
 from qiskit_lowdeg._model.twirl_average import TwirlAverage, untwirled_paulis
-from qiskit_lowdeg._paulis import digits, single_paulis, z_paulis
+from qiskit_lowdeg._paulis import digits
 from qiskit_lowdeg._rows.twirled_rows import MixedRows, TwirledRows
 
 _LEAST_FIDELITY = 1e-3  # a Pauli that one layer erases has no rate
@@ -73,7 +73,7 @@ def _with_swap_phase(block: FittedBlock, rows: TwirledRows, fit: TwirlFit) -> Fi
     if block.twirled is None or block.twirled.swap is None:
         return block
     # The swap is expected to make up half of the rates of its Paulis.
-    rates = block["rates"] @ np.isin(np.arange(1, 16), SWAP_PAULIS)
+    rates = rate_of_its_paulis(block["rates"])
     unplaced, placed = fit_swap(rows, fit, SQUARE_PER_RATE * max(rates.value, rates.stderr) / 2)
     swap = replace(block.twirled.swap, unplaced=unplaced, placed=placed)
     return replace(block, twirled=replace(block.twirled, swap=swap))
@@ -121,7 +121,7 @@ def in_one_use(
         held, slopes = twirled_rates(
             replace(block, model=replace(model, values=rows[: places.size, 0]))
         )
-        cross, doubt = _cross_term(block, rows, alone, time_beside_layer)
+        cross, doubt = cross_term(block, rows, alone, time_beside_layer)
         lacking = (
             both["rates"] - alone["rates"] - cross - np.column_stack([held, slopes @ rows[:, 1:]])
         )
@@ -151,9 +151,7 @@ def in_one_use(
     not_adding_up = quantity(hidden) if sharing.any() else None
     swaps = can_swap(model.block) and sharing.any()
     swap = Swap(quantity(_swap_rate(lacking, result))) if swaps else None
-    target = (
-        both["rates"] - alone["rates"] - _cross_term(block, result, alone, time_beside_layer)[0]
-    )
+    target = both["rates"] - alone["rates"] - cross_term(block, result, alone, time_beside_layer)[0]
     block = replace(
         block,
         model=replace(model, values=result[: places.size, 0]),
@@ -259,40 +257,3 @@ def _with_possible_decay(
         result[at] -= false.item() * gap / places.shifting[along_z, at]
         moves[place, at] = error / places.shifting[along_z, at]
     return result, moves
-
-
-def _cross_term(
-    block: FittedBlock, rows: np.ndarray, pulses: _Step, time_share: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return what the twirled rates gain because qubits also turn beside the layer, and its doubt.
-
-    An angle θ of the layer and an angle φ of the pulses give flips of (θ + φ)²/4, which is θφ/2
-    more than the two alone.
-
-    * About a Pauli that the gate leaves in place, the pulses rows measure φ.
-    * Slow noise grows with time, so its φ is θ times ``time_share``.
-    * A ZZ between blocks may do so too, or may be caused by a gate. It gets half of what the pulses
-      rows allow, with an error as large.
-    * A gate that moves a Z echoes some of that φ²/4, and is treated alike.
-    * For any other angle of one qubit the pulses' rate bounds φ, whose sign is unknown.
-    """
-    model, places, (kept, read) = block.model, block.model.layout, walking_paulis(block.model.block)
-    flips = generator.coordinates(one_use_slopes(model.width)[places.slow_noise])
-    cross = 2 * time_share * flips[:, places.rates].T @ rows[places.slow_noise]
-    every = np.arange(1, 4**model.width)
-    layer, beside = rows[places.angles], pulses["walking"][1:]
-    product = (layer * beside[:, :1] + layer[:, :1] * beside) / 2
-    product[:, 0] /= 2
-    cross += product * np.isin(every, kept)[:, None]
-
-    (angles, paulis), allowed = block.angles, pulses["rates"][:, 0].clip(0)
-    # An angle that repetition does not amplify is mostly noise, so only the clear ones count.
-    variances = np.diag(block.uncertainty.covariance(angles))
-    squares = clear_part(rows[angles, 0], variances) ** 2 / 4
-    of_zz = (angles >= places.size) & np.isin(paulis, z_paulis(model.width))
-    shared = np.bincount(paulis, of_zz * squares)[1:]
-    half = shared * np.minimum(time_share, np.sqrt(allowed / np.maximum(shared, 1e-300)))
-    echoed = beside[:, 0] ** 2 / 8 * np.isin(every, np.setdiff1d(read, kept))
-    cross[:, 0] += half - echoed
-    others = np.isin(every, np.setdiff1d(single_paulis(model.width), kept))
-    return cross, np.sqrt(half**2 + echoed**2 + others * squares[: len(every)] * allowed)

@@ -81,3 +81,8 @@ def swap_coherences() -> np.ndarray:
     """Return the row that reads a swap's rate from the coherences in a generator's coordinates."""
     coordinates = generator.coordinates(mean_swap() - swap_flips()).round(9)
     return coordinates / (coordinates @ coordinates)
+
+
+def rate_of_its_paulis(rates: Grouped) -> Grouped:
+    """Return the part of a block's rates that a swap could have caused."""
+    return rates @ np.isin(np.arange(1, 16), SWAP_PAULIS)

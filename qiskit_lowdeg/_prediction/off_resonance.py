@@ -15,10 +15,16 @@ from scipy import special
 
 from qiskit_lowdeg._device.layer import PlacedBlock
 from qiskit_lowdeg._grouped import Grouped, total_of
-from qiskit_lowdeg._layer import SWAP_PAULIS
 from qiskit_lowdeg._model import generator
 from qiskit_lowdeg._model.fitted import FittedBlock
-from qiskit_lowdeg._model.swap import SQUARE_PER_RATE, SwapPhase, mean_swap, swap_flips, swap_turns
+from qiskit_lowdeg._model.swap import (
+    SQUARE_PER_RATE,
+    SwapPhase,
+    mean_swap,
+    rate_of_its_paulis,
+    swap_flips,
+    swap_turns,
+)
 from qiskit_lowdeg._prediction.sources import Parameters, Source
 
 _SWAP = "swap"
@@ -57,8 +63,7 @@ def off_resonance(block: PlacedBlock) -> OffResonance:
         return OffResonance()
     if (swap := fitted.twirled.swap) is None:
         return OffResonance(_about_every_axis(block, fitted))
-    most = fitted["rates"] @ np.isin(np.arange(1, 16), SWAP_PAULIS)
-    rate, square = _positive(swap.rate, most), swap.unplaced
+    rate, square = _positive(swap.rate, rate_of_its_paulis(fitted["rates"])), swap.unplaced
     if swap.placed is not None:
         rate, square = swap.placed.amplitude * swap.placed.amplitude * (1 / SQUARE_PER_RATE), None
     square = SQUARE_PER_RATE * rate.value if square is None else square

@@ -19,7 +19,7 @@ from qiskit_lowdeg._device.model import DeviceModel
 from qiskit_lowdeg._error_bar import Estimate
 from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._prediction import noisy_circuit, request, schedule
-from qiskit_lowdeg._prediction.noisy_circuit import Library
+from qiskit_lowdeg._prediction.library import Library
 from qiskit_lowdeg._prediction.operations import Operation, Realisation, joined
 from qiskit_lowdeg._prediction.propagation import AllPaulis, LargePaulis, Parities, TooManyPaulis
 from qiskit_lowdeg._prediction.sources import Source

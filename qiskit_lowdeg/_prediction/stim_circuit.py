@@ -23,7 +23,8 @@ from qiskit_lowdeg._model.fitted import FittedBlock, MeasuredQubit
 from qiskit_lowdeg._model.one_use import block_ptm
 from qiskit_lowdeg._paulis import LETTERS, digits
 from qiskit_lowdeg._prediction import noisy_circuit, request, schedule
-from qiskit_lowdeg._prediction.noisy_circuit import Library, Noise, SlowTurn
+from qiskit_lowdeg._prediction.library import Library
+from qiskit_lowdeg._prediction.noisy_circuit import Noise, SlowTurn
 from qiskit_lowdeg._report.device import layer_warnings, some_qubits
 
 try:
