@@ -10,7 +10,6 @@ from benchmarks._transmons import Device
 from benchmarks._transmons.schedule import DT, DURATIONS
 from qiskit_lowdeg import Snapshots, estimate_noise
 from qiskit_lowdeg._model import leakage, swap
-from tests.analysis.cases import assert_standard_normal
 from tests.circuits.cases import circuit_of
 
 CZ = circuit_of(2, ("cz", 0, 1))
@@ -51,10 +50,11 @@ def test_the_swap_is_found_with_its_phase(layer):
 @pytest.mark.slow
 def test_its_error_bars_cover():
     found = []
-    for seed in range(20):
+    for seed in range(40):
         device = Device(2, seed, swap=AMPLITUDE)
-        found += scores(swap_of(measure(CZ, device, seed=seed, **SIZE)).placed, device.chip)
-    assert_standard_normal(np.array(found))
+        found.append(scores(swap_of(measure(CZ, device, seed=seed, **SIZE)).placed, device.chip))
+    # The root mean square of 40 standard normal scores is 1 ± 0.11.
+    assert np.sqrt(np.mean(np.square(found), axis=0)) == pytest.approx(np.ones(3), abs=0.36)
 
 
 @pytest.mark.parametrize("seed", range(4))
