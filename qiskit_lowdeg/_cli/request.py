@@ -12,7 +12,7 @@ from qiskit_lowdeg._cli.backends import find_backend
 from qiskit_lowdeg._cli.circuit_file import has_several_layers, layers_to_measure
 from qiskit_lowdeg._cli.parser import given
 from qiskit_lowdeg._experiment import budget
-from qiskit_lowdeg._experiment.circuit_tomography import naming, options_for, share_budget
+from qiskit_lowdeg._experiment.sharing import naming, options_for, share_budget
 from qiskit_lowdeg._experiment.tomography import LowDegreeNoiseTomography
 from qiskit_lowdeg._planning.guess import GATE_ERROR, READOUT_ERROR
 from qiskit_lowdeg._rows.options import check_scan

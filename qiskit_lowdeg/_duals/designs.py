@@ -28,6 +28,7 @@ _GOALS = {
     "balanced before depth": {1: (0.9, 0.3, 1.0), 2: (0.3, 0.15, 1.0)},
     # The twirled rows of a mixed run give the rates, and check the angles of a few Paulis.
     "twirled": {1: (1.0, 1.0, 0.05), 2: (1.0, 1.0, 0.15)},
+    "twirled with a swap": {2: (1.0, 1.0, 0.3)},
     "pauli": {1: (1.0, 1.0, 0.0), 2: (1.0, 1.0, 0.0)},
 }
 DESIGNS = ("balanced", "pauli", "uniform")
@@ -111,8 +112,8 @@ def twirled_designs(blocks: Sequence[Block], depths: Sequence[int]) -> tuple[Des
     def choices(block: Block, layers: int) -> np.ndarray:
         swapping = SWAP_PAULIS.tolist() * (can_swap(block) and layers > 0)
         turns = (*walking_paulis(block)[not layers].tolist(), *swapping)
-        gate = _rounded_power(block.ptm, layers)
-        return _suited_choices(4**block.width, gate, "twirled" if turns else "pauli", turns)
+        goal = "twirled with a swap" if swapping else "twirled" if turns else "pauli"
+        return _suited_choices(4**block.width, _rounded_power(block.ptm, layers), goal, turns)
 
     keys = [(depth, block) for depth in sorted(set(depths)) for block in blocks]
     twirled = {(depth, block.qubits): choices(block, depth) for depth, block in keys}

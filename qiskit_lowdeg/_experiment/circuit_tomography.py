@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from qiskit import QuantumCircuit
@@ -26,14 +24,10 @@ from qiskit_lowdeg._experiment import arguments, budget, run_options
 from qiskit_lowdeg._experiment.account import Account
 from qiskit_lowdeg._experiment.backends import device_target, is_ibm, is_mock
 from qiskit_lowdeg._experiment.job_details import innermost
-from qiskit_lowdeg._planning.sizing import BudgetTooSmall
+from qiskit_lowdeg._experiment.sharing import naming, share_budget
 
 if TYPE_CHECKING:
     from qiskit_lowdeg._circuits.needs import Needs
-
-# The planner seeks infidelities and ZZ, for which shallow pulses do. But a circuit adds up the
-# over-rotation of a hundred pulses, so it must be measured about as deep.
-_PULSE_DEPTHS = 0, 1, 2, 4, 8, 16, 32, 64, 128
 
 
 def needed_layers(circuit: Any, backend: Any, physical_qubits: Any = None) -> Needs:
@@ -44,56 +38,6 @@ def needed_layers(circuit: Any, backend: Any, physical_qubits: Any = None) -> Ne
     target = None if backend is None else device_target(backend)
     can_wait = backend is None or bool(target is not None and target.dt and "delay" in target)
     return needs_of(circuit, physical_qubits, target, can_wait)
-
-
-@contextmanager
-def naming(layer: str | None) -> Iterator[None]:
-    """Say in an error which of several layers it is about."""
-    try:
-        yield
-    except ValueError as error:
-        if layer is None:
-            raise
-        raise ValueError(f"{layer}: {error}") from error
-
-
-def share_budget(experiments: Mapping[str, Any], seconds: float, options: dict[str, Any]) -> None:
-    """Give each layer the least time that it needs, and an equal share of the rest.
-
-    Raises:
-        ValueError: If the time is too short; it says how long all layers need together.
-    """
-    least = {}
-    for name, experiment in experiments.items():
-        with naming(name):
-            try:
-                budget.spend(experiment, 0.0, options_for(experiment, options))
-            except BudgetTooSmall as refusal:
-                if math.isinf(refusal.needed):
-                    raise
-                least[name] = refusal.needed
-    if (needed := sum(least.values())) > seconds:
-        raise ValueError(
-            f"A budget of {seconds:.3g} s is too small: honest error bars for all {len(least)} "
-            f"layers ({', '.join(least)}) need {math.ceil(needed)} s. Give that much time, or "
-            "shorten rep_delay, or use fewer different gates: a qubit's gates take a layer each."
-        )
-    for left, (name, experiment) in zip(range(len(least), 0, -1), experiments.items(), strict=True):
-        with naming(name):
-            share = least[name] + max(seconds - needed, 0) / left
-            budget.spend(experiment, share, options_for(experiment, options))
-        seconds -= experiment.job_info()["Estimated device seconds"]
-        needed -= least[name]
-
-
-def options_for(experiment: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Return the options with the depths for a layer of pulses, unless the user chose any."""
-    if experiment._layer.metadata.get("lowdeg_pulses") and options.get("repetitions") is None:
-        if "interleave" not in options:
-            experiment.set_experiment_options(interleave="mixed")
-        if options.get("interleave") != "twirl":
-            return options | {"repetitions": _PULSE_DEPTHS}
-    return options
 
 
 def for_circuit(
