@@ -165,6 +165,8 @@ def tiled(measured: list[DeviceLayer], width: int):
         model = replace(like.model, gates=gates, blocks=blocks, terms=terms)
         placed = {"circuit": circuit, "qubits": tuple(range(width)), "gate_seconds": {}}
         drifts = like.drifts[:1] * len(gates)
+        heard = next(iter(measured[0].readout_crosstalk.values()))
+        placed["readout_crosstalk"] = {pair: heard for x in edges for pair in (x, x[::-1])}
         layers.append(replace(like, model=model, drifts=drifts, **placed))
     return circuits[:3], DeviceModel(layers)
 

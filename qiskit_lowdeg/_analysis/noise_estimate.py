@@ -374,6 +374,7 @@ class NoiseEstimate:
             fidelity=self.process_fidelity,
             flags=tuple(self._results.flags),
             drifts=tuple(found.drift.sizes for found in self._results.findings.checks),
+            readout_crosstalk=self._data.readout_crosstalk(),
             warnings=self.warnings,
         )
 

@@ -13,6 +13,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_lowdeg._circuits.steps import Step, gates_by_qubit, opened, steps_of
 from qiskit_lowdeg._error_bar import Estimate
+from qiskit_lowdeg._grouped import Grouped
 from qiskit_lowdeg._layer import Block
 from qiskit_lowdeg._model.fitted import FittedBlock, LayerModel, Term, WideBlock
 from qiskit_lowdeg._paulis import LETTERS
@@ -40,6 +41,7 @@ class DeviceLayer:
         fidelity: The layer's measured process fidelity.
         flags: Each block's flags.
         drifts: For each block, ``Drift.sizes``; none if it was not tested.
+        readout_crosstalk: By pairs of the layer's qubits, ``Readout.crosstalk``.
         warnings: What limits the estimate.
     """
 
@@ -55,6 +57,7 @@ class DeviceLayer:
     fidelity: Estimate | None = None
     flags: tuple[str, ...] = ()
     drifts: tuple[np.ndarray, ...] = ()
+    readout_crosstalk: Mapping[tuple[int, int], Grouped] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
     @property

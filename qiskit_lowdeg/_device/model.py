@@ -132,6 +132,15 @@ class DeviceModel:
             for qubit, seen in self.calibration.items()
         }
 
+    @cached_property
+    def readout_crosstalk(self) -> dict[int, dict[int, Grouped]]:
+        """How much more often each qubit is misread if a neighbour is in |1⟩ than in |0⟩."""
+        readings: dict[int, dict[int, list[Grouped]]] = defaultdict(lambda: defaultdict(list))
+        for layer in self.layers:
+            for (qubit, neighbour), size in layer.readout_crosstalk.items():
+                readings[layer.qubits[qubit]][layer.qubits[neighbour]].append(size)
+        return {q: {n: pooled.pooled(x) for n, x in by.items()} for q, by in readings.items()}
+
     @property
     def disputed(self) -> list[int]:
         """The qubits for which the user stated different preparation errors in different layers."""

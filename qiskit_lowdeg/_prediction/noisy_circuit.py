@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import combinations, product
 from typing import Any, NamedTuple
@@ -216,9 +216,12 @@ class _Builder:
             note = "Some sx pulses were measured only in a twirl, which hides their over-rotation."
             self.library.notes[note] = None
 
-    def finish(self, measured: Iterable[int]) -> list[CircuitFactor]:
+    def finish(self, measured: Sequence[int]) -> list[CircuitFactor]:
         """Return the factors, between the preparation and the readout of these qubits."""
-        device, start = self.device, []
+        device, used, start = self.device, self.library.used, []
+        for qubit in () if self.twirled else measured:  # a twirl averages over the neighbours
+            for neighbour, size in device.readout_crosstalk.get(qubit, {}).items():
+                self.noise(sources.of_readout_crosstalk(qubit, neighbour, size, used))
         for qubit in measured:
             for block, exposure in self.exposure[qubit].items():
                 self._read_leak(qubit, block, exposure)

@@ -158,6 +158,16 @@ def of_misreading(name: str, qubit: int, chances: Grouped, cause: str = "incoher
     return Source(name, (qubit,), lambda: Parameters.of(chances, _MISREAD, cause), linear=True)
 
 
+def of_readout_crosstalk(
+    qubit: int, neighbour: int, size: Grouped, used: Collection[int]
+) -> Source:
+    """Return how a neighbour's Z raises a qubit's contrast above its mean over that Z."""
+    qubits, slope = (qubit,), np.diag([0.0, 0, 0, 1])
+    if neighbour in used:
+        qubits, slope = (qubit, neighbour), np.kron(generator.anticommutators(1)[_Z], slope)
+    return Source("readout", qubits, lambda: Parameters.of(size, slope, "crosstalk"), linear=True)
+
+
 def _off_resting_qubits(pauli: Mapping[int, int], used: Collection[int]) -> dict[int, int]:
     """A qubit that the circuit does not use stays in |0⟩, where its Z is 1."""
     return {qubit: letter for qubit, letter in pauli.items() if qubit in used or letter != _Z}

@@ -169,6 +169,13 @@ class Dataset:
         contrast = np.maximum(1 - rounded(1 - contrast), LEAST_CONTRAST)
         return shared_dual(guess, probabilities, contrast, float(rounded(np.array(mixing))))
 
+    def readout_crosstalk(self) -> dict[tuple[int, int], Grouped]:
+        """Return ``Readout.crosstalk`` both ways between the qubits of each coupler or gate."""
+        pairs = {*map(tuple, self.options.coupling_map or ())}
+        pairs |= {block.qubits for block in self.blocks if block.width == 2}
+        found = {(a, b): self.readout.crosstalk(a, b) for x in pairs for a, b in (x, x[::-1])}
+        return {pair: size for pair, size in sorted(found.items()) if size is not None}
+
     @cached_property
     def correlated(self) -> np.ndarray:
         """For each pair of qubits, whether their readout errors are significantly correlated."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_lowdeg._duals.frame import subset_products
-from qiskit_lowdeg._grouped import NUM_GROUPS
+from qiskit_lowdeg._grouped import NUM_GROUPS, Grouped
 from qiskit_lowdeg._limits import LEAST_CONTRAST, ONE_EVENT
 from qiskit_lowdeg._paulis import digits, walsh
 from qiskit_lowdeg._rows.bit_planes import covariances
@@ -53,10 +53,12 @@ class Readout:
         self.deviations = np.zeros((NUM_GROUPS, 2, num_qubits, 3))
         self.by_basis = np.ones(num_qubits, dtype=bool)
         self.both_signs = np.ones(num_qubits, dtype=bool)
+        self._means: dict[int, np.ndarray] = {}
         if sample is not None:
             for index, block in enumerate(sample.blocks):
                 means = sample.frequencies(index) @ walsh(block.width)
                 for i, qubit in enumerate(block.qubits):
+                    self._means[qubit] = means[:, 1 << i].astype(np.float32)
                     self._calibrate(sample, qubit, means[:, 1 << i])
         self.unreadable = np.flatnonzero(self.contrast.min(axis=1) < LEAST_CONTRAST).tolist()
         self.contrast = np.maximum(self.contrast, LEAST_CONTRAST)
@@ -87,6 +89,28 @@ class Readout:
         mix = np.array([[0.5, 0.5], [0.5, -0.5]])
         self.contrast[qubit], self.offset[qubit] = mix @ mean.reshape(3, 2).T
         self.deviations[:, :, qubit] = mix @ spread.reshape(-1, 3, 2).swapaxes(1, 2)
+
+    def crosstalk(self, qubit: int, neighbour: int) -> Grouped | None:
+        """Return how much more often a qubit is misread if a neighbour is in |1⟩ than in |0⟩.
+
+        It is the slope of the qubit's contrast by the neighbour's ⟨Z⟩. None if that never varied.
+        """
+        if (sample := self.sample) is None:
+            return None
+        settings, cells = sample.snapshots.settings, np.ix_(sample.rows, [qubit, neighbour])
+        usable = (settings.meas_basis[cells] == settings.prep_basis[cells]).all(axis=1)
+        signs = 1.0 - 2 * settings.prep_sign[cells]
+        beside = signs[:, 1] * (1.0 - 2 * settings.meas_sign[sample.rows, neighbour])
+        if min(np.sum(usable & (beside == z)) for z in (1, -1)) < _ROWS_PER_BASIS:
+            return None
+        x, y = (
+            usable * (values - np.average(values, weights=sample.weights * usable))
+            for values in (beside, self._means[qubit] * signs[:, 0])
+        )
+        gains = x / (sample.weights @ x**2)
+        slope = sample.weights @ (gains * y)
+        found = sample.mean(gains * (y - slope * x)) + slope
+        return found.with_stderr_at_least(2 * ONE_EVENT / sample.num_shots)
 
     def terms(
         self, sample: Sample, qubits: Any, positions: np.ndarray | slice

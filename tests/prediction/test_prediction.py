@@ -9,6 +9,7 @@ from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from benchmarks import prediction as benchmark
+from benchmarks._on_transmons import measure
 from benchmarks._transmons import Device
 from qiskit_lowdeg import DeviceNoise, estimate_noise
 from qiskit_lowdeg._prediction import prediction
@@ -158,6 +159,18 @@ def test_without_durations_a_gate_keeps_the_errors_measured_beside_it():
     state = exact_state(["cx"] * 10, np.zeros((10, 3)), start=[(RXGate(np.pi / 2 - 0.03), [2])])
     assert mean.value == pytest.approx(read(state, "XII"), abs=4 * mean.stderr)
     assert mean.value > 0.5 and mean.stderr < 0.02
+
+
+def test_a_neighbours_state_changes_the_readout():
+    device = Device(3, 0, ideal=True, readout_crosstalk={(2, 1): 0.04}, misread_1=0.01)
+    size = {"num_settings": 1200, "shots": 64, "physical_qubits": [2, 0, 1]}
+    noise = DeviceNoise(measure(circuit_of(3, ("x", range(3))), device, **size))
+    for excited in [], [1], [2], [0, 1, 2]:
+        circuit = circuit_of(3, *[("x", qubit) for qubit in excited])
+        for label in "ZII", "IZI", "ZZI":
+            mean, (seen, error) = noise.predict(circuit, label), device.mean(circuit, label)
+            assert mean.value == pytest.approx(seen, abs=4 * np.hypot(mean.stderr, error))
+            assert excited or mean.stderr < 0.04 / 4
 
 
 @pytest.mark.slow
