@@ -136,7 +136,7 @@ def in_one_use(
     result[places.rates] += lacking
     result[places.leakage] = leakage
     if sharing.any() and model.width == 2:
-        result, doubts = _with_possible_decay(block, result, errors, hidden[0])
+        result, doubts = _with_possible_decay(block, result, errors, hidden)
         shifts = np.vstack([shifts, doubts])
 
     # The cross term, and how the lacking rates are shared, are only bounded.
@@ -235,7 +235,7 @@ def _without_level_shifts(
 
 
 def _with_possible_decay(
-    block: FittedBlock, rows: np.ndarray, errors: Uncertainty, hidden: float
+    block: FittedBlock, rows: np.ndarray, errors: Uncertainty, hidden: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the parameters with each qubit's decay weighed against its bound, and further errors.
 
@@ -244,7 +244,8 @@ def _with_possible_decay(
     one it adds up, ``hidden`` is negative, and the false decay is about as large. Decay at the rate
     γ flips its qubit at γ/2, so the rates of one use give it a range.
     """
-    scale = max(hidden / block.deepest, -hidden)
+    beyond_chance = -hidden[0] - 2 * errors.function(0.0, hidden[1:]).stderr
+    scale = max(abs(hidden[0]) / block.deepest, beyond_chance)
     places, result, moves = block.model.layout, rows.copy(), np.zeros((2, len(rows)))
     letters = digits(4, 2)[1:]
     for place, along_z in enumerate((2, 5)):

@@ -162,9 +162,9 @@ def of_readout_crosstalk(
     qubit: int, neighbour: int, size: Grouped, used: Collection[int]
 ) -> Source:
     """Return how a neighbour's Z raises a qubit's contrast above its mean over that Z."""
-    qubits, slope = (qubit,), np.diag([0.0, 0, 0, 1])
+    qubits, slope = (qubit, neighbour)[: 1 + (neighbour in used)], np.diag([0.0, 0, 0, 1])
     if neighbour in used:
-        qubits, slope = (qubit, neighbour), np.kron(generator.anticommutators(1)[_Z], slope)
+        slope = np.kron(generator.anticommutators(1)[_Z], slope)
     return Source("readout", qubits, lambda: Parameters.of(size, slope, "crosstalk"), linear=True)
 
 

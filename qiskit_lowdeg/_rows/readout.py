@@ -97,7 +97,7 @@ class Readout:
         """
         if (sample := self.sample) is None:
             return None
-        settings, cells = sample.snapshots.settings, np.ix_(sample.rows, [qubit, neighbour])
+        settings, cells = sample.snapshots.settings, (sample.rows[:, None], [qubit, neighbour])
         usable = (settings.meas_basis[cells] == settings.prep_basis[cells]).all(axis=1)
         signs = 1.0 - 2 * settings.prep_sign[cells]
         beside = signs[:, 1] * (1.0 - 2 * settings.meas_sign[sample.rows, neighbour])
