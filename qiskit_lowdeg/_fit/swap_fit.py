@@ -29,6 +29,8 @@ from qiskit_lowdeg._rows.twirled_rows import TwirledRows
 # The chance of placing a swap that is not there, and that of doubting one whose γ is zero.
 _FALSE_ALARM = 1e-3
 _OVERSAMPLING, _STEPS = 3, 4
+# A search of more takes over 200 MB. With a time unit of 4 ns, this allows a depth of about 700.
+_MOST_FREQUENCIES = 2 * 10**6
 
 
 class _Template(NamedTuple):
@@ -62,8 +64,10 @@ def fit_swap(
     starts = np.concatenate([x.starts for x in templates])
     steps = np.concatenate([np.arange(len(x.starts)) for x in templates])
     shortest = min(np.diff(x.starts).min(initial=starts.max()) for x in templates)
-    by_beat = _powers(sums, starts)
-    by_wait_and_step = _powers(sums, starts - shortest * steps, steps)
+    waited = starts - shortest * steps
+    if max(np.ptp(starts), float(np.ptp(waited)) * steps.max()) > _MOST_FREQUENCIES:
+        return None, None
+    by_beat, by_wait_and_step = _powers(sums, starts), _powers(sums, waited, steps)
 
     # If all gates start on a coarser grid, the beat is not known for the times between.
     on_every_sample = np.gcd.reduce(starts - starts[0]) == 1

@@ -42,7 +42,7 @@ class TwirledRows:
         self.groups = np.zeros(len(self.rows), int)
         for depth in np.unique(self.depths):
             self.groups[self.depths == depth] = np.arange(np.sum(self.depths == depth)) % NUM_GROUPS
-        self._layer_times = snapshots.metadata.get("layer_times") or []
+        self._times = snapshots.metadata.get("layer_times") or []
         self.unit_of_time = (snapshots.metadata.get("backend") or {}).get("dt") or 0.0
 
     @cached_property
@@ -56,10 +56,13 @@ class TwirledRows:
             np.ones(self._settings.num_settings, bool),
             [],
         )
-        for template in self._layer_times if self.unit_of_time else ():
-            starts = np.array(template["starts"], int)
-            own = np.flatnonzero(left & (depths == len(starts)))[: template["settings"]]
-            if len(own) < template["settings"]:
+        try:
+            listed = [(int(x["settings"]), np.fromiter(x["starts"], int)) for x in self._times]
+        except (LookupError, OverflowError, TypeError, ValueError):  # users may change the metadata
+            return []
+        for count, starts in listed if self.unit_of_time else ():
+            own = np.flatnonzero(left & (depths == len(starts)))[:count]
+            if len(own) != count:
                 return []
             left[own] = False
             found.append((np.flatnonzero(np.isin(self.rows, own)), starts))

@@ -82,9 +82,12 @@ def test_the_times_are_stored_and_serve_only_the_settings_that_they_belong_to(tm
     snapshots = measure(CZ, Device(2, 1, swap=AMPLITUDE), **SIZE).snapshots
     snapshots.save(tmp_path / "run.npz")
     assert swap_of(estimate_noise(CZ, Snapshots.load(tmp_path / "run.npz"))).placed
-    snapshots.metadata["layer_times"][0]["settings"] -= 1
-    found = swap_of(estimate_noise(CZ, snapshots))
-    assert found.placed is None and found.unplaced is None
+    first, *others = snapshots.metadata["layer_times"]
+    late = [10**9 * start for start in first["starts"]]
+    for change in {"settings": first["settings"] - 1}, {"starts": "soon"}, {"starts": late}:
+        snapshots.metadata["layer_times"] = [first | change, *others]
+        found = swap_of(estimate_noise(CZ, snapshots))
+        assert found.placed is None and found.unplaced is None
 
 
 def test_the_generators_are_those_of_the_unitary_and_of_its_mean():
