@@ -30,7 +30,7 @@ def naming(layer: str | None) -> Iterator[None]:
 def share_budget(experiments: Mapping[str, Any], seconds: float, options: dict[str, Any]) -> None:
     """Give each layer the least time that it needs, and a share of the rest.
 
-    A layer with two-qubit gates gets two shares, since their errors limit a prediction most.
+    A layer with two-qubit gates or measurements gets two shares, since those err most.
 
     Raises:
         ValueError: If the time is too short; it says how long all layers need together.
@@ -50,7 +50,7 @@ def share_budget(experiments: Mapping[str, Any], seconds: float, options: dict[s
             f"layers ({', '.join(least)}) need {math.ceil(needed)} s. Give that much time, or "
             "shorten rep_delay, or use fewer different gates: a qubit's gates take a layer each."
         )
-    shares = [2 if _entangles(experiment) else 1 for experiment in experiments.values()]
+    shares = [1 + (_entangles(x) or _measures(x)) for x in experiments.values()]
     for index, (name, experiment) in enumerate(experiments.items()):
         spare = max(seconds - needed, 0) * shares[index] / sum(shares[index:])
         with naming(name):
@@ -61,6 +61,10 @@ def share_budget(experiments: Mapping[str, Any], seconds: float, options: dict[s
 
 def _entangles(experiment: Any) -> bool:
     return any(block.width > 1 for block in experiment._blocks)
+
+
+def _measures(experiment: Any) -> bool:
+    return any(block.is_classical for block in experiment._blocks)
 
 
 def _spend(experiment: Any, seconds: float, options: dict[str, Any]) -> None:
