@@ -361,6 +361,7 @@ def test_a_gate_that_does_nothing_is_left_alone_and_its_neighbour_is_corrected()
     assert {qubit for qubits in cancel.left.physical_qubits for qubit in qubits} == {0, 1}
 
 
+@pytest.mark.slow
 def test_a_zz_that_twirled_rows_confirm_is_cancelled_in_spite_of_a_resonant_leak():
     device, layer = Device(2, 0, gate_zz=0.05, leakage=2e-3), circuit_of(2, ("cz", 0, 1))
     device.chip.leak_beat[:] = (17 * np.pi + 0.1) / 68e-9  # its phase hardly advances

@@ -57,6 +57,7 @@ def test_its_error_bars_cover():
     assert np.sqrt(np.mean(np.square(found), axis=0)) == pytest.approx(np.ones(3), abs=0.36)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_no_swap_is_placed_at_a_false_beat(seed):
     without = measure(circuit_of(2, ("rzz", 0.7, 0, 1)), Device(2, seed, swap=0), seed=seed, **SIZE)

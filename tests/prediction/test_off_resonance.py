@@ -12,6 +12,8 @@ from benchmarks.prediction import kicked, parity
 from qiskit_lowdeg import DeviceNoise, estimate_noise
 from tests.circuits.cases import circuit_of
 
+pytestmark = pytest.mark.slow
+
 SIZE = {"num_settings": 2048, "shots": 64, "interleave": "mixed"}
 SIZE |= {"repetitions": (0, 1, 4, 16, 32), "twirled_repetitions": (16, 64, 64)}
 PAIR = circuit_of(3, ("cz", 1, 2))
