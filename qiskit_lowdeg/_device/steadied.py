@@ -48,7 +48,7 @@ class Steadied(NamedTuple):
 
 
 def steadied(block: PlacedBlock, waiting: Mapping[int, Waiting]) -> Steadied:
-    """Return the noise of a block of one or two qubits, given the waiting of the device's."""
+    """Return the noise of a block of one or two qubits, given what waiting does to each."""
     fitted, width = block.fitted, len(block.qubits)
     assert isinstance(fitted, FittedBlock)
     places, unit = fitted.model.layout, np.eye(fitted.uncertainty.root.shape[1])

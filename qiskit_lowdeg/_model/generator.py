@@ -73,6 +73,12 @@ def rotation(angles: np.ndarray) -> np.ndarray:
     return np.tensordot(angles, rotations(angles.shape[-1].bit_length() // 2)[1:], 1)
 
 
+def turn_about_z(angles: np.ndarray | float) -> np.ndarray:
+    """Return the PTM of one qubit's Z rotation by each angle."""
+    angles, turn = np.asarray(angles)[..., None, None], rotations(1)[3]
+    return np.eye(4) + np.sin(angles) * turn + (1 - np.cos(angles)) * (turn @ turn)
+
+
 def coordinates(generators: np.ndarray) -> np.ndarray:
     """Return the coordinates of generators, from their PTMs below the first row."""
     return generators[..., 1:, :].reshape(*generators.shape[:-2], -1) @ _inverse(width(generators))

@@ -30,14 +30,6 @@ from qiskit_lowdeg._prediction.sources import Source
 # Decay and ZZ do not commute, so a long wait is cut into parts: of 2 µs, or as many as this.
 _LONGEST_WAIT, _MOST_CUTS = 2_000_000, 200
 _Z, _RESET = 3, np.outer([1.0, 0, 0, 1], [1.0, 0, 0, 0])
-#: The generator of a Z rotation.
-TURN = generator.rotations(1)[_Z]
-
-
-def turn_about_z(angles: Any) -> np.ndarray:
-    """Return the transfer matrices of Z rotations."""
-    angles = np.asarray(angles)[..., None, None]
-    return np.eye(4) + np.sin(angles) * TURN + (1 - np.cos(angles)) * (TURN @ TURN)
 
 
 class Noise(NamedTuple):
@@ -128,7 +120,7 @@ class _Builder:
         phase = placed.phase_at(seconds) if placed and on_time else None
         if placed and phase is not None:
             first, second = block.qubits
-            turn = turn_about_z(phase + self.virtual[first] - self.virtual[second])
+            turn = generator.turn_about_z(phase + self.virtual[first] - self.virtual[second])
             self.factors.append(CircuitFactor((first,), turn.T))
             self.noise(placed.rotation)
             self.noise(placed.of_beat, seconds - placed.fitted.centre)

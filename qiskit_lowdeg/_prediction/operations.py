@@ -10,14 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from qiskit_lowdeg._prediction.noisy_circuit import (
-    TURN,
-    CircuitFactor,
-    Noise,
-    SlowTurn,
-    turn_about_z,
-)
+from qiskit_lowdeg._model import generator
+from qiskit_lowdeg._prediction.noisy_circuit import CircuitFactor, Noise, SlowTurn
 from qiskit_lowdeg._prediction.sources import Source
+
+_TURN = generator.rotations(1)[3]
 
 
 class Operation(NamedTuple):
@@ -94,7 +91,8 @@ class Realisation:
 
     def _noise(self, noise: Noise | SlowTurn) -> np.ndarray:
         if isinstance(noise, SlowTurn):
-            return turn_about_z(self.frequencies(noise.qubit) * (noise.seconds * self.strength))
+            angles = self.frequencies(noise.qubit) * (noise.seconds * self.strength)
+            return generator.turn_about_z(angles)
         source, half = noise.source, self._halves(noise)
         if source.linear:
             whole = half + source.parameters.generator * (noise.amount * self.strength)
@@ -133,7 +131,7 @@ class Realisation:
 
     def _add(self, action: Noise | SlowTurn, matrix: np.ndarray, by_matrix: np.ndarray) -> None:
         if isinstance(action, SlowTurn):
-            change = action.seconds * np.sum(by_matrix * (TURN @ matrix), axis=(1, 2))
+            change = action.seconds * np.sum(by_matrix * (_TURN @ matrix), axis=(1, 2))
             self.by_frequency[action.qubit] = self.by_frequency.get(action.qubit, 0) + change
         else:
             source, half = action.source, self._halves(action).T

@@ -51,11 +51,8 @@ class TwirledRows:
 
         There are none unless the metadata give the times of exactly these settings.
         """
-        depths, left, found = (
-            self._settings.repetitions,
-            np.ones(self._settings.num_settings, bool),
-            [],
-        )
+        depths, found = self._settings.repetitions, []
+        left = np.ones(len(depths), bool)
         try:
             listed = [(int(x["settings"]), np.fromiter(x["starts"], int)) for x in self._times]
         except (LookupError, OverflowError, TypeError, ValueError):  # users may change the metadata

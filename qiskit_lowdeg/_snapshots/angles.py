@@ -38,7 +38,7 @@ PAULIS_WITH_VIRTUAL_Z = np.array([[2, 2], [0, 0], [0, 2], [2, 0]])
 PAULIS_WITH_ROTATIONS = np.array([[0, 0], [2, 0], [0, 2], [2, 2]])
 
 
-def places_among_alike(settings: Settings) -> np.ndarray:
+def _places_among_alike(settings: Settings) -> np.ndarray:
     """Return, for each setting, how many earlier ones have its kind and its depth."""
     _, labels = np.unique([settings._kinds, settings.repetitions], axis=1, return_inverse=True)
     order = np.argsort(labels, kind="stable")
@@ -49,4 +49,4 @@ def places_among_alike(settings: Settings) -> np.ndarray:
 
 def mirrored(settings: Settings) -> np.ndarray:
     """Return 1 for the settings with mirrored angles. The Thue–Morse pattern has no period."""
-    return np.bitwise_count(places_among_alike(settings)) % 2
+    return np.bitwise_count(_places_among_alike(settings)) % 2
